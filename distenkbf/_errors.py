@@ -1,0 +1,41 @@
+"""The three ways in which a run ends early, each with its exit status."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class InputError(ValueError):
+    """Bad input, found before computing."""
+
+
+class RunError(RuntimeError):
+    """A failure while running."""
+
+
+class Stopped(Exception):
+    """The run stopped cleanly at a checkpoint and can be resumed."""
+
+
+def exit_status(error: BaseException) -> int:
+    if isinstance(error, Stopped):
+        return 75
+    return 2 if isinstance(error, InputError) else 1
+
+
+def describe(error: BaseException) -> str:
+    """The message for a user: our own errors speak for themselves, others need their type."""
+    if isinstance(error, InputError | RunError | Stopped):
+        return str(error)
+    return f"{type(error).__name__}: {error}".removesuffix(": ")
+
+
+def suggest(word: object, known: Iterable[str]) -> str:
+    """A sentence that offers the nearest known name, or else lists them."""
+    by_lower_case = {name.lower(): name for name in known}
+    nearest = difflib.get_close_matches(str(word).lower(), by_lower_case, n=1)
+    if nearest:
+        return f"Did you mean '{by_lower_case[nearest[0]]}'?"
+    names = list(by_lower_case.values())
+    if not names:
+        return "There are none to choose from."
+    return f"Choose from: {', '.join(names[:24])}{', ...' if len(names) > 24 else ''}."

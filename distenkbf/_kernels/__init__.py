@@ -1,0 +1,1 @@
+"""Compiled noise, moments and updates. Ensembles are (group, row, member), C-ordered."""

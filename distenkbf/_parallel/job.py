@@ -1,0 +1,79 @@
+"""A job's communicator, and the guarantee that one rank's failure ends every rank."""
+
+import contextlib
+import functools
+import os
+import sys
+import time
+from collections.abc import Iterator
+from typing import Any
+
+from threadpoolctl import ThreadpoolController
+
+from .._errors import describe, exit_status
+from .comm import Comm
+from .launcher import launched_world
+
+_GRACE_SECONDS = 3.0
+THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+
+
+@functools.cache
+def _thread_pools() -> ThreadpoolController:
+    import scipy.linalg  # noqa: F401 (its BLAS must be loaded to be found)
+
+    return ThreadpoolController()
+
+
+def blas_threads() -> contextlib.AbstractContextManager[Any]:
+    """One BLAS thread a rank, unless the user has set a count.
+
+    Serial runs too: a step's products are small, and NumPy's and SciPy's pools fight for cores.
+    """
+    if any(name in os.environ for name in THREAD_VARIABLES):
+        return contextlib.nullcontext()
+    return _thread_pools().limit(limits=1, user_api="blas")
+
+
+def _end_together(alarm: Any, error: BaseException) -> None:
+    """Return if every rank has failed; otherwise the lowest failed rank reports, and aborts."""
+    arrived, deadline = alarm.Ibarrier(), time.monotonic() + _GRACE_SECONDS
+    while time.monotonic() < deadline:
+        if arrived.Test():
+            return
+        time.sleep(0.002)
+    notices = [alarm.isend(None, rank) for rank in range(alarm.rank + 1, alarm.size)]
+    deadline, outranked = time.monotonic() + 0.5, False
+    while time.monotonic() < deadline + 30 * outranked:
+        if arrived.Test():
+            return
+        outranked |= alarm.iprobe()
+        notices = [notice for notice in notices if not notice.Test()]
+        time.sleep(0.01)
+    print(f"Error on rank {alarm.rank}: {describe(error)}", file=sys.stderr, flush=True)
+    time.sleep(0.2)  # Launchers drop output that is still in flight at an abort.
+    alarm.Abort(exit_status(error))
+
+
+@contextlib.contextmanager
+def job(mpi: Any = None) -> Iterator[Comm]:
+    """A private copy of the caller's communicator, or of the launcher's world.
+
+    An exception on all ranks is raised on all. One on only some aborts the job, since the
+    others wait in a collective that can never complete.
+    """
+    mpi = launched_world() if mpi is None else mpi
+    if mpi is None or mpi.size == 1:
+        with blas_threads():
+            yield Comm()
+        return
+    comm, alarm = Comm(mpi.Dup()), mpi.Dup()
+    try:
+        with blas_threads():
+            yield comm
+    except BaseException as error:
+        _end_together(alarm, error)
+        raise
+    finally:
+        comm.free()
+        alarm.Free()
