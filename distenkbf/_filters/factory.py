@@ -1,0 +1,115 @@
+"""From a method's name and settings to a filter, after checking that it fits in memory."""
+
+import socket
+
+import psutil
+
+from .._errors import InputError
+from .._parallel.comm import Comm
+from .._parallel.layout import Layout, share_of
+from .._problem.problem import Problem
+from .base import Filter, require_known_noise
+from .bootstrap import BootstrapFilter
+from .enkbf import EnKBF, choose_innovation, uses_ensemble_space
+from .feedback import FeedbackParticleFilter
+from .gaussian import ExtendedKalmanBucy, KalmanBucy, ThreeDVar
+from .grid import KushnerStratonovich
+from .hybrid import Hybrid
+from .multiscale import Multiscale
+from .noise import noisy_components
+from .settings import Method
+
+_DISTRIBUTED = ("enkbf", "feedback_particle", "hybrid")
+
+
+def memory_limit() -> int:
+    """Bytes free on this host, or within the job's control group if that allows less."""
+    limits = [psutil.virtual_memory().available]
+    try:
+        with open("/proc/self/cgroup") as groups:
+            parts = groups.read().rpartition("::")[2].strip().split("/")
+        for depth in range(len(parts), 0, -1):
+            with open(f"/sys/fs/cgroup{'/'.join(parts[:depth])}/memory.max") as file:
+                limit = file.read().strip()
+            limits += [int(limit)] if limit.isdigit() else []
+    except OSError:
+        pass
+    return min(limits)
+
+
+def require_memory(comm: Comm, needed: float, advice: str) -> None:
+    """Collective. Ranks on one host draw on the same memory."""
+    host = socket.gethostname()
+    claims = comm.gather_all((host, needed, memory_limit()))
+    totals: dict[str, float] = {}
+    for name, amount, _ in claims:
+        totals[name] = totals.get(name, 0) + amount
+    for name, _, free in claims:
+        if totals[name] > free:
+            raise InputError(
+                f"This run needs about {totals[name] / 1e9:.3g} GB of memory on one host, but "
+                f"{free / 1e9:.3g} GB is free. {advice}"
+            )
+
+
+def ensemble_bytes(problem: Problem, method: Method, comm: Comm, members: int) -> float:
+    """This rank's working arrays; docs/cluster.md gives the same sum."""
+    settings, observed = method._settings, problem.observed
+    ranks, rank = (comm.size, comm.rank) if method.name in _DISTRIBUTED else (1, 0)
+    groups, local = share_of(rank, ranks, getattr(settings, "groups", 1), members).shape
+    is_localised = getattr(settings, "localisation", None) is not None
+    rows = problem.states + 2 * len(problem.parameters.fixed) + 3 * observed
+    draws = len(noisy_components(problem.Q)) + len(noisy_components(problem.R))
+    copies = groups if getattr(settings, "noise", "") == "independent" else 1
+    values = (groups * rows + copies * max(draws, len(noisy_components(problem.start_cov)))) * local
+    if uses_ensemble_space(problem, members, is_localised):
+        values += groups * members * (members + local)
+    else:
+        values += (groups + 4) * observed**2 + is_localised * 5 * (
+            problem.states + observed
+        ) * observed
+    values += getattr(settings, "groups", 0) ** 2 * 6 * comm.is_root
+    return 8.0 * (values + 3 * problem.parameters.count * members)
+
+
+def check_method(problem: Problem, method: Method, comm: Comm) -> None:
+    """The checks that need no data and allocate nothing. Collective."""
+    settings = method._settings
+    problem.check_noise()
+    if method.name != "hybrid":
+        require_known_noise(problem, method.name)
+    if hasattr(settings, "innovation"):
+        choose_innovation(problem, settings.innovation)
+    if hasattr(settings, "members"):
+        advice = "Use fewer members or groups, or more hosts."
+        require_memory(comm, ensemble_bytes(problem, method, comm, settings.members), advice)
+
+
+def make_filter(
+    problem: Problem, method: Method, comm: Comm, seed: int, time: float, dt: float
+) -> Filter:
+    """`time` is the first row's, and `dt` a typical model step. Collective."""
+    check_method(problem, method, comm)
+    name, settings = method.name, method._settings
+    match name:
+        case "enkbf":
+            return EnKBF(problem, settings, Layout(comm, 1, settings.members), seed, time)
+        case "feedback_particle":
+            return FeedbackParticleFilter(
+                problem, settings, Layout(comm, 1, settings.members), seed, time
+            )
+        case "hybrid":
+            return Hybrid(
+                problem, settings, Layout(comm, settings.groups, settings.members), seed, time
+            )
+        case "bootstrap":
+            return BootstrapFilter(problem, settings, seed, time)
+        case "kalman_bucy":
+            return KalmanBucy(problem, settings, seed, time, dt)
+        case "extended_kalman_bucy":
+            return ExtendedKalmanBucy(problem, settings, seed, time)
+        case "3dvar":
+            return ThreeDVar(problem, settings, seed, time)
+        case "kushner_stratonovich":
+            return KushnerStratonovich(problem, settings, time)
+    return Multiscale(problem, settings, seed)

@@ -1,0 +1,263 @@
+"""Filters that keep a mean and a covariance: Kalman-Bucy, its extension, and 3DVar.
+
+The vector is s = (state, unknown parameters, P), where P is the reading as predicted so far.
+Each model step maps s linearly, or is linearised, and adds noise whose covariance holds the
+correlation between X and P. A row then conditions on P itself, and resets it.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from .._arrays import Array
+from .._errors import InputError, RunError
+from .._kernels.maps import LinearMap
+from .._kernels.scores import LATEST, LOG_TWO_PI
+from .._problem.covariance import checked_covariance, dense, roots
+from .._problem.data import substeps
+from .._problem.problem import Problem
+from .base import Filter, State, matched_scores, require_known_parameters
+from .settings import Settings, VariationalSettings
+
+MAX_SIZE = 5000
+
+
+class ExtendedKalmanBucy(Filter):
+    """Linearises by central differences, so the model needs no Jacobian."""
+
+    def __init__(self, problem: Problem, settings: Settings, seed: int, time: float) -> None:
+        super().__init__(problem, time)
+        priors, self._dt = problem.parameters, settings.dt
+        self._states, self._row = problem.states, problem.states + priors.count
+        size = self._row + problem.observed
+        if size > MAX_SIZE:
+            raise InputError(
+                f"This method keeps a full covariance, and suits up to {MAX_SIZE} states and "
+                f'observed components together, not {size}. Use method = "enkbf".'
+            )
+        x, u, p = self._x, self._u, self._p = (
+            slice(0, self._states),
+            slice(self._states, self._row),
+            slice(self._row, size),
+        )
+        self.mean, self.covariance = np.zeros(size), np.zeros((size, size))
+        self.mean[x], self.mean[u] = problem.start, priors.mean
+        self.covariance[x, x] = dense(problem.start_cov.samples[0])
+        self.covariance[u, u] = priors.root @ priors.root.T
+        self._noise, self._R = np.zeros((size, size)), dense(problem.R.samples[0])
+        self._noise[x, x] = Q = dense(problem.Q.samples[0])
+        if problem.kind == "increments":
+            self._noise[p, x] = problem.operator.times(Q)
+            self._noise[x, p], self._noise[p, p] = self._noise[p, x].T, problem.operator.seen(Q)
+        if problem.kind != "discrete":
+            self._noise[p, p] += self._R
+        self._evidence = 0.0
+        self.sample_size = max(self.sample_size, 4 * priors.count)
+        self._scores = matched_scores(priors.count, self.sample_size, seed)
+
+    def _image(self, t: float, dt: float, s: Array) -> Array:
+        """The noise-free map of each column over one step; with dt = 0, a discrete reading."""
+        problem, out = self.problem, s.copy()
+        x, a = out[self._x], problem.parameters.natural(s[self._u])
+        if not dt:
+            out[self._p] += problem.operator(t, x, a)
+            return out
+        if problem.kind == "integrated":
+            out[self._p] += dt * problem.operator(t, x, a)
+        problem.advance(t, x, a, dt)
+        if problem.kind == "increments":
+            out[self._p] += problem.operator.times(x - s[self._x])
+        return out
+
+    def _linearise(self, t: float, dt: float) -> tuple[Array, Array]:
+        """The mean's image, and the Jacobian there."""
+        size = len(self.mean)
+        widths = 1e-4 * np.sqrt(abs(self.covariance.diagonal())) + 1e-6 * abs(self.mean)
+        shifts = np.diag(np.where(widths > 0, widths, 1e-6))
+        images = self._image(
+            t, dt, self.mean[:, None] + np.hstack([shifts, -shifts, np.zeros((size, 1))])
+        )
+        return images[:, -1].copy(), (images[:, :size] - images[:, size:-1]) / (
+            2 * shifts.diagonal()
+        )
+
+    def _propagate(self, t: float, dt: float) -> None:
+        self.mean, jacobian = self._linearise(t, dt)
+        self.covariance = jacobian @ self.covariance @ jacobian.T
+
+    def _add_noise(self, t: float, dt: float, before: Array) -> None:
+        self.covariance += dt * self._noise
+        if self.problem.brownian_motions:
+            a = self.problem.parameters.natural(before[self._u, None])
+            root = self.problem.model._amplitude(t, before[self._x, None].copy(), a)[..., 0]
+            self.covariance[self._x, self._x] += dt * (
+                np.diag(root**2) if root.ndim == 1 else root @ root.T
+            )
+
+    def advance(self, time: float, reading: Array, carried: Array | None) -> None:
+        start, span, self.time = self.time, time - self.time, time
+        steps = substeps(span, self._dt)
+        for k in range(steps):
+            before = self.mean
+            self._propagate(start + k * span / steps, span / steps)
+            self._add_noise(start + k * span / steps, span / steps, before)
+        if self.problem.kind == "discrete":
+            self._propagate(time, 0.0)
+            self.covariance[self._p, self._p] += self._R
+        if not math.isfinite(self.mean.sum() + self.covariance.trace()):
+            raise self._divergence()
+        carried = self._condition(self.gate.with_debt(reading) if self.gate else reading, carried)
+        done = self._p if carried is None else self._row + np.flatnonzero(~carried)
+        self.mean[done] = self.covariance[done] = self.covariance[:, done] = 0
+
+    def _condition(self, reading: Array, carried: Array | None) -> Array | None:
+        from scipy.linalg import lapack
+
+        seen = np.flatnonzero(~np.isnan(reading))
+        if not len(seen):
+            return carried
+        rows = self.covariance[self._row + seen]
+        S, miss = rows[:, self._row + seen], reading[seen] - self.mean[self._row + seen]
+        factor, failed = lapack.dpotrf(S, lower=True)
+        if failed:
+            raise self._divergence("The covariance")
+        inverse = lapack.dtrtri(factor, lower=True)[0]
+        white, gains = inverse @ miss, inverse @ rows
+        if self.gate and self.gate.rejects(white @ white, reading):
+            return self.gate.drop(self.time, reading, carried)[1]
+        self._tally(seen, miss / np.sqrt(S.diagonal()))
+        self._evidence -= (white @ white + len(seen) * LOG_TWO_PI) / 2 + np.log(
+            factor.diagonal()
+        ).sum()
+        self.mean += white @ gains
+        self.covariance -= gains.T @ gains
+        # Rounding makes the covariance lopsided, and unstable dynamics would amplify that.
+        self.covariance += self.covariance.T
+        self.covariance *= 0.5
+        return carried
+
+    def posterior(self) -> tuple[Array, Array]:
+        if not self.problem.parameters.count:
+            return super().posterior()
+        root = roots(self.covariance[None, self._u, self._u])[0]
+        sample = self.problem.parameters.estimated(self.mean[self._u, None] + root @ self._scores)
+        return sample, np.full(self.sample_size, 1 / self.sample_size)
+
+    def estimate(self) -> dict[str, Any]:
+        sample = self.posterior()[0]
+        return {
+            "state_mean": self.mean[self._x].copy(),
+            "state_std": np.sqrt(np.maximum(self.covariance.diagonal()[self._x], 0)),
+            "parameter_mean": sample.mean(axis=1),
+            "parameter_std": sample.std(axis=1, ddof=1),
+            "log_evidence": self._evidence,
+            "innovation": self.tallies[0, LATEST].copy(),
+        }
+
+    def save(self) -> State:
+        return {
+            "mean": self.mean,
+            "covariance": self.covariance,
+            "tallies": self.tallies,
+            "evidence": np.array(self._evidence),
+        }
+
+    def restore(self, state: State) -> None:
+        self.mean, self.covariance, self.tallies = (
+            state["mean"],
+            state["covariance"],
+            state["tallies"],
+        )
+        self._evidence = float(state["evidence"])
+
+
+class KalmanBucy(ExtendedKalmanBucy):
+    """The exact filter. It reads the matrix off the model, and keeps checking that it holds."""
+
+    def __init__(
+        self, problem: Problem, settings: Settings, seed: int, time: float, dt: float
+    ) -> None:
+        require_known_parameters(problem, "kalman_bucy")
+        if problem.brownian_motions:
+            raise InputError('kalman_bucy needs a constant Q, not sigma. Use method = "enkbf".')
+        super().__init__(problem, settings, seed, time)
+        size = len(self.mean)
+        self._probes = np.sin(np.outer(1 + 0.618 * np.arange(size), [1.0, 2.7])) * [1.0, -30.0]
+        # For steps and for discrete readings: the (t, dt) at which a matrix was read, and it.
+        self._read_at = np.full((2, 2), np.nan)
+        self._matrices: dict[bool, tuple[LinearMap, Array]] = {}
+        try:
+            for step in [dt, 0.0] if problem.kind == "discrete" else [dt]:
+                self._linear_image(time, step)
+        except RunError as error:
+            raise InputError(str(error)) from None
+
+    def _read(self, t: float, dt: float) -> None:
+        # A long probe loses no digits to a constant term, and a power of two none to scaling.
+        length, size = 2.0**20, len(self.mean)
+        images = self._image(t, dt, length * np.eye(size, size + 1))
+        matrix = (images[:, :-1] - images[:, -1:]) / length
+        self._matrices[not dt] = LinearMap.of_matrices(matrix[None]), matrix @ self._probes
+        self._read_at[int(not dt)] = t, dt
+
+    def _linear_image(self, t: float, dt: float) -> Array:
+        """The mean's image. The matrix is read again if the probes show that it has changed."""
+        images = self._image(t, dt, np.column_stack([self._probes, 0 * self.mean, self.mean]))
+        changes, scale = images[:, :2] - images[:, 2:3], abs(images[:, :3]).max()
+        for tolerance in (1e-11, 1e-9):
+            if (not dt) in self._matrices and abs(
+                changes - self._matrices[not dt][1]
+            ).max() <= tolerance * scale:
+                return images[:, 3].copy()
+            self._read(t, dt)
+        raise RunError(
+            f"kalman_bucy needs a model and observations that are linear in the state, but at "
+            f't = {t:g} they are not. Use method = "extended_kalman_bucy" or "enkbf".'
+        )
+
+    def _propagate(self, t: float, dt: float) -> None:
+        self.mean = self._linear_image(t, dt)
+        for _ in range(2):
+            product = np.zeros((1, *self.covariance.shape))
+            self._matrices[not dt][0].add(
+                1.0, np.ascontiguousarray(self.covariance.T)[None], 0, product, 0
+            )
+            self.covariance = product[0]
+
+    def save(self) -> State:
+        return super().save() | {"read_at": self._read_at}
+
+    def restore(self, state: State) -> None:
+        super().restore(state)
+        for t, dt in state["read_at"].tolist():
+            if not math.isnan(t):
+                self._read(t, dt)
+
+
+class ThreeDVar(ExtendedKalmanBucy):
+    """The mean follows the model, and the state's covariance is always the background B."""
+
+    def __init__(
+        self, problem: Problem, settings: VariationalSettings, seed: int, time: float
+    ) -> None:
+        require_known_parameters(problem, "3dvar")
+        super().__init__(problem, settings, seed, time)
+        self._background = dense(
+            checked_covariance(settings.background, problem.states, "filter.background")
+        )
+        self.covariance[self._x, self._x] = self._background
+
+    def advance(self, time: float, reading: Array, carried: Array | None) -> None:
+        self.covariance[self._x, self._x] = self._background
+        super().advance(time, reading, carried)
+
+    def _propagate(self, t: float, dt: float) -> None:
+        self.mean, jacobian = self._linearise(t, dt)
+        jacobian[self._x] = np.eye(self._states, len(self.mean))
+        self.covariance = jacobian @ self.covariance @ jacobian.T
+
+    def _add_noise(self, t: float, dt: float, before: Array) -> None:
+        # Only observed increments carry the model's noise into the gain.
+        rows = slice(None) if self.problem.kind == "increments" else self._p
+        self.covariance[rows, rows] += dt * self._noise[rows, rows]

@@ -1,0 +1,154 @@
+"""The Kushner-Stratonovich equation on a grid in one dimension, by splitting.
+
+Bayes' rule multiplies the density by each row's likelihood, and the model's Gaussian transition
+moves it. That is exact for the same discretised model that the other filters use.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from .._arrays import Array
+from .._errors import InputError, RunError
+from .._kernels.grid import spread_mass
+from .._kernels.scores import LATEST, LOG_TWO_PI
+from .._problem.covariance import dense
+from .._problem.data import substeps
+from .._problem.problem import Problem
+from .base import Filter, State, require_known_parameters
+from .settings import GridSettings
+from .weights import weighted_mean_and_std
+
+
+class KushnerStratonovich(Filter):
+    def __init__(self, problem: Problem, settings: GridSettings, time: float) -> None:
+        require_known_parameters(problem, "kushner_stratonovich")
+        if problem.states != 1:
+            raise InputError(
+                f"kushner_stratonovich solves for one state, but the model has {problem.states}. "
+                'Use method = "bootstrap".'
+            )
+        if problem.sensor.gate is not None:
+            raise InputError(
+                "kushner_stratonovich has no innovation gate; remove observations.gate."
+            )
+        low, high = settings.bounds
+        if not low < problem.start[0] < high:
+            raise InputError(f"filter.bounds = [{low}, {high}] must be [low, high] around x0.")
+        super().__init__(problem, time)
+        self._dt = settings.dt
+        if (data := problem.data) is not None:
+            self._check_row(
+                np.diff(data.times).max(initial=0),
+                problem.sensor.is_path and bool(np.isnan(data.values).any()),
+            )
+        self._grid, self._cell = np.linspace(low, high, settings.points, retstep=True)
+        self._a = np.repeat(problem.parameters.fixed[:, None], settings.points, axis=1)
+        self._Q, self._R = problem.Q.samples.item(), dense(problem.R.samples[0])
+        self._evidence = self._lost = 0.0
+        self.mass = np.eye(1, settings.points)[0]
+        self._move(np.full(settings.points, problem.start[0]), problem.start_cov.samples.item())
+
+    def _check_row(self, span: float, has_gap: bool) -> None:
+        if self.problem.kind != "discrete" and (has_gap or substeps(span, self._dt) > 1):
+            raise InputError(
+                "kushner_stratonovich needs one model step a row and no gap in a path: an "
+                "increment over several steps would need a second grid axis. Remove filter.dt, or "
+                'use method = "bootstrap".'
+            )
+
+    def _move(self, centres: Array, variances: Any) -> None:
+        moved, cells = np.zeros_like(self.mass), (centres - self._grid[0]) / self._cell
+        spread_mass(
+            self.mass,
+            cells,
+            variances / self._cell**2 + 0 * self._grid,
+            np.empty(len(moved)),
+            moved,
+        )
+        if not moved.sum() > 0:
+            raise RunError(f"The density left filter.bounds at t = {self.time:g}; widen them.")
+        self._lost = max(self._lost, 1 - moved.sum())
+        self.mass = moved / moved.sum()
+
+    def _transition(self, t: float, dt: float) -> tuple[Array, Any]:
+        x, variance = self._grid[None].copy(), self._Q
+        if self.problem.brownian_motions:
+            variance = (
+                (self.problem.model._amplitude(t, x, self._a) ** 2).reshape(-1, x.size).sum(axis=0)
+            )
+        self.problem.advance(t, x, self._a, dt)
+        return x[0], variance * dt
+
+    def _weigh(self, reading: Array, predicted: Array, noise: Array) -> Array:
+        """Bayes' rule. Returns N⁻¹ (y - P) for the components seen."""
+        seen = ~np.isnan(reading)
+        residuals, noise = reading[seen, None] - predicted[seen], noise[np.ix_(seen, seen)]
+        if seen.any():
+            miss, spread = weighted_mean_and_std(residuals, self.mass)
+            self._tally(seen, miss / np.sqrt(spread**2 + noise.diagonal()))
+        solved = np.linalg.solve(noise, residuals)
+        logs = np.log(self.mass) - 0.5 * (residuals * solved).sum(axis=0)
+        if not math.isfinite(top := logs.max()):
+            raise self._divergence("The likelihood")
+        self.mass = np.exp(logs - top)
+        self._evidence += top + math.log(self.mass.sum())
+        self._evidence -= (seen.sum() * LOG_TWO_PI + np.linalg.slogdet(noise)[1]) / 2
+        self.mass /= self.mass.sum()
+        return solved
+
+    def advance(self, time: float, reading: Array, carried: Array | None) -> None:
+        start, span, self.time = self.time, time - self.time, time
+        operator, x = self.problem.operator, self._grid[None]
+        if self.problem.kind == "discrete":
+            steps = substeps(span, self._dt)
+            for k in range(steps):
+                self._move(*self._transition(start + k * span / steps, span / steps))
+            self._weigh(reading, operator(time, x, self._a), self._R)
+        elif span:
+            self._check_row(span, carried is not None and bool(carried.any()))
+            centres, variance = self._transition(start, span)
+            if self.problem.kind == "integrated":
+                self._weigh(reading, span * operator(start, x, self._a), span * self._R)
+            else:
+                # The reading tells part of this step's noise; the rest is spread as usual.
+                H, seen = operator.times(np.ones((1, 1))), ~np.isnan(reading)
+                noise = variance * H @ H.T + span * self._R
+                solved = self._weigh(reading, H * (centres - self._grid), noise)
+                cross = variance * H[seen, 0]
+                centres = centres + cross @ solved
+                variance = max(
+                    variance - cross @ np.linalg.solve(noise[np.ix_(seen, seen)], cross), 0
+                )
+            self._move(centres, variance)
+
+    def estimate(self) -> dict[str, Any]:
+        mean, std = weighted_mean_and_std(self._grid[None], self.mass)
+        return {
+            "state_mean": mean,
+            "state_std": std,
+            "log_evidence": self._evidence,
+            "innovation": self.tallies[0, LATEST].copy(),
+        }
+
+    def doubts(self) -> list[str]:
+        found = []
+        if self._lost > 1e-4:
+            found.append(
+                f"{self._lost:.2%} of the density left the grid in one step; widen filter.bounds."
+            )
+        if self.estimate()["state_std"][0] < 3 * self._cell:
+            found.append("The density is only a few grid cells wide; raise filter.points.")
+        return found
+
+    def save(self) -> State:
+        return {
+            "mass": self.mass,
+            "tallies": self.tallies,
+            "totals": np.array([self._evidence, self._lost]),
+        }
+
+    def restore(self, state: State) -> None:
+        self.mass, self.tallies = state["mass"], state["tallies"]
+        self._evidence, self._lost = state["totals"].tolist()

@@ -1,0 +1,109 @@
+"""The filters that refinement replays the data with, spread over ranks like the online pass."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from .._arrays import Array
+from .._errors import InputError
+from .._kernels.scores import TOTAL
+from .._parallel.comm import Comm
+from .._parallel.layout import Layout
+from .._problem.problem import Problem
+from .base import Filter
+from .enkbf import EnKBF
+from .factory import ensemble_bytes, require_memory
+from .hybrid import Hybrid, state_filter
+from .refine import MAX_PARAMETERS, Refinement, default_passes
+from .settings import HybridSettings, Method
+
+_ENLARGED_VALUES = 2**22
+
+
+def _default_members(problem: Problem, settings: HybridSettings) -> int:
+    """Two members a state where that is cheap: fewer make the likelihood too sharp."""
+    wanted = 2 * problem.states
+    is_cheap = (
+        wanted <= 4 * settings.members
+        and wanted * problem.states * settings.groups <= _ENLARGED_VALUES
+    )
+    helps = settings.localisation is None and not problem.state_is_the_data
+    return max(settings.members, wanted * (is_cheap and helps))
+
+
+class Replays:
+    def __init__(
+        self, problem: Problem, method: Method, comm: Comm, seed: int, start: float
+    ) -> None:
+        settings: HybridSettings = method._settings
+        members = settings.refine_members or _default_members(problem, settings)
+        passes = settings.max_passes or default_passes(problem.parameters.count, settings.groups)
+        if members > settings.members:
+            require_memory(
+                comm, ensemble_bytes(problem, method, comm, members), "Lower filter.refine_members."
+            )
+        self._problem, self._settings, self._seed, self._start = problem, settings, seed, start
+        self._layout = Layout(comm, settings.groups, members)
+        self.refinement = Refinement(problem.parameters, settings.groups, passes, seed)
+        self.capacity = passes * settings.groups
+        self.resolved = {"refine": True, "refine_members": members, "max_passes": passes}
+
+    @classmethod
+    def plan(
+        cls, problem: Problem, method: Method, comm: Comm, seed: int, start: float
+    ) -> "Replays | None":
+        settings = method._settings
+        if method.name != "hybrid" or settings.refine is False:
+            return None
+        if any(settings.random_walk.values()):
+            if settings.refine:
+                raise InputError(
+                    "Refinement needs constant parameters, but filter.random_walk lets them drift. "
+                    "Set filter.refine = false."
+                )
+            return None
+        if problem.parameters.count > MAX_PARAMETERS:
+            raise InputError(
+                "Refinement suits up to about 6 parameters and takes at most "
+                f"{MAX_PARAMETERS}, not "
+                f'{problem.parameters.count}. Use method = "enkbf", or set filter.refine = false.'
+            )
+        return cls(problem, method, comm, seed, start)
+
+    def begin(self, online: Filter) -> None:
+        assert isinstance(online, Hybrid)
+        self._on_root(self.refinement.begin, online.unbounded, np.exp(online.log_weights))
+
+    def _on_root(self, action: Callable[..., None], *arguments: Array) -> None:
+        """Root decides, so that ranks on different processors cannot come to differ."""
+
+        def decide() -> dict[str, Array]:
+            action(*arguments)
+            return self.refinement.save()
+
+        self.refinement.restore(self._layout.comm.on_root(decide))
+
+    def next_filter(self, dropped: Array) -> Filter:
+        """Noise is always shared here: that is what makes the likelihood smooth."""
+        pending = self.refinement.pending
+        replay = state_filter(
+            self._problem, self._settings, self._layout, self._seed, self._start, pending, True
+        )
+        if replay.gate:
+            replay.gate.decided = set(dropped.tolist())
+        return replay
+
+    def record(self, replay: Filter) -> None:
+        assert isinstance(replay, EnKBF)
+        totals, tallies = (
+            self._layout.all_groups(replay.scores[:, TOTAL]),
+            self._layout.all_groups(replay.tallies),
+        )
+        self._on_root(self.refinement.record, totals, tallies)
+
+    def posterior(self) -> tuple[Array, Array]:
+        """Padded to the result's fixed size with copies of the best point, of weight zero."""
+        sample, weights = self.refinement.posterior()
+        spare = self.capacity - len(weights)
+        padding = np.repeat(sample[:, [weights.argmax()]], spare, axis=1)
+        return np.hstack([sample, padding]), np.pad(weights, (0, spare))

@@ -1,0 +1,86 @@
+"""The ensemble transform: from weighted groups to equally weighted ones, by optimal transport."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+
+from .._arrays import Array
+from .._errors import RunError
+from .weights import matrix_power, weighted_covariance
+
+
+def squared_distances(points: Array) -> Array:
+    """Between the columns."""
+    centred = points - points.mean(axis=1, keepdims=True)
+    cost = centred.T @ centred
+    lengths = cost.diagonal().copy()
+    cost *= -2
+    cost += lengths
+    cost += lengths[:, None]
+    return np.maximum(cost, 0, out=cost)
+
+
+def standardised(points: Array) -> Array:
+    """Rows in units of their own spread; a row without spread counts for nothing."""
+    centred = points - points.mean(axis=1, keepdims=True)
+    spread = centred.std(axis=1, keepdims=True)
+    return centred / np.where(
+        spread > 1e-13 * abs(points).max(axis=1, keepdims=True), spread, np.inf
+    )
+
+
+def _repaired(plan: Array, source: Array, target: Array) -> Array:
+    """A nearby plan with exactly these marginals (Altschuler, Weed and Rigollet 2017)."""
+    plan = plan * np.minimum(1, source / np.maximum(plan.sum(axis=1), 1e-300))[:, None]
+    plan *= np.minimum(1, target / np.maximum(plan.sum(axis=0), 1e-300))
+    unsent, unmet = (
+        np.maximum(source - plan.sum(axis=1), 0),
+        np.maximum(target - plan.sum(axis=0), 0),
+    )
+    return plan + np.outer(unsent, unmet) / max(unsent.sum(), 1e-300)
+
+
+def mixing_matrix(weights: Array, cost: Array, regularisation: float | None = None) -> Any:
+    """Sparse D with new group i = Σ D[i, k] old group k. Exact, or Sinkhorn's if regularised."""
+    import ot
+    from scipy.sparse import csr_array
+
+    if not (np.isfinite(cost).all() and np.isfinite(weights).all()):
+        raise RunError("The transport problem has a cost or a weight that is not finite.")
+    count = len(weights)
+    # Groups of no weight are left out, so nothing of a diverged one reaches the others.
+    alive = np.flatnonzero(weights > 1e-14)
+    source, target = weights[alive] / weights[alive].sum(), np.full(count, 1 / count)
+    cost = np.ascontiguousarray(cost[alive], dtype=float)
+    cost /= cost.mean() or 1
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        if regularisation is None:
+            plan, log = ot.emd(
+                source, target, cost, numItermax=max(10**6, 100 * count**2), log=True
+            )
+            if log["result_code"] != 1:
+                raise RunError(f"The transport solver failed: {log['warning']}")
+        else:
+            plan = ot.sinkhorn(source, target, cost, regularisation, "sinkhorn_log", 300, 0.0)
+            plan = _repaired(plan, source, target)
+    misses = abs(plan.sum(axis=1) - source).sum() + abs(plan.sum(axis=0) - target).sum()
+    if not misses < 1e-9:
+        raise RunError(f"The transport plan misses its marginals by {misses:.2g}.")
+    sources, targets = np.nonzero(plan)
+    shares = plan[sources, targets] / plan.sum(axis=0)[targets]
+    return csr_array((shares, (targets, alive[sources])), shape=(count, count))
+
+
+def restore_covariance(moved: Array, points: Array, weights: Array) -> Array:
+    """Stretch the moved points, as little as will do, to the weighted points' covariance."""
+    anomalies = moved - moved.mean(axis=1, keepdims=True)
+    units = anomalies.std(axis=1, keepdims=True)
+    if not (units > 1e-12 * abs(moved).max(axis=1, keepdims=True)).all():
+        return moved
+    scaled = anomalies / units
+    present, wanted = scaled @ scaled.T / len(weights), weighted_covariance(points / units, weights)
+    root, inverse_root = matrix_power(present, 0.5), matrix_power(present, -0.5)
+    stretch = inverse_root @ matrix_power(root @ wanted @ root, 0.5) @ inverse_root
+    return moved - anomalies + units * (stretch @ scaled)

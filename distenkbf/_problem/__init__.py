@@ -1,0 +1,1 @@
+"""Models, priors and observation kinds. They know nothing of any filter."""

@@ -1,0 +1,114 @@
+"""Covariances in every form that a user may give, kept diagonal where they are."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from .._arrays import Array, finite_array
+from .._errors import InputError, describe
+
+_ROUNDING = 1e-10
+
+
+def checked_covariance(value: Any, size: int, name: str) -> Array:
+    """A vector if diagonal, else a symmetric matrix."""
+    matrix = finite_array(value, name)
+    if matrix.ndim == 0:
+        matrix = np.full(size, float(matrix))
+    if matrix.shape not in ((size,), (size, size)):
+        raise InputError(
+            f"{name} has shape {matrix.shape}, but must be a number, a list of {size} variances "
+            f"or a {size} by {size} matrix."
+        )
+    variances = matrix if matrix.ndim == 1 else matrix.diagonal()
+    if variances.min() < 0:
+        raise InputError(
+            f"{name} is not positive semidefinite: it has the negative variance "
+            f"{variances.min():g}."
+        )
+    if np.count_nonzero(matrix) == np.count_nonzero(variances):
+        return variances.copy()
+    scaled = _correlations(matrix)
+    if abs(scaled - scaled.T).max() > 1e-7:
+        i, k = np.unravel_index(abs(scaled - scaled.T).argmax(), scaled.shape)
+        raise InputError(
+            f"{name} is not symmetric: entry [{i}][{k}] is {matrix[i, k]:g} but [{k}][{i}] is "
+            f"{matrix[k, i]:g}. Give the covariance itself, not a factor of it."
+        )
+    if np.linalg.eigvalsh(scaled)[0] < -_ROUNDING * size:
+        raise InputError(
+            f"{name} is not positive semidefinite: its smallest eigenvalue is "
+            f"{np.linalg.eigvalsh(matrix)[0]:.3g}. Its off-diagonal entries are too large."
+        )
+    return (matrix + matrix.T) / 2
+
+
+def _deviations(matrices: Array) -> Array:
+    deviations = np.sqrt(np.diagonal(matrices, axis1=-2, axis2=-1))
+    return np.where(deviations > 0, deviations, 1.0)
+
+
+def _correlations(matrices: Array) -> Array:
+    """Tests and roots work on correlations, so that the components' units do not matter."""
+    deviations = _deviations(matrices)
+    return matrices / deviations[..., None] / deviations[..., None, :]
+
+
+def is_singular(covariance: Array) -> bool:
+    if covariance.ndim == 1:
+        return bool(covariance.min() <= 0)
+    return bool(np.linalg.eigvalsh(_correlations(covariance))[0] < 1e-13 * len(covariance))
+
+
+def dense(covariance: Array) -> Array:
+    return np.diag(covariance) if covariance.ndim == 1 else covariance
+
+
+def roots(stack: Array) -> Array:
+    """F with F Fᵀ = each covariance of a stack. It is smooth in them, singular or not."""
+    if stack.ndim == 2:
+        return np.sqrt(stack)
+    values, vectors = np.linalg.eigh(_correlations(stack))
+    values[values < 1e-14 * stack.shape[1]] = 0
+    symmetric = (vectors * np.sqrt(values)[:, None]) @ vectors.swapaxes(1, 2)
+    return np.sqrt(np.diagonal(stack, axis1=1, axis2=2))[..., None] * symmetric
+
+
+class Covariance:
+    """A constant, or a function of the parameters. `probes` are (Na, n) typical parameters."""
+
+    def __init__(self, value: Any, size: int, name: str, probes: Array) -> None:
+        self.size, self.name = size, name
+        self._function: Callable[[Array], Any] | None = value if callable(value) else None
+        if self._function is None:
+            self.samples = checked_covariance(value, size, name)[None]
+        else:
+            self.samples = self._evaluate(probes)
+        self.varies = bool((self.samples != self.samples[0]).any())
+        self.is_zero = not self.samples.any()
+
+    def _evaluate(self, parameters: Array) -> Array:
+        assert self._function is not None
+        found = []
+        for a in parameters.T:
+            try:
+                value = self._function(a.copy())
+            except Exception as error:
+                raise InputError(f"{self.name}(a) failed for a = {a}: {describe(error)}") from error
+            try:
+                found.append(checked_covariance(value, self.size, f"{self.name}(a)"))
+            except InputError as error:
+                raise InputError(
+                    f"{error} This was for a = {a}; a variance needs a prior that keeps it "
+                    "positive, such as a lognormal."
+                ) from None
+        is_diagonal = all(covariance.ndim == 1 for covariance in found)
+        return np.array(found if is_diagonal else [dense(covariance) for covariance in found])
+
+    def stack(self, parameters: Array) -> Array:
+        """One covariance for each column of parameters, or a single one if they do not matter."""
+        return self._evaluate(parameters) if self.varies and parameters.size else self.samples[:1]
+
+    def at(self, a: Array) -> Array:
+        return self.stack(a[:, None])[0]

@@ -1,0 +1,199 @@
+"""Parameters and their priors.
+
+Filters work on unbounded values u with a Gaussian prior, so members cannot leave the prior's
+support: u is the parameter itself (normal), its log (lognormal), or its normal score (others).
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from enum import IntEnum
+from typing import Any
+
+import numpy as np
+from pydantic import PositiveFloat, PositiveInt
+
+from .._arrays import Array, finite_array
+from .._errors import InputError, suggest
+from .._kernels.moments import to_natural
+from .._validation import Table, validate
+from .covariance import checked_covariance, dense, roots
+
+_MAX_PARAMETERS = 5000
+
+
+class Shape(IntEnum):
+    NORMAL = 0
+    LOGNORMAL = 1
+    UNIFORM = 2
+    OTHER = 3
+
+
+@dataclass(frozen=True)
+class _Prior:
+    mean: Array
+    covariance: Array
+    shape: Shape = Shape.NORMAL
+    low: float = 0.0
+    high: float = 1.0
+    distribution: Any = None
+
+
+class _Normal(Table):
+    mean: Any
+    std: Any = None
+    cov: Any = None
+    size: PositiveInt | None = None
+
+
+class _Lognormal(Table):
+    mu: float
+    sigma: PositiveFloat
+    size: PositiveInt = 1
+
+
+class _Uniform(Table):
+    low: float
+    high: float
+    size: PositiveInt = 1
+
+
+def _normal(given: _Normal, name: str) -> _Prior:
+    if (given.std is None) == (given.cov is None):
+        raise InputError(f"{name} needs either std, or cov for a correlated vector.")
+    mean = finite_array(given.mean, f"{name}.mean")
+    spread = finite_array(given.cov if given.std is None else given.std, f"The spread of {name}")
+    size = given.size or max(mean.size, len(np.atleast_1d(spread)))
+    if mean.shape not in ((), (size,)):
+        raise InputError(f"{name}.mean has shape {mean.shape}, but {name} has {size} entries.")
+    if given.std is not None and not (spread > 0).all():
+        raise InputError(f"{name}.std must be positive; write a plain number to fix a parameter.")
+    covariance = checked_covariance(spread if given.std is None else spread**2, size, f"{name}.cov")
+    return _Prior(mean * np.ones(size), covariance)
+
+
+def _from_table(table: Mapping[str, Any], name: str) -> _Prior:
+    family, options = table.get("dist"), {k: v for k, v in table.items() if k != "dist"}
+    if family == "normal":
+        return _normal(validate(_Normal, options, f"{name}."), name)
+    if family == "lognormal":
+        log = validate(_Lognormal, options, f"{name}.")
+        return _Prior(np.full(log.size, log.mu), np.full(log.size, log.sigma**2), Shape.LOGNORMAL)
+    if family == "uniform":
+        flat = validate(_Uniform, options, f"{name}.")
+        if flat.low >= flat.high:
+            raise InputError(f"{name} needs low < high, but has {flat.low} and {flat.high}.")
+        return _Prior(np.zeros(flat.size), np.ones(flat.size), Shape.UNIFORM, flat.low, flat.high)
+    hint = suggest(family, ["normal", "uniform", "lognormal"])
+    raise InputError(f"{name}.dist = {family!r} is not a known prior. {hint}")
+
+
+def _from_scipy(frozen: Any, name: str) -> _Prior:
+    if type(frozen).__name__ == "multivariate_normal_frozen":
+        return _normal(_Normal(mean=frozen.mean, cov=frozen.cov), name)
+    if not (hasattr(frozen, "dist") and hasattr(frozen.dist, "pdf")):
+        raise InputError(
+            f"{name} must be a number or a frozen continuous scipy.stats distribution, "
+            "such as scipy.stats.norm(0, 1)."
+        )
+    median = finite_array(frozen.median(), f"The median of the prior of {name}")
+    if frozen.dist.name == "norm":
+        return _normal(_Normal(mean=median, std=frozen.std()), name)
+    if median.ndim:
+        raise InputError(f"{name}: only a normal prior may have array arguments.")
+    low, high = map(float, frozen.support())
+    if frozen.dist.name == "uniform":
+        return _from_table({"dist": "uniform", "low": low, "high": high}, name)
+    if frozen.dist.name == "lognorm" and low == 0:
+        sigma = frozen.args[0] if frozen.args else frozen.kwds["s"]
+        return _from_table({"dist": "lognormal", "mu": np.log(median), "sigma": sigma}, name)
+    return _Prior(np.zeros(1), np.ones(1), Shape.OTHER, distribution=frozen)
+
+
+class Parameters:
+    """Every entry of `a`, fixed or estimated, in the order given."""
+
+    def __init__(self, entries: Mapping[str, Any]) -> None:
+        self.rows_of: dict[str, slice] = {}
+        self.names: list[str] = []
+        self._priors: list[tuple[slice, _Prior]] = []
+        fixed: list[float] = []
+        transforms = []
+        for name, entry in entries.items():
+            where = f"parameters.{name}"
+            if isinstance(entry, Mapping):
+                prior = _from_table(entry, where)
+            elif hasattr(entry, "rvs") or hasattr(entry, "icdf"):
+                prior = _from_scipy(entry, where)
+            else:
+                values = finite_array(entry, where).ravel()
+                self.rows_of[name] = slice(len(fixed), len(fixed) + len(values))
+                fixed.extend(values)
+                continue
+            size = len(prior.mean)
+            self.rows_of[name] = slice(len(fixed), len(fixed) + size)
+            self._priors.append((slice(len(self.names), len(self.names) + size), prior))
+            for k in range(size):
+                self.names.append(name if size == 1 else f"{name}[{k}]")
+                transforms.append([len(fixed), prior.shape, prior.low, prior.high - prior.low])
+                fixed.append(np.nan)
+        self.count = len(self.names)
+        if self.count > _MAX_PARAMETERS:
+            raise InputError(
+                f"{self.count} unknown parameters exceed the limit of {_MAX_PARAMETERS}."
+            )
+        self.fixed = np.array(fixed, dtype=float)
+        self._transforms = np.array(transforms, dtype=float).reshape(-1, 4)
+        self.estimated_rows = self._transforms[:, 0].astype(int)
+        self._others = [(rows.start, p) for rows, p in self._priors if p.shape == Shape.OTHER]
+        self.all_normal = all(prior.shape == Shape.NORMAL for _, prior in self._priors)
+        self.mean, self.root = np.zeros(self.count), np.zeros((self.count, self.count))
+        for rows, prior in self._priors:
+            self.mean[rows], self.root[rows, rows] = (
+                prior.mean,
+                dense(roots(prior.covariance[None])[0]),
+            )
+
+    def unbounded(self, scores: Array) -> Array:
+        """u from (parameter, n) scores that are standard normal under the prior."""
+        return self.mean[:, None] + self.root @ scores
+
+    def fill(self, unbounded: Array, first: int, natural: Array) -> None:
+        """Write the estimated rows of (group, Na, member) `natural` from unbounded[:, first:]."""
+        to_natural(unbounded, first, self._transforms, natural)
+        for k, prior in self._others:
+            from scipy.special import ndtr
+
+            score, frozen = unbounded[:, first + k], prior.distribution
+            tail = ndtr(-abs(score))
+            values = np.where(score < 0, frozen.ppf(tail), frozen.isf(tail))
+            natural[:, self.estimated_rows[k]] = values
+
+    def natural(self, unbounded: Array) -> Array:
+        """The model's `a`, (Na, n), from (parameter, n) unbounded values."""
+        a = np.repeat(self.fixed[None, :, None], unbounded.shape[1], axis=2)
+        if self.count:
+            self.fill(np.ascontiguousarray(unbounded)[None], 0, a)
+        return a[0]
+
+    def estimated(self, unbounded: Array) -> Array:
+        """The estimated parameters alone, in natural units."""
+        return self.natural(unbounded)[self.estimated_rows]
+
+    def probes(self, count: int) -> Array:
+        """Typical values of `a`, the prior's median first, for checking a user's functions."""
+        scores = np.sin(np.outer(1.3 + np.arange(self.count) * 0.77, np.arange(count)))
+        return self.natural(self.unbounded(scores))
+
+    def with_values(self, a: Array, values: Mapping[str, Any], where: str) -> Array:
+        """A copy of (Na, n) `a` with some parameters replaced by name."""
+        a = a.copy()
+        for name, value in values.items():
+            if name not in self.rows_of:
+                raise InputError(
+                    f"{where}.{name} is not a parameter. {suggest(name, self.rows_of)}"
+                )
+            rows, given = self.rows_of[name], finite_array(value, f"{where}.{name}").reshape(-1, 1)
+            if len(given) not in (1, rows.stop - rows.start):
+                raise InputError(f"{where}.{name} needs {rows.stop - rows.start} values.")
+            a[rows] = given
+        return a

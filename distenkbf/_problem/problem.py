@@ -1,0 +1,139 @@
+"""A model and a sensor, checked against each other and against the data."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from .._arrays import Array
+from .._errors import InputError
+from .covariance import Covariance, is_singular
+from .data import Data
+from .functions import try_out
+from .model import Model
+from .sensor import Operator, Sensor
+
+
+class Problem:
+    """`t` and `dt` are a time and a step at which the user's functions may be tried."""
+
+    def __init__(
+        self, model: Model, sensor: Sensor, data: Data | None, t: float, dt: float
+    ) -> None:
+        self.model, self.sensor, self.kind, self.data = model, sensor, sensor.kind, data
+        self.parameters, self.advance = model._parameters, model._advance
+        self.start = self._first_row() if model._start_mean is None else model._start_mean
+        self.states = len(self.start)
+        self.operator = Operator(sensor, self.states)
+
+        # More members than any likely confusion with the number of states.
+        a = self.parameters.probes(7 if self.states == 5 else 5)
+        self.start_cov = Covariance(model._start_cov, self.states, "x0.cov", a)
+        self.Q = Covariance(model._Q, self.states, "Q", a)
+        self.brownian_motions, self.sigma_varies = 0, False
+        self.responses = self._try_functions(t, dt, a)
+        self.observed = self.operator.size
+        if data is not None and data.values.shape[1] != self.observed:
+            raise InputError(
+                f"The data have {data.values.shape[1]} observed columns "
+                f"({', '.join(data.names[:6])}), but the model observes {self.observed}. Choose "
+                "them with observations.columns, or change H, observe or h."
+            )
+        self.R = Covariance(sensor.R, self.observed, "R", a)
+
+    def _first_row(self) -> Array:
+        sensor = self.sensor
+        sees_all = sensor.h is None and sensor.kind != "integrated" and not sensor.differences
+        if self.data is not None and sees_all and np.isfinite(self.data.values[0]).all():
+            first = self.data.values[0]
+            if np.array_equal(Operator(sensor, len(first)).selection, np.arange(len(first))):  # type: ignore[arg-type]
+                return first.copy()
+        raise InputError(
+            'x0 = "data" needs data whose first row is complete and holds the states themselves, '
+            "in order. Give x0 as numbers instead."
+        )
+
+    def _try_functions(self, t: float, dt: float, a: Array) -> dict[str, Array]:
+        """The functions' results near x0, which also identify them when a run is resumed."""
+        model = self.model
+        wobble = np.sin(np.outer(1.0 + np.arange(self.states) * 0.61, np.arange(a.shape[1])))
+        x = self.start[:, None] + 0.01 * wobble * np.where(self.start, self.start, 1)[:, None]
+
+        def moved(x: Array, a: Array) -> Array:
+            self.advance(t, x, a, dt)
+            return x
+
+        responses = {}
+        if model._drift is not None:
+            try_out(lambda x, a: model._rate(t, x, a), x, a, "The model's drift")
+        responses["model"] = try_out(moved, x, a, "The model's step", may_overwrite=True)
+        if self.operator.function is not None:
+            responses["h"] = try_out(lambda x, a: self.operator(t, x, a), x, a, "The function h")
+        if model._sigma is not None:
+            if self.kind == "increments":
+                raise InputError(
+                    "model.sigma works with integrated and discrete observations only: increments "
+                    "would reveal the noise level itself. Use a constant Q, or another kind."
+                )
+            found = try_out(lambda x, a: model._amplitude(t, x, a), x, a, "The model's sigma")
+            self.brownian_motions = found.shape[-2]
+            alike = model._amplitude(t, x, np.repeat(a[:, :1], a.shape[1], axis=1))
+            self.sigma_varies = not np.allclose(found, alike, rtol=1e-12, atol=0, equal_nan=True)
+            responses["sigma"] = found
+        return responses
+
+    def sensor_on_leading_states(self, states: int) -> Sensor:
+        """For a truth with more states than the model, whose first ones are the model's."""
+        operator, size = self.operator, self.states
+        if states < size:
+            raise InputError(
+                f"truth.model has {states} states, but needs at least the model's {size}."
+            )
+        if (h := operator.function) is not None:
+            return replace(self.sensor, h=lambda t, x, a: h(t, x[:size], a))
+        if operator.matrix is not None:
+            return replace(
+                self.sensor, H=np.pad(operator.matrix, [(0, 0), (0, states - size)]), observe=None
+            )
+        return replace(self.sensor, H=None, observe=operator.selection)
+
+    def check_noise(self) -> None:
+        """Every filter divides by the observations' total noise."""
+        if self.kind != "increments":
+            if any(is_singular(R) for R in self.R.samples):
+                raise InputError(
+                    f"R is singular, but {self.kind} observations need noise in every component. "
+                    "Give each a positive variance; a path seen without error is kind = "
+                    '"increments".'
+                )
+            return
+        for k in range(max(len(self.Q.samples), len(self.R.samples))):
+            Q, R = (c.samples[min(k, len(c.samples) - 1)] for c in (self.Q, self.R))
+            if is_singular(self.operator.total_noise(Q, R)):
+                raise InputError(
+                    "H Q Hᵀ + R is singular: some combination of the observed increments has no "
+                    "noise at all. Raise R, add model noise there, or drop the repeated component."
+                )
+
+    @property
+    def noise_is_correlated(self) -> bool:
+        return self.kind == "increments" and any(
+            self.operator.seen(Q).any() for Q in self.Q.samples
+        )
+
+    @property
+    def state_is_the_data(self) -> bool:
+        """H = I, R = 0, a known start and no lost increment: only parameters are unknown."""
+        selection = self.operator.selection
+        if self.kind != "increments" or selection is None or len(selection) < self.states:
+            return False
+        if self.data is not None:
+            needed = self.data.values[1:] if self.sensor.differences else self.data.values[0]
+            if np.isnan(needed).any():
+                return False
+        lossy = self.sensor.differences and (self.data is None or self.sensor.gate is not None)
+        return self.R.is_zero and self.start_cov.is_zero and not lossy
+
+    def unknown_noise(self) -> str | None:
+        """The name of a noise level that depends on an estimated parameter, if any does."""
+        varying = [c.name for c in (self.Q, self.R, self.start_cov) if c.varies]
+        return next(iter(varying), "sigma" if self.sigma_varies else None)

@@ -1,0 +1,178 @@
+"""Paths of the model and their observations: twin experiments, and free runs for scoring."""
+
+from collections.abc import Mapping, Sequence
+from typing import Annotated, Any, NamedTuple
+
+import numpy as np
+import psutil
+from pydantic import Field, PositiveFloat, PositiveInt
+
+from .._arrays import BLOCK_VALUES, Array, blocks
+from .._errors import InputError, RunError
+from .._kernels.random import Normals, Purpose
+from .._validation import Table
+from .covariance import roots
+from .data import Data, Truth, kept_rows
+from .functions import blame
+from .model import Model
+from .problem import Problem
+from .sensor import Sensor
+
+_WHOLE_TRUTH_VALUES = 2**23
+
+
+class TwinSettings(Table):
+    duration: PositiveFloat
+    dt: PositiveFloat
+    substeps: PositiveInt = 1
+    parameters: Mapping[str, Any] = {}
+    x0: Any = None
+    model: Any = None
+    seed: Annotated[int, Field(ge=0, lt=2**62)] | None = None
+
+
+class Paths(NamedTuple):
+    values: Array  # (row, observed, path), as a data file would hold them
+    states: Array  # (kept row, state, path)
+
+
+def _draws(root: Array, seeds: Sequence[int], purpose: Purpose, span: slice) -> Array:
+    """(step, component, path) noise. Each path has its seed, and steps take the members' place."""
+    out = np.empty((span.stop - span.start, root.shape[1], len(seeds)))
+    for path, seed in enumerate(seeds):
+        white = Normals(seed, purpose, member=span.start).draw(root.shape[1], len(out))
+        own = root[min(path, len(root) - 1)]
+        out[..., path] = (own[:, None] * white if own.ndim == 1 else own @ white).T
+    return out
+
+
+def simulate_paths(
+    problem: Problem, times: Array, counts: Array, seeds: Sequence[int], a: Array, keep: Array
+) -> Paths:
+    """One path a seed, with counts[k] model steps from row k to the next."""
+    model, operator, kind = problem.model, problem.operator, problem.kind
+    start_root = roots(problem.start_cov.stack(a))
+    x = problem.start[:, None] + _draws(start_root, seeds, Purpose.TRUTH_START, slice(0, 1))[0]
+    ends = np.concatenate([[0], np.cumsum(counts)])
+    values = np.zeros((len(times), problem.observed, len(seeds)))
+    states = np.empty((len(keep), *x.shape))
+    states[0] = x
+    if kind == "discrete":
+        values[0] = operator(float(times[0]), x, a)
+    has_sigma = problem.brownian_motions > 0
+    root = np.ones((1, problem.brownian_motions)) if has_sigma else roots(problem.Q.stack(a))
+    advance, spans = problem.advance, np.diff(times)
+
+    for block in blocks(0, int(ends[-1]), x.size, 16 * BLOCK_VALUES):
+        steps = np.arange(block.start, block.stop)
+        row = np.searchsorted(ends, steps, side="right") - 1
+        dts = spans[row] / counts[row]
+        starts = times[row] + (steps - ends[row]) * dts
+        noise = _draws(root, seeds, Purpose.TRUTH_NOISE, block) * np.sqrt(dts)[:, None, None]
+        path = np.empty((len(steps) + 1, *x.shape))
+        path[0] = x
+        for t, dt, kick, slot in zip(starts.tolist(), dts.tolist(), noise, path[1:], strict=True):
+            if has_sigma:
+                model._advance_with_sigma(t, x, a, dt, kick)
+            else:
+                advance(t, x, a, dt)
+                x += kick
+            slot[...] = x
+        finite = np.isfinite(path[1:]).all(axis=(1, 2))
+        if not finite.all():
+            raise RunError(
+                f"The simulated state is not finite at t = {(starts + dts)[finite.argmin()]:g}. "
+                "The model is unstable at this step; use a smaller dt, or more substeps."
+            )
+
+        def seen(at: Array, when: Array) -> Array:
+            if operator.function is None:
+                return operator.times(at)
+            found = [operator(t, state, a) for t, state in zip(when.tolist(), at, strict=True)]
+            return np.reshape(found, (len(at), *values.shape[1:]))
+
+        closes = steps + 1 == ends[row + 1]
+        if kind == "discrete":
+            values[row[closes] + 1] = seen(path[1:][closes], times[row[closes] + 1])
+        else:
+            gains = (
+                np.diff(seen(path, starts), axis=0)
+                if kind == "increments"
+                else seen(path[:-1], starts) * dts[:, None, None]
+            )
+            firsts = np.flatnonzero(np.diff(row, prepend=-1))
+            values[row[firsts] + 1] += np.add.reduceat(gains, firsts)
+        stored = closes & np.isin(row + 1, keep)
+        states[np.searchsorted(keep, row[stored] + 1)] = path[1:][stored]
+
+    if not problem.R.is_zero:
+        errors = _draws(roots(problem.R.stack(a)), seeds, Purpose.TRUTH_ERROR, slice(0, len(times)))
+        values += (
+            errors if kind == "discrete" else errors * np.sqrt(np.append(0, spans))[:, None, None]
+        )
+    if problem.sensor.is_path:
+        np.cumsum(values, axis=0, out=values)
+        if kind == "increments":
+            values += operator.times(states[0])
+    elif kind != "discrete":
+        values[0] = np.nan
+    return Paths(values, states)
+
+
+def prior_draws(model: Model, seeds: Sequence[int]) -> Array:
+    parameters = model._parameters
+    scores = [Normals(seed, Purpose.TRUTH_PARAMETERS).draw(parameters.count, 1) for seed in seeds]
+    return parameters.natural(parameters.unbounded(np.hstack(scores)))
+
+
+def twin_data(
+    model: Model, sensor: Sensor, twin: TwinSettings, seeds: Sequence[int], stride: int, every: int
+) -> list[Data]:
+    """A data set for each seed. Parameters without a true value are drawn from their prior.
+
+    The filter will see one row in `stride`, and record one in `every` of those.
+    """
+    model = model._fixing({}, twin.x0)
+    rows = round(twin.duration / twin.dt) + 1
+    if rows < 2:
+        raise InputError(f"truth.duration = {twin.duration} is shorter than truth.dt = {twin.dt}.")
+    a = model._parameters.with_values(
+        prior_draws(model, seeds), twin.parameters, "truth.parameters"
+    )
+    problem = Problem(model._fixing(twin.parameters), sensor, None, 0.0, twin.dt / twin.substeps)
+    needed = 8 * rows * (3 * problem.observed * len(seeds) + 5)
+    if needed > psutil.virtual_memory().available:
+        raise InputError(
+            f"The {rows:.3g} simulated rows need {needed / 1e9:.3g} GB, more memory than is free. "
+            "Shorten truth.duration, or raise truth.dt and truth.substeps together."
+        )
+    if rows // stride * problem.states * len(seeds) <= _WHOLE_TRUTH_VALUES:
+        every = 1
+    times = twin.dt * np.arange(rows)
+    keep = stride * kept_rows((rows - 1) // stride + 1, every)
+    try:
+        with np.errstate(all="ignore"):
+            paths = simulate_paths(problem, times, np.full(rows - 1, twin.substeps), seeds, a, keep)
+    except (InputError, RunError):
+        raise
+    except Exception as error:
+        raise RunError(f"The model failed while simulating the truth: {blame(error)}") from error
+
+    names = [f"y{k}" for k in range(problem.observed)]
+    labels = [
+        name if place.stop - place.start == 1 else f"{name}[{k}]"
+        for name, place in model._parameters.rows_of.items()
+        for k in range(place.stop - place.start)
+    ]
+    found = []
+    for k, seed in enumerate(seeds):
+        recipe = {"seed": seed, "duration": twin.duration, "dt": twin.dt, "substeps": twin.substeps}
+        recipe |= {"parameters": a[:, k], "x0": paths.states[0, :, k]}  # type: ignore[dict-item]
+        truth = Truth(
+            times[keep],
+            paths.states[..., k],
+            dict(zip(labels, a[:, k].tolist(), strict=True)),
+            dict(recipe),
+        )
+        found.append(Data(times, np.ascontiguousarray(paths.values[..., k]), names, truth=truth))
+    return found
