@@ -1,0 +1,1 @@
+"""Driving a filter through the data: history, snapshots, checkpoints and stopping."""

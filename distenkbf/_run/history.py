@@ -1,0 +1,164 @@
+"""Which datasets a result has, and recording a filter's rows and snapshots into them."""
+
+from typing import Any
+
+import numpy as np
+
+from .._arrays import BLOCK_VALUES, Array
+from .._filters.base import Filter
+from .._filters.hybrid import Hybrid
+from .._kernels.scores import COUNT, LAGGED, SQUARES
+from .._parallel.comm import Comm
+from .._parallel.layout import Share
+from .._problem.data import Data, kept_rows
+from .._storage.results import Contents, FileStore, MemoryStore
+
+_HISTORY_AXES = {
+    "state_mean": ("time", "state"),
+    "state_std": ("time", "state"),
+    "parameter_mean": ("time", "parameter"),
+    "parameter_std": ("time", "parameter"),
+    "innovation": ("time", "observed"),
+}
+
+
+def owned_share(comm: Comm, filter: Filter) -> Share:
+    """The members that this rank stores. If every rank holds them all, root alone does."""
+    layout = filter.layout
+    if layout is None or (layout.comm is not comm and not comm.is_root):
+        return Share(slice(0, 0), slice(0, filter.members.shape[2]))
+    return layout.local
+
+
+class Schedule:
+    """The rows that enter the history, and those at which the ensemble is kept."""
+
+    def __init__(self, rows: int, every: int, snapshots: int) -> None:
+        self.kept = kept_rows(rows, every)
+        self.snapshots = np.unique(
+            np.round(np.linspace(rows - 1, 0, min(snapshots, rows), endpoint=snapshots >= rows))
+        ).astype(int)
+
+
+def plan_contents(
+    filter: Filter, data: Data, schedule: Schedule, samples: int, is_refined: bool
+) -> Contents:
+    problem, contents = filter.problem, Contents()
+
+    def add(name: str, *axes: str, values: Any = None) -> None:
+        contents.dimensions[name] = axes
+        if values is not None:
+            contents.arrays[name] = np.asarray(values)
+
+    def add_axis(name: str, values: Any) -> None:
+        add(name, name, values=np.arange(values) if isinstance(values, int) else values)
+
+    times = data.times[schedule.kept]
+    add_axis("time", times)
+    add_axis("state", problem.states)
+    add_axis("parameter", np.array(problem.parameters.names, dtype=str))
+    add_axis("observed", np.array(data.names, dtype=str))
+    add_axis("sample", samples)
+    for name in dict.fromkeys([*_HISTORY_AXES, *filter.estimate()]):
+        add(name, *_HISTORY_AXES.get(name, ("time",)))
+    add("observation", "time", "observed", values=data.values[schedule.kept])
+    if problem.operator.selection is not None:
+        add("observed_state", "observed", values=problem.operator.selection.astype(float))
+    for name in ("innovation_count", "innovation_size", "innovation_autocorrelation"):
+        add(name, "observed")
+    add("posterior_mean", "parameter")
+    add("posterior_std", "parameter")
+    add("posterior_sample", "sample", "parameter")
+    add("posterior_weight", "sample")
+    for name in (
+        "refine_ess",
+        "refine_passes",
+        "refine_log_evidence",
+        "refine_converged",
+    ) * is_refined:
+        add(name)
+    if filter.layout and len(schedule.snapshots):
+        add_axis("snapshot", len(schedule.snapshots))
+        add_axis("group", filter.layout.groups)
+        add_axis("member", filter.layout.members)
+        add("snapshot_time", "snapshot", values=data.times[schedule.snapshots])
+        add("ensemble_state", "snapshot", "group", "member", "state")
+        add("ensemble_parameter", "snapshot", "group", "member", "parameter")
+        add("ensemble_weight", "snapshot", "group")
+    if filter.gate:
+        add_axis("row", data.times)
+        add("row_dropped", "row")
+    if (truth := data.truth) is not None:
+        states, size = (
+            np.full((len(times), problem.states), np.nan),
+            min(problem.states, truth.states.shape[1]),
+        )
+        states[np.isin(times, truth.times), :size] = truth.states[
+            np.isin(truth.times, times), :size
+        ]
+        add("truth_state", "time", "state", values=states)
+        add(
+            "truth_parameter",
+            "parameter",
+            values=np.array(
+                [truth.parameters.get(n, np.nan) for n in problem.parameters.names], float
+            ),
+        )
+    return contents
+
+
+def innovation_statistics(tallies: Array) -> dict[str, Array]:
+    with np.errstate(invalid="ignore"):
+        return {
+            "innovation_count": tallies[COUNT].round(),
+            "innovation_size": tallies[SQUARES] / tallies[COUNT],
+            "innovation_autocorrelation": tallies[LAGGED] / tallies[SQUARES],
+        }
+
+
+class Recorder:
+    """`due` is the next row at which `record` must be called."""
+
+    def __init__(
+        self, comm: Comm, store: MemoryStore | FileStore, schedule: Schedule, row: int
+    ) -> None:
+        self._comm, self._store = comm, store
+        self._kept, self._snapshots = (
+            schedule.kept.tolist() + [-1],
+            schedule.snapshots.tolist() + [-1],
+        )
+        self._written = self._taken = int(np.searchsorted(schedule.kept, row))
+        self._snapshot = int(np.searchsorted(schedule.snapshots, row))
+        self._waiting: list[dict[str, Any]] = []
+        self._find_due()
+
+    def _find_due(self) -> None:
+        row, snapshot = self._kept[self._taken], self._snapshots[self._snapshot]
+        self.due = snapshot if 0 <= snapshot < row else row
+
+    def record(self, filter: Filter) -> None:
+        if self.due == self._kept[self._taken]:
+            self._waiting.append(filter.estimate())
+            self._taken += 1
+            if len(self._waiting) * filter.problem.states > 4 * BLOCK_VALUES:
+                self.flush()
+        if self.due == self._snapshots[self._snapshot]:
+            share = owned_share(self._comm, filter)
+            for name, local in zip(
+                ("ensemble_state", "ensemble_parameter"), filter.snapshot(), strict=True
+            ):
+                if local.shape[1]:
+                    self._store.write_share(name, self._snapshot, local, share)
+            weights: Array = filter.posterior()[1] if isinstance(filter, Hybrid) else np.ones(1)
+            self._store.write({"ensemble_weight": weights[None]}, self._snapshot)
+            self._snapshot += 1
+        self._find_due()
+
+    def flush(self) -> None:
+        if self._waiting:
+            columns = {
+                name: np.array([row[name] for row in self._waiting], float)
+                for name in self._waiting[0]
+            }
+            self._store.write(columns, self._written)
+            self._written, self._waiting = self._taken, []

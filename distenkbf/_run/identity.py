@@ -1,0 +1,141 @@
+"""What a run was: its resolved settings for the record, and a fingerprint for resuming."""
+
+import ast
+import hashlib
+import inspect
+import json
+import textwrap
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .._errors import InputError
+from .._problem.problem import Problem
+
+_LISTED_VALUES = 1000
+
+
+def _digest(data: Any) -> str:
+    return hashlib.sha256(data).hexdigest()[:16]
+
+
+def plain(value: Any) -> Any:
+    """As TOML can hold it. Long arrays, functions and priors are described, not stored."""
+    if isinstance(value, Mapping):
+        return {str(key): plain(item) for key, item in value.items() if item is not None}
+    if isinstance(value, np.ndarray) and value.size > _LISTED_VALUES:
+        return f"array of shape {value.shape}, sha256 {_digest(np.ascontiguousarray(value))}"
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    if isinstance(value, list | tuple | range):
+        return [plain(item) for item in value]
+    if isinstance(value, str | int | float):
+        return value
+    if hasattr(value, "dist") and hasattr(value, "kwds"):
+        arguments = [*map(str, value.args), *(f"{key}={item}" for key, item in value.kwds.items())]
+        return f"{value.dist.name}({', '.join(arguments)})"
+    return (
+        str(value) if isinstance(value, Path) else getattr(value, "__name__", type(value).__name__)
+    )
+
+
+def _code(source: str) -> str:
+    """Comments and layout do not count."""
+    return _digest(ast.unparse(ast.parse(source)).encode())
+
+
+def _function_code(function: Any) -> str | None:
+    try:
+        return _code(textwrap.dedent(inspect.getsource(getattr(function, "py_func", function))))
+    except (OSError, TypeError, SyntaxError):
+        return None
+
+
+def _signature(array: Any) -> dict[str, list[float]]:
+    """Sums that tell arrays apart, and that rounding on another processor hardly changes."""
+    values = np.nan_to_num(np.asarray(array, dtype=float).ravel(), posinf=0, neginf=0)
+    weights = 1.5 + np.sin(1 + np.arange(len(values)))
+    return {"about": [float(abs(values) @ weights), float(values @ weights), float(len(values))]}
+
+
+def fingerprint(problem: Problem, resolved: Mapping[str, Any], model_files: list[Path]) -> str:
+    model, sensor, operator, data = problem.model, problem.sensor, problem.operator, problem.data
+    assert data is not None
+    found: dict[str, Any] = {
+        "seed": resolved["seed"],
+        "filter.method": resolved["filter"]["method"],
+    }
+    for table in ("filter", "output"):
+        found |= {f"{table}.{key}": value for key, value in resolved[table].items()}
+    del found["output.checkpoint_seconds"]
+    found |= {f"model.{key}": plain(value) for key, value in model._recipe.items()}
+    for key in ("kind", "differences", "gate"):
+        found[f"observations.{key}"] = getattr(sensor, key)
+    found["the parameters' names"] = _digest(" ".join(model._entries).encode())
+    probes = problem.parameters.probes(5)
+    arrays: dict[str, Any] = {
+        f"parameters.{name}": probes[rows] for name, rows in problem.parameters.rows_of.items()
+    }
+    arrays |= {
+        "model.x0": problem.start,
+        "model.x0.cov": problem.start_cov.samples,
+        "model.Q": problem.Q.samples,
+    }
+    arrays["observations.R"] = problem.R.samples
+    if operator.function is None:
+        arrays["observations.H"] = (
+            operator.matrix if operator.selection is None else operator.selection
+        )
+    found |= {name: _signature(array) for name, array in arrays.items()}
+    functions = {
+        "model.drift": model._drift,
+        "model.step": model._step,
+        "model.sigma": model._sigma,
+        "observations.h": sensor.h,
+    }
+    found |= {
+        f"the code of {name}": _function_code(f) for name, f in functions.items() if f is not None
+    }
+    found["the model's file"] = [
+        _code(path.read_text(errors="replace").lstrip("\ufeff")) for path in model_files
+    ]
+    found |= {
+        f"the output of the {name} function": _signature(a) for name, a in problem.responses.items()
+    }
+    if data.truth is None:
+        found["the data (observations.file)"] = _digest(np.ascontiguousarray(data.times)) + _digest(
+            np.nan_to_num(data.values, nan=np.pi).ravel()
+        )
+    else:
+        found |= {f"truth.{key}": _signature(value) for key, value in data.truth.recipe.items()}
+        # Rounding can grow without bound along a simulation, but not within its first rows.
+        found["the simulated data"] = _signature(np.column_stack([data.times[:3], data.values[:3]]))
+    return json.dumps(found)
+
+
+def _same(old: Any, new: Any) -> bool:
+    if isinstance(old, dict) and isinstance(new, dict) and "about" in old and "about" in new:
+        return bool(np.allclose(old["about"], new["about"], rtol=0, atol=1e-12 * old["about"][0]))
+    return bool(old == new)
+
+
+def require_same(stored: str, present: str, path: Path) -> None:
+    old, new = json.loads(stored), json.loads(present)
+    changed = [key for key in {**new, **old} if not _same(old.get(key), new.get(key))]
+    if changed:
+        causes = []
+        for key in changed[:4]:
+            readable = " " not in key and not any(
+                isinstance(side.get(key), dict | list) for side in (old, new)
+            )
+            causes.append(
+                f"{key} was {old.get(key)!r} and is now {new.get(key)!r}"
+                if readable
+                else f"{key} has changed"
+            )
+        raise InputError(
+            f"Cannot resume {path}, which was started differently: {'; '.join(causes)}. Undo the "
+            "change, choose another output path, or start again with --force."
+        )

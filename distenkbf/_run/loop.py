@@ -1,0 +1,287 @@
+"""One run: the online pass, any replays, and the checkpoints from which either can resume."""
+
+import math
+import uuid
+from pathlib import Path
+
+import numpy as np
+
+from .._arrays import Array
+from .._errors import InputError, RunError, Stopped
+from .._filters.base import State
+from .._filters.factory import make_filter, require_memory
+from .._filters.replays import Replays
+from .._filters.weights import effective_size, weighted_mean_and_std
+from .._parallel.comm import Comm
+from .._problem.data import Feed, default_every, substeps
+from .._problem.functions import blame
+from .._problem.problem import Problem
+from .._storage import checkpoints, slabs
+from .._storage.results import Contents, FileStore, MemoryStore, create_file, read_everywhere
+from . import doubts, identity
+from .history import Recorder, Schedule, innovation_statistics, owned_share, plan_contents
+from .output import Destination
+from .pace import Pace
+from .progress import Progress
+from .record import Request, attributes, headline, resolved_settings
+
+
+def _section(state: State, prefix: str) -> State:
+    return {
+        key.removeprefix(prefix): value for key, value in state.items() if key.startswith(prefix)
+    }
+
+
+class Run:
+    def __init__(
+        self,
+        comm: Comm,
+        request: Request,
+        destination: Destination | None = None,
+        deadline: float = math.inf,
+        shows_progress: bool = False,
+    ) -> None:
+        self._comm, self._request, self._destination = comm, request, destination
+        self._progress = Progress(shows_progress and comm.is_root)
+        data, method, settings = request.data, request.method, request.method._settings
+        start = float(data.times[0])
+        span = float(data.times[1] - start) if len(data.times) > 1 else 1.0
+        dt = span / substeps(span, getattr(settings, "dt", None))
+        self._problem = problem = Problem(request.model, request.sensor, data, start, dt)
+        self._filter = make_filter(problem, method, comm, request.seed, start, dt)
+        self._replays = Replays.plan(problem, method, comm, request.seed, start)
+        if hasattr(settings, "window"):
+            data = data.subsampled(settings.window, request.sensor.differences)
+        self._data, self._feed = data, Feed(data, request.sensor.is_path)
+        every = request.output.every or default_every(
+            len(data.times), problem.states + problem.observed
+        )
+        self._schedule = Schedule(
+            len(data.times), every, request.output.snapshots if self._filter.layout else 0
+        )
+        chosen = self._filter.resolved | (
+            self._replays.resolved if self._replays else {"refine": False}
+        )
+        self._resolved = resolved_settings(request, chosen, every)
+        self._row, self._dropped = 0, np.empty(0)
+        self._recorder: Recorder | None = None
+        self._deadline = deadline
+
+    def complete(self) -> Contents:
+        finished = self._open_store()
+        if finished:
+            self._progress.say("This run has already finished; nothing to do.")
+            return finished
+        self._progress.say(headline(self._resolved, self._request, self._comm))
+        size = max(self._comm.gather_all(self._filter.members.nbytes)) * self._comm.size
+        interval = self._request.output.checkpoint_seconds if self._destination else math.inf
+        self._pace = Pace(self._comm, self._deadline, interval, size)
+        try:
+            if self._recorder:
+                self._sweep("Filtering")
+                self._end_online_pass()
+            while (replays := self._replays) and not replays.refinement.finished:
+                if self._row == 0:
+                    self._start_replay()
+                self._sweep(f"Replay {replays.refinement.passes + 1}")
+                replays.record(self._filter)
+                self._row = 0
+        finally:
+            self._progress.end()
+        return self._finish()
+
+    def _open_store(self) -> Contents | None:
+        """Start or resume the result. Returns it instead if it is already complete."""
+        comm, destination = self._comm, self._destination
+        samples = self._replays.capacity if self._replays else self._filter.sample_size
+        contents = plan_contents(
+            self._filter, self._data, self._schedule, samples, bool(self._replays)
+        )
+        contents.attributes = attributes(self._resolved, self._request, comm)
+        self._store: MemoryStore | FileStore
+        if destination is None:
+            require_memory(
+                comm, contents.bytes, "Give an output file, or keep fewer rows and snapshots."
+            )
+            self._store = MemoryStore(comm, contents)
+            self._recorder = Recorder(comm, self._store, self._schedule, 0)
+            return None
+
+        path, checkpoint = destination.path, checkpoints.checkpoint_path(destination.path)
+        present = comm.on_root(
+            lambda: identity.fingerprint(self._problem, self._resolved, self._request.model_files)
+        )
+        state = None
+        if destination.continues:
+            stored = read_everywhere(comm, path)
+            identity.require_same(stored.attributes["fingerprint"], present, path)
+            if stored.attributes["status"] == "finished":
+                comm.on_root(lambda: checkpoints.remove_checkpoint(path))
+                return stored
+            self._id = stored.attributes["run"]
+            state = comm.on_root(lambda: checkpoints.read_state(checkpoint, self._id))
+        else:
+            self._id = comm.broadcast(uuid.uuid4().hex)
+            contents.attributes |= {"run": self._id, "fingerprint": present}
+            with slabs.writing(path, InputError):
+                comm.on_root(lambda: create_file(path, contents))
+                comm.on_root(lambda: checkpoints.remove_checkpoint(path))
+        self._store = FileStore(comm, path, destination.claim)
+        if state is not None:
+            self._restore(state, checkpoint)
+            self._store.mark(status="running")
+        if state is None or not _section(state, "refinement."):
+            self._recorder = Recorder(comm, self._store, self._schedule, self._row)
+        return None
+
+    def _sweep(self, label: str) -> None:
+        """Take the filter through the remaining rows."""
+        filter, recorder, rows = self._filter, self._recorder, len(self._feed)
+        advance = filter.advance
+        self._progress.begin(label, self._row, rows)
+        while self._row < rows:
+            row, due = self._row, recorder.due if recorder else -1
+            try:
+                with np.errstate(all="ignore"):
+                    for time, reading, carried in self._feed.rows(
+                        row, min(rows, row + self._pace.rows)
+                    ):
+                        advance(time, reading, carried)
+                        if recorder and row == due:
+                            recorder.record(filter)
+                            due = recorder.due
+                        row += 1
+            except RunError:
+                raise
+            except Exception as error:
+                raise RunError(f"The run failed at t = {filter.time:g}: {blame(error)}") from error
+            self._row = row
+            self._progress.update(row)
+            if self._destination and row < rows:
+                self._confer()
+            else:
+                self._pace.confer()
+
+    def _confer(self) -> None:
+        decision = self._pace.confer()
+        if self._recorder and (decision.flush or decision.checkpoint):
+            self._recorder.flush()
+        if decision.checkpoint:
+            self._checkpoint()
+        if decision.stop_reason:
+            self._store.mark(status="stopped")
+            phase = "" if self._recorder else " of a replay"
+            raise Stopped(
+                f"Stopped by {decision.stop_reason} at t = {self._filter.time:g} (row "
+                f"{self._row} of {len(self._feed)}{phase}), with a checkpoint. Continue with "
+                "--resume."
+            )
+
+    def _checkpoint(self) -> None:
+        filter, destination = self._filter, self._destination
+        assert destination
+        sections = {"filter": filter.save(), "gate": filter.gate.save() if filter.gate else {}}
+        if self._replays and not self._recorder:
+            sections["refinement"] = self._replays.refinement.save()
+        state = {
+            f"{name}.{key}": value for name, part in sections.items() for key, value in part.items()
+        }
+        state |= {"row": np.array(self._row), "dropped": self._dropped}
+        shape = (filter.layout.groups, filter.layout.members) if filter.layout else (0, 0)
+        # The checkpoint vouches for the history before it, so that must reach the disk first.
+        self._store.mark()
+        checkpoints.write_checkpoint(
+            self._comm, checkpoints.checkpoint_path(destination.path), destination.claim, self._id,
+            state, filter.members, owned_share(self._comm, filter), shape,
+        )  # fmt: skip
+        self._pace.checkpoint_written()
+
+    def _restore(self, state: State, checkpoint: Path) -> None:
+        self._dropped = state["dropped"]
+        if self._replays and (saved := _section(state, "refinement.")):
+            self._replays.refinement.restore(saved)
+            self._start_replay()
+        filter, self._row = self._filter, int(state["row"])
+        filter.time = float(self._feed.times[self._row - 1])
+        if layout := filter.layout:
+            is_counted = layout.comm is self._comm or self._comm.is_root
+            checkpoints.read_members(
+                self._comm, checkpoint, filter.members, layout.local, is_counted
+            )
+        filter.restore(_section(state, "filter."))
+        if filter.gate:
+            filter.gate.restore(_section(state, "gate."))
+        self._progress.say(f"Resuming from the checkpoint at t = {filter.time:g}.")
+
+    def _end_online_pass(self) -> None:
+        assert self._recorder
+        self._recorder.flush()
+        self._recorder, self._row = None, 0
+        if self._filter.gate:
+            self._dropped = np.array(self._filter.gate.dropped)
+        if self._replays:
+            self._replays.begin(self._filter)
+
+    def _start_replay(self) -> None:
+        assert self._replays
+        del self._filter  # Two ensembles at once would double the memory.
+        self._filter = self._replays.next_filter(self._dropped)
+
+    def _finish(self) -> Contents:
+        filter, problem, method = self._filter, self._problem, self._request.method
+        final: dict[str, Array] = {}
+        members = filter.layout.members if filter.layout else None
+        if self._replays:
+            refinement = self._replays.refinement
+            (sample, weights), tallies, found = (
+                self._replays.posterior(),
+                refinement.best_tallies,
+                refinement.doubts(),
+            )
+            log_weights, evidence = refinement.log_weights()
+            final["refine_ess"], final["refine_log_evidence"] = (
+                np.array(effective_size(log_weights)),
+                np.array(evidence),
+            )
+            final["refine_passes"], final["refine_converged"] = (
+                np.array(float(refinement.passes)),
+                np.array(float(refinement.converged)),
+            )
+        else:
+            (sample, weights), tallies, found = (
+                filter.posterior(),
+                filter.innovation_tallies(),
+                filter.doubts(),
+            )
+        final["posterior_mean"], final["posterior_std"] = weighted_mean_and_std(sample, weights)
+        if not self._replays:
+            last = filter.estimate()
+            final |= {
+                f"posterior_{kind}": last[f"parameter_{kind}"]
+                for kind in ("mean", "std")
+                if len(sample)
+            }
+        final |= {
+            "posterior_sample": sample.T,
+            "posterior_weight": weights,
+            **innovation_statistics(tallies),
+        }
+        if filter.gate:
+            final["row_dropped"] = 1.0 * np.isin(self._feed.times, self._dropped)
+        self._store.write(final)
+
+        contents, settings = self._store.contents(), method._settings
+        if not self._replays and not found:
+            found = doubts.online_doubts(
+                contents, problem, not getattr(settings, "random_walk", None), method.name
+            )
+        found += doubts.size_doubts(
+            problem, members, getattr(settings, "localisation", None) is not None
+        )
+        found += doubts.gate_doubts(len(self._dropped), len(self._feed))
+        closing = {"warnings": "\n".join(found), "status": "finished"}
+        self._store.mark(**closing)
+        contents.attributes |= closing
+        if destination := self._destination:
+            self._comm.on_root(lambda: checkpoints.remove_checkpoint(destination.path))
+        return contents

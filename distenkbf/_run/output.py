@@ -1,0 +1,79 @@
+"""The output settings, and what to do about whatever is already at the output path."""
+
+import contextlib
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+from pydantic import NonNegativeFloat, NonNegativeInt, PositiveInt
+
+from .._errors import InputError
+from .._parallel.comm import Comm
+from .._storage.checkpoints import checkpoint_path
+from .._storage.lock import Claim
+from .._validation import Table
+from . import signals
+
+
+class OutputSettings(Table):
+    every: PositiveInt | None = None
+    snapshots: NonNegativeInt = 1
+    checkpoint_seconds: NonNegativeFloat = 600.0
+
+
+@dataclass(frozen=True)
+class Destination:
+    """A claimed path. `continues` says that a result is there, and is to be resumed."""
+
+    path: Path
+    claim: Claim
+    continues: bool
+
+
+def check_target(path: Path, may_exist: bool, alternatives: str = "") -> None:
+    if path.is_dir():
+        raise InputError(f"{path} is a folder; give the output a file name.")
+    if not path.parent.is_dir():
+        raise InputError(f"The folder {path.parent} does not exist; create it first.")
+    if path.exists() and not may_exist:
+        raise InputError(
+            f"{path} already exists. Use --force to replace it, {alternatives}or choose "
+            "another name."
+        )
+
+
+@contextlib.contextmanager
+def destination(
+    comm: Comm, output: str | Path | None, force: bool, resume: bool
+) -> Iterator[Destination | None]:
+    """Claims the path, which also proves its folder writable, and listens for signals."""
+    if force and resume:
+        raise InputError("Give --force (start again) or --resume (continue), not both.")
+    if output is None:
+        yield None
+        return
+    path = Path(output).expanduser()
+    path = path.resolve() if path.is_symlink() else path
+    claim = Claim(path)
+
+    def prepare() -> bool:
+        try:
+            check_target(path, True)
+        except OSError as error:
+            raise InputError(
+                f"Cannot reach {path}: {error.strerror}. Choose another folder."
+            ) from None
+        claim.acquire()
+        check_target(path, force or resume, "--resume to continue it, ")
+        if resume and not path.exists() and checkpoint_path(path).exists():
+            raise InputError(
+                f"{checkpoint_path(path)} is there but {path}, which holds the history so far, is "
+                "not. Put it back, or start again with --force."
+            )
+        return resume and path.exists()
+
+    try:
+        with signals.listening():
+            yield Destination(path, claim, comm.on_root(prepare))
+    finally:
+        claim.release()

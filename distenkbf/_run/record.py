@@ -1,0 +1,117 @@
+"""What was asked for, and how the result file and the terminal put it on record."""
+
+import functools
+import json
+import platform
+import sys
+import textwrap
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tomli_w
+
+from .._filters.settings import Method
+from .._parallel.comm import Comm
+from .._parallel.launcher import mpi_library
+from .._problem.data import Data
+from .._problem.model import Model
+from .._problem.sensor import Sensor
+from .._storage.results import FORMAT_VERSION
+from .._version import __version__
+from .identity import plain
+from .output import OutputSettings
+
+
+@dataclass(frozen=True)
+class Request:
+    """`source` holds the run file's own tables, if there was one, for the record."""
+
+    model: Model
+    sensor: Sensor
+    data: Data
+    method: Method
+    seed: int
+    output: OutputSettings
+    source: dict[str, Any] = field(default_factory=dict)
+    model_files: list[Path] = field(default_factory=list)
+
+
+def resolved_settings(request: Request, chosen: dict[str, Any], every: int) -> dict[str, Any]:
+    """The run file with every default filled in; `chosen` are those that the problem decided."""
+    model, sensor, settings = request.model, request.sensor, request.method._settings.model_dump()
+    described = {
+        "model": model._recipe
+        | {"drift": model._drift, "step": model._step, "sigma": model._sigma, "Q": model._Q}
+        | {
+            "x0": {
+                "mean": "data" if model._start_mean is None else model._start_mean,
+                "cov": model._start_cov,
+            }
+        },
+        "parameters": model._entries,
+        "observations": {
+            key: getattr(sensor, key) for key in ("kind", "H", "observe", "h", "R", "gate")
+        },
+    }
+    tables = {"seed": request.seed, **(request.source or described)}
+    if model._drift is not None:
+        tables["model"] = tables["model"] | {"integrator": model._recipe["integrator"]}
+    settings |= {key: value for key, value in chosen.items() if key in settings}
+    tables["filter"] = {"method": request.method.name, **settings}
+    tables["output"] = request.output.model_dump() | {"every": every}
+    return dict(plain(tables))
+
+
+@functools.cache
+def _versions(with_mpi: bool) -> str:
+    from importlib.metadata import version
+
+    found = {"distenkbf": __version__, "python": platform.python_version()}
+    for name in ("numpy", "scipy", "numba", "h5py", "pot", "mpi4py"):
+        found[name] = getattr(sys.modules.get(name), "__version__", None) or version(name)
+    return json.dumps(found | ({"mpi": mpi_library()} if with_mpi else {}))
+
+
+def attributes(resolved: dict[str, Any], request: Request, comm: Comm) -> dict[str, Any]:
+    data = request.data
+    gaps = np.isnan(data.values[1:] if request.sensor.differences else data.values)
+    return {
+        "format_version": FORMAT_VERSION,
+        "status": "running",
+        "warnings": "",
+        "method": request.method.name,
+        "run_file": tomli_w.dumps(resolved),
+        "versions": _versions(comm.size > 1),
+        "ranks": comm.size,
+        "notes": "\n".join(data.notes),
+        "time_unit": data.time_unit,
+        "rows": len(gaps),
+        "rows_missing": int(gaps.all(axis=1).sum()),
+        "values_missing": int(gaps.sum()),
+    }
+
+
+def headline(resolved: dict[str, Any], request: Request, comm: Comm) -> str:
+    def listed(table: dict[str, Any]) -> str:
+        return ", ".join(
+            f"{key}={json.dumps(value):.70}" for key, value in table.items() if value != {}
+        )
+
+    data, method = request.data, request.method
+    names = ", ".join(data.names[:4]) + ", ..." * (len(data.names) > 4)
+    span = f"t = {data.times[0]:g} to {data.times[-1]:g} {data.time_unit}".rstrip()
+    lines = [
+        f"distenkbf {__version__} on {comm.size} rank{'s' * (comm.size > 1)}, seed {request.seed}",
+        f"Data: {len(data.times)} {'simulated ' * (data.truth is not None)}rows of "
+        f"{request.sensor.kind} observations ({names}), {span}",
+        textwrap.fill(f"Filter: {listed(resolved['filter'])}", 100, subsequent_indent="  "),
+        f"Output: {listed(resolved['output'])}",
+        *(f"Note: {note}" for note in data.notes),
+    ]
+    if method._ignored:
+        lines.append(
+            f"Note: {method.name} does not use filter.{', filter.'.join(method._ignored)}."
+        )
+    return "\n".join(lines)

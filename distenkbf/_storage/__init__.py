@@ -1,0 +1,1 @@
+"""Results and checkpoints. The only place that writes HDF5."""

@@ -1,0 +1,213 @@
+"""A result as it fills up, in memory or in one HDF5 file; and reading such a file back."""
+
+import math
+import os
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from .._arrays import BLOCK_VALUES, Array
+from .._errors import InputError
+from .._parallel.comm import Comm
+from .._parallel.files import write_at
+from .._parallel.layout import Share
+from . import slabs
+from .lock import Claim
+
+FORMAT_VERSION = 1
+# Attributes that change during a run have a fixed length, so that changing them moves nothing.
+_REWRITTEN = {"status": 16, "warnings": 8192}
+_LOADED_BYTES = 2**26
+
+
+@dataclass
+class Contents:
+    """`dimensions` lists every dataset; those not in `arrays` start as NaN."""
+
+    dimensions: dict[str, tuple[str, ...]] = field(default_factory=dict)
+    arrays: dict[str, Array] = field(default_factory=dict)
+    attributes: dict[str, Any] = field(default_factory=dict)
+
+    def shape(self, name: str) -> tuple[int, ...]:
+        return tuple(len(self.arrays[axis]) for axis in self.dimensions[name])
+
+    @property
+    def bytes(self) -> int:
+        return sum(8 * math.prod(self.shape(name)) + 1024 for name in self.dimensions)
+
+
+class MemoryStore:
+    """Every rank ends with the whole result. All methods here and in FileStore are collective."""
+
+    def __init__(self, comm: Comm, contents: Contents) -> None:
+        self._comm, self._contents = comm, contents
+        for name in contents.dimensions.keys() - contents.arrays.keys():
+            contents.arrays[name] = np.full(contents.shape(name), np.nan)
+
+    def write(self, values: dict[str, Array], first_row: int = 0) -> None:
+        for name, rows in values.items():
+            target = self._contents.arrays[name]
+            target[slice(first_row, first_row + len(rows)) if target.ndim else ...] = rows
+
+    def write_share(self, name: str, snapshot: int, local: Array, share: Share) -> None:
+        whole = self._contents.arrays[name][snapshot]
+        whole[...] = 0
+        whole[share.groups, share.members] = local[: share.shape[0]].swapaxes(1, 2)
+        self._comm.sum(whole)
+
+    def mark(self, **attributes: str) -> None:
+        self._contents.attributes |= attributes
+
+    def contents(self) -> Contents:
+        return self._contents
+
+
+def _fixed_length(name: str, text: str) -> Array:
+    size = _REWRITTEN[name]
+    return np.array(
+        text.encode()[:size].decode(errors="ignore").encode(), h5py.string_dtype("utf-8", size)
+    )
+
+
+def create_file(path: Path, contents: Contents) -> None:
+    """Write it beside its place and then rename, so that whatever is at `path` always opens."""
+    slabs.require_space(
+        path, contents.bytes + sum(len(str(v)) for v in contents.attributes.values())
+    )
+    with slabs.open_file(slabs.partial(path), "w") as file:
+        for name, value in contents.attributes.items():
+            file.attrs[name] = _fixed_length(name, value) if name in _REWRITTEN else value
+        blank = []
+        for name in contents.dimensions:
+            if name not in contents.arrays:
+                dataset = slabs.allocate(file, name, contents.shape(name))
+                blank.append((dataset.id.get_offset(), dataset.size))
+            elif contents.arrays[name].dtype.kind == "U":
+                file.create_dataset(
+                    name, data=contents.arrays[name].astype(object), dtype=h5py.string_dtype()
+                )
+            else:
+                file[name] = contents.arrays[name]
+        scales = [name for name, axes in contents.dimensions.items() if axes == (name,)]
+        for name in scales:
+            file[name].make_scale(name)
+        for name in contents.dimensions.keys() - scales:
+            for index, axis in enumerate(contents.dimensions[name]):
+                file[name].dims[index].attach_scale(file[axis])
+    filler = np.full(BLOCK_VALUES, np.nan)
+    with open(slabs.partial(path), "r+b", buffering=0) as raw:
+        for offset, size in blank:
+            for done in range(0, size, len(filler)):
+                write_at(raw.fileno(), offset + 8 * done, filler[: size - done])
+    slabs.publish(path)
+
+
+class FileStore:
+    """Root writes the history, which all ranks know; each rank writes its own members."""
+
+    def __init__(self, comm: Comm, path: Path, claim: Claim) -> None:
+        self._comm, self._path, self._claim = comm, path, claim
+        self._places: dict[str, tuple[int, int]] = {}
+        if comm.is_root:
+            with slabs.open_file(path, "r") as file:
+                for name, dataset in file.items():
+                    self._places[name] = dataset.id.get_offset(), 8 * math.prod(dataset.shape[1:])
+
+    def write(self, values: dict[str, Array], first_row: int = 0) -> None:
+        def on_root() -> None:
+            self._claim.confirm()
+            with open(self._path, "r+b", buffering=0) as file:
+                for name, rows in values.items():
+                    start, row_bytes = self._places[name]
+                    if rows.size:
+                        write_at(
+                            file.fileno(),
+                            start + first_row * row_bytes,
+                            rows.astype("<f8", copy=False),
+                        )
+
+        with slabs.writing(self._path):
+            self._comm.on_root(on_root)
+
+    def write_share(self, name: str, snapshot: int, local: Array, share: Share) -> None:
+        self._comm.on_root(self._claim.confirm)
+        with slabs.writing(self._path):
+            slabs.write_share(self._comm, self._path, name, (snapshot,), local, share)
+
+    def mark(self, **attributes: str) -> None:
+        """Change attributes in the order given, once all values so far are on disk."""
+
+        def on_root() -> None:
+            self._claim.confirm()
+            slabs.sync(self._path)
+            with slabs.open_file(self._path, "r+") as file:
+                for name, text in attributes.items():
+                    file.attrs.modify(name, _fixed_length(name, text))
+                    file.flush()
+            slabs.sync(self._path)
+
+        with slabs.writing(self._path):
+            self._comm.on_root(on_root)
+
+    def contents(self) -> Contents:
+        return read_everywhere(self._comm, self._path)
+
+
+def _text(value: Any) -> Any:
+    if isinstance(value, bytes):
+        return value.decode(errors="replace")
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def check_version(attributes: Any, path: Path, newest: int) -> None:
+    if attributes["format_version"] > newest:
+        raise InputError(
+            f"{path} has format version {attributes['format_version']}, but this distenkbf reads "
+            f"up to {newest}. Upgrade distenkbf."
+        )
+
+
+def _read_small(path: Path) -> tuple[Contents, dict[str, int]]:
+    """The contents, and the offsets of the datasets that are too large to load."""
+    if not os.path.isfile(path):
+        raise InputError(f"There is no result file {path}. Check the path.")
+    contents, large = Contents(), {}
+    try:
+        with slabs.open_file(path, "r") as file:
+            check_version(file.attrs, path, FORMAT_VERSION)
+            contents.attributes = {name: _text(value) for name, value in file.attrs.items()}
+            contents.attributes["status"], file["log_evidence"]
+            for name, dataset in file.items():
+                axes = (
+                    (name,)
+                    if dataset.is_scale
+                    else tuple(axis[0].name[1:] for axis in dataset.dims)
+                )
+                contents.dimensions[name] = axes
+                if h5py.check_string_dtype(dataset.dtype):
+                    contents.arrays[name] = np.array(dataset.asstr()[()], dtype=str)
+                elif (
+                    dataset.nbytes > _LOADED_BYTES
+                    and not dataset.is_scale
+                    and dataset.id.get_offset()
+                ):
+                    large[name] = dataset.id.get_offset()
+                else:
+                    contents.arrays[name] = np.asarray(dataset[()])
+    except (OSError, KeyError, RuntimeError):
+        raise InputError(
+            f"{path} is not a distenkbf result, or it is damaged or unreadable. Check the path; "
+            "to replace it with a new run, use --force."
+        ) from None
+    return contents, large
+
+
+def read_everywhere(comm: Comm, path: Path) -> Contents:
+    """Large datasets are mapped, not loaded, so that no rank holds a whole ensemble."""
+    contents, large = comm.on_root(lambda: _read_small(path))
+    for name, offset in large.items():
+        contents.arrays[name] = np.memmap(path, "<f8", "r", offset, contents.shape(name))
+    return contents
