@@ -1,0 +1,1 @@
+"""The public classes and functions, which put the layers below together."""

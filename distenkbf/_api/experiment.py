@@ -1,0 +1,199 @@
+"""A model, observations and a method, ready to run."""
+
+import math
+import operator
+import time
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from .._errors import InputError
+from .._filters.factory import check_method
+from .._filters.settings import Method
+from .._parallel.comm import Comm
+from .._parallel.job import job
+from .._problem.data import Data, default_every
+from .._problem.model import Model
+from .._problem.problem import Problem
+from .._problem.simulate import TwinSettings, twin_data
+from .._run.loop import Run
+from .._run.output import OutputSettings, destination
+from .._run.pace import seconds
+from .._run.record import Request
+from .._validation import validate
+from .observations import Observations
+from .result import Result
+
+
+def checked_seed(seed: Any) -> int:
+    if isinstance(seed, bool) or not hasattr(seed, "__index__") or not 0 <= seed < 2**63:
+        raise InputError(f"seed = {seed!r} is not valid. It should be a whole number, 0 or more.")
+    return operator.index(seed)
+
+
+def checked_parts(model: Any, observations: Any, method: Any) -> Method:
+    for name, given, kind in (
+        ("model", model, Model),
+        ("observations", observations, Observations),
+    ):
+        if not isinstance(given, kind):
+            raise InputError(f"The {name} must be a distenkbf.{kind.__name__}, not {given!r:.60}.")
+    return method if isinstance(method, Method) else Method(method)
+
+
+class Experiment:
+    """What a run file describes. `truth` and `output` take the keys of its tables of those names.
+
+    When the observations hold no data, `truth` is simulated.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        observations: Observations,
+        method: Method | str = "enkbf",
+        *,
+        seed: int = 0,
+        truth: Mapping[str, Any] | None = None,
+        output: Mapping[str, Any] | None = None,
+    ) -> None:
+        self.method = checked_parts(model, observations, method)
+        self.model, self._observations, self.seed = model, observations, checked_seed(seed)
+        self._twin = None if truth is None else validate(TwinSettings, truth, "truth.")
+        self._output = validate(OutputSettings, output or {}, "output.")
+        self._source: dict[str, Any] = {}
+        self._model_files: list[Path] = []
+        self._filled = observations if observations._data is not None else None
+
+    @property
+    def observations(self) -> Observations:
+        """With their data, which a twin experiment simulates on first use."""
+        return self._shared_observations(Comm())
+
+    def _shared_observations(self, comm: Comm) -> Observations:
+        if any(comm.gather_all(self._filled is None)) or self._filled is None:
+            data = comm.on_root(lambda: self._simulated([self._truth_seed])[0])
+            self._filled = self._observations._holding(data)
+        return self._filled
+
+    @property
+    def _truth_seed(self) -> int:
+        return self.seed if self._twin is None or self._twin.seed is None else self._twin.seed
+
+    def _twin_problem(self) -> Problem:
+        assert self._twin
+        dt = self._twin.dt / self._twin.substeps
+        return Problem(self.model, self._observations._sensor, None, 0.0, dt)
+
+    def _simulated(self, seeds: Sequence[int]) -> list[Data]:
+        twin, sensor = self._twin, self._observations._sensor
+        if twin is None:
+            raise InputError(
+                "There is nothing to observe: give observations.file, or a [truth] table to "
+                "simulate."
+            )
+        model = twin.model or self.model
+        if not isinstance(model, Model) or model._start_mean is None:
+            raise InputError("A twin experiment needs a model whose x0 is given as numbers.")
+        problem = self._twin_problem()
+        if twin.model:
+            sensor = problem.sensor_on_leading_states(len(model._start_mean))
+        stride = self._observations._settings.subsample * getattr(
+            self.method._settings, "window", 1
+        )
+        rows = round(twin.duration / twin.dt) // stride + 1
+        every = self._output.every or default_every(rows, problem.states + problem.observed)
+        return twin_data(model, sensor, twin, seeds, stride, every)
+
+    def _request(self, observations: Observations) -> Request:
+        data = observations._required_data()
+        return Request(
+            self.model,
+            observations._sensor,
+            data,
+            self.method,
+            self.seed,
+            self._output,
+            self._source,
+            self._model_files,
+        )
+
+    def run(
+        self,
+        output: str | Path | None = None,
+        *,
+        force: bool = False,
+        resume: bool = False,
+        walltime: str | float | None = None,
+        comm: Any = None,
+        progress: bool = False,
+    ) -> Result:
+        """Filter the data, into memory or into the HDF5 file `output`. Collective under MPI."""
+        deadline = math.inf if walltime is None else time.monotonic() + seconds(walltime)
+        if output is None and (resume or walltime is not None):
+            raise InputError(
+                "resume and walltime need an output file to keep the checkpoint beside."
+            )
+        with job(comm) as ranks:
+            result = self._run_on(ranks, output, force, resume, deadline, progress)
+            for doubt in result.warnings * ranks.is_root:
+                warnings.warn(doubt, stacklevel=2)
+            return result
+
+    def _run_on(
+        self,
+        comm: Comm,
+        output: str | Path | None,
+        force: bool,
+        resume: bool,
+        deadline: float,
+        progress: bool,
+    ) -> Result:
+        with destination(comm, output, force, resume) as place:
+            if self._twin and self._observations._data is None:
+                # A long simulation is computing too: find bad settings before it.
+                check_method(self._twin_problem(), self.method, comm)
+            request = self._request(self._shared_observations(comm))
+            if self._twin and request.data.truth is None:
+                notes = [*request.data.notes, "[truth] is not used, since there is a data file."]
+                request = replace(request, data=replace(request.data, notes=notes))
+            return Result(Run(comm, request, place, deadline, progress).complete())
+
+
+def run(
+    model: Model,
+    observations: Observations,
+    method: Method | str = "enkbf",
+    output: str | Path | None = None,
+    *,
+    seed: int = 0,
+    force: bool = False,
+    resume: bool = False,
+    walltime: str | float | None = None,
+    comm: Any = None,
+    progress: bool = False,
+    **output_settings: Any,
+) -> Result:
+    """Estimate the state and the parameters.
+
+    With `output`, the result goes to that HDF5 file, with checkpoints, and `Stopped` is raised
+    at a signal or at `walltime`. Under mpirun every rank calls this and gets the same result;
+    `comm` chooses other ranks than the world. Further keywords are the run file's [output] keys.
+    """
+    experiment = Experiment(model, observations, method, seed=seed, output=output_settings)
+    return experiment.run(
+        output, force=force, resume=resume, walltime=walltime, comm=comm, progress=progress
+    )
+
+
+def simulate(
+    model: Model, observations: Observations, /, *, seed: int = 0, **truth: Any
+) -> Observations:
+    """Observations of a simulated path, which carry its truth on into the result.
+
+    The keywords are the run file's [truth] keys: `duration`, `dt`, and the true `parameters`.
+    """
+    experiment = Experiment(model, observations, seed=seed, truth=truth)
+    return observations._holding(experiment._simulated([experiment.seed])[0])

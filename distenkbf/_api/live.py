@@ -1,0 +1,73 @@
+"""A filter that is handed one observation at a time."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from .._errors import InputError
+from .._filters import base
+from .._filters.factory import make_filter
+from .._filters.settings import Method
+from .._parallel.comm import Comm
+from .._parallel.job import blas_threads
+from .._problem.model import Model
+from .._problem.problem import Problem
+from .experiment import checked_parts, checked_seed
+from .observations import Observations
+
+
+class Filter:
+    """For live data, in one process. The first call to `assimilate` sets the time of x0.
+
+    After each call, the history's names are attributes: `state_mean`, `parameter_std`,
+    `log_evidence` and so on. They equal those of `run` on the same rows. A hybrid gives its
+    online estimate, since refinement needs the whole record.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        observations: Observations,
+        method: Method | str = "enkbf",
+        *,
+        seed: int = 0,
+    ) -> None:
+        self._method, self._seed = checked_parts(model, observations, method), checked_seed(seed)
+        self._dt = getattr(self._method._settings, "dt", None) or 1e-3
+        self._problem = Problem(model, observations._sensor, None, 0.0, self._dt)
+        self.parameter = self._problem.parameters.names
+        self._filter = self._start(0.0)
+        self._last_seen = np.full(self._problem.observed, np.nan)
+        self._estimate: dict[str, Any] | None = None
+        self.time = -math.inf
+
+    def _start(self, time: float) -> base.Filter:
+        return make_filter(self._problem, self._method, Comm(), self._seed, time, self._dt)
+
+    def assimilate(self, time: float, values: Any) -> None:
+        """One row, as a data file would hold it, with NaN for missing components."""
+        row, sensor = np.array(values, dtype=float).ravel(), self._problem.sensor
+        if row.shape != self._last_seen.shape or np.isinf(row).any():
+            raise InputError(
+                f"A row needs {len(self._last_seen)} values, finite or NaN, not {values!r:.60}."
+            )
+        if not self.time < time < math.inf:
+            raise InputError(f"Times must increase, but {time} follows {self.time}.")
+        if self.time == -math.inf:
+            if self._problem.state_is_the_data and np.isnan(row).any():
+                raise InputError("With H = I and R = 0, the path's first row must be complete.")
+            self._filter = self._start(float(time))
+        reading = row - self._last_seen if sensor.is_path else row
+        carried = np.isnan(row) & sensor.is_path if np.isnan(reading).any() else None
+        with blas_threads(), np.errstate(all="ignore"):
+            self._filter.advance(float(time), reading, carried)
+        self._last_seen = np.where(np.isnan(row), self._last_seen, row)
+        self.time, self._estimate = time, None
+
+    def __getattr__(self, name: str) -> Any:
+        if not name.startswith("_"):
+            self._estimate = self._estimate or self._filter.estimate()
+            if name in self._estimate:
+                return self._estimate[name]
+        raise AttributeError(f"This filter has no '{name}'.")

@@ -1,0 +1,145 @@
+"""What the commands do. Results go to standard output, from root alone."""
+
+import json
+import math
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import click
+import numpy as np
+
+from .._api import result as results_api
+from .._errors import InputError
+from .._parallel.comm import Comm
+from .._parallel.job import job
+from .._report import text
+
+
+def _load(comm: Comm, config: Path, assignments: Sequence[str], with_data: bool = True) -> Any:
+    from .._runfile.load import load_on
+    from .._runfile.parsing import parse_assignment
+
+    return load_on(comm, config, dict(map(parse_assignment, assignments)), with_data)
+
+
+def _jsonable(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _jsonable(item) for key, item in value.items()}
+    if isinstance(value, list | np.ndarray):
+        return [_jsonable(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def _show(comm: Comm, found: Any, as_json: bool, as_text: Callable[[Any], str]) -> None:
+    if comm.is_root:
+        click.echo(json.dumps(_jsonable(found), indent=2) if as_json else as_text(found))
+
+
+def _protect_inputs(output: Path, inputs: Sequence[Any]) -> None:
+    if any(path and Path(path).resolve() == output.resolve() for path in inputs):
+        raise InputError(f"{output} is one of this command's inputs; choose another output path.")
+
+
+def run(
+    config: Path,
+    output: Path,
+    assignments: Sequence[str],
+    force: bool,
+    resume: bool,
+    walltime: str | None,
+    started: float,
+) -> None:
+    from .._run.pace import seconds
+
+    with job() as comm:
+        deadline = math.inf if walltime is None else started + seconds(walltime)
+        experiment = _load(comm, config, assignments)
+        _protect_inputs(
+            output,
+            [config, experiment._source["observations"].get("file"), *experiment._model_files],
+        )
+        result = experiment._run_on(comm, output, force, resume, deadline, True)
+        if comm.is_root:
+            click.echo(repr(result))
+
+
+def simulate(config: Path, output: Path, assignments: Sequence[str], force: bool) -> None:
+    from .._run.output import check_target
+    from .._storage.twins import twin_paths, write_twin
+
+    def write() -> None:
+        paths = twin_paths(output)
+        for path in paths:
+            check_target(path, force)
+        write_twin(paths, experiment._simulated([experiment._truth_seed])[0])
+        click.echo(f"Wrote {' and '.join(map(str, paths))}")
+
+    with job() as comm:
+        experiment = _load(comm, config, assignments, with_data=False)
+        if experiment._twin is None:
+            raise InputError(
+                f"{config} has no [truth] table; add one with duration, dt and the true parameters."
+            )
+        comm.on_root(write)
+
+
+def summary(result: Path, as_json: bool) -> None:
+    _show(Comm(), results_api.open_result(result).summary(), as_json, text.summary_text)
+
+
+def plot(results: Sequence[Path], output: Path) -> None:
+    _protect_inputs(output, results)
+    stems = [path.stem for path in results]
+    labels = stems if len(set(stems)) == len(stems) else list(map(str, results))
+    results_api.plot([results_api.open_result(path) for path in results], output, labels)
+
+
+def _grid_axis(assignment: str) -> tuple[str, list[float]]:
+    name, _, values = assignment.partition("=")
+    try:
+        if ":" not in values:
+            return name, [float(value) for value in values.split(",")]
+        low, high, count = values.split(":")
+        return name, np.linspace(float(low), float(high), min(int(count), 10**7)).tolist()
+    except ValueError:
+        raise InputError(
+            f"--grid {assignment} must have the form NAME=LOW:HIGH:COUNT or NAME=1,2,5."
+        ) from None
+
+
+def evidence(
+    configs: Sequence[Path],
+    grid: Sequence[str],
+    rmse_paths: int,
+    assignments: Sequence[str],
+    as_json: bool,
+) -> None:
+    from .._api import studies
+
+    with job() as comm:
+        axes = dict(map(_grid_axis, grid))
+        experiments = [_load(comm, config, assignments) for config in configs]
+        rows = studies.evidence(
+            experiments, axes, rmse_paths=rmse_paths, comm=comm.mpi, progress=True
+        )
+        _show(comm, rows, as_json, lambda rows: text.evidence_text(rows, list(map(str, configs))))
+
+
+def repeat(config: Path, repeats: int, assignments: Sequence[str], as_json: bool) -> None:
+    from .._api import studies
+
+    with job() as comm:
+        study = studies.repeat(
+            _load(comm, config, assignments, with_data=False), repeats, comm=comm.mpi, progress=True
+        )
+        _show(comm, study, as_json, text.repeat_text)
+
+
+def subsampling(config: Path, assignments: Sequence[str], as_json: bool) -> None:
+    from .._api import drift
+
+    with job() as comm:
+        experiment = _load(comm, config, [*assignments, "observations.subsample=1"])
+        found = comm.on_root(lambda: drift.subsampling(experiment.model, experiment.observations))
+        _show(comm, found, as_json, text.subsampling_text)

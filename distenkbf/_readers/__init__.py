@@ -1,0 +1,1 @@
+"""Data files and in-memory tables, as people have them, into validated `Data`."""

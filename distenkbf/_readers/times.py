@@ -1,0 +1,196 @@
+"""A time column, of numbers, dates or CF offsets, into the model's time."""
+
+import re
+from typing import Any
+
+import numpy as np
+
+from .._arrays import Array
+from .._errors import InputError, suggest
+from .numbers import MISSING, NUMBER, numbers
+from .options import Columns, ReadOptions
+
+_SECONDS = {
+    "milliseconds": 1e-3,
+    "seconds": 1,
+    "minutes": 60,
+    "hours": 3600,
+    "days": 86400,
+    "weeks": 604800,
+}
+_MONTHS = {"months": 1, "years": 12}
+_SHORT = {
+    "ms": "milliseconds",
+    "s": "seconds",
+    "sec": "seconds",
+    "min": "minutes",
+    "h": "hours",
+    "hr": "hours",
+    "d": "days",
+}
+_MONTH = "(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)"
+DATE = re.compile(
+    rf"(\d{{1,4}}[-/.]\d\d?[-/.]\d{{1,4}}|\d{{4}}-\d\d$|\d+:\d\d"
+    rf"|(\w+,? )?(\d\d?[-. ]+)?{_MONTH}[a-z]*[-., ]+\d+).*",
+    re.I,
+)
+_DAY_AND_MONTH = re.compile(r"(\d\d?)([-/.])(\d\d?)\2(\d{4}|\d\d)\b(.*)")
+
+
+def _unit(name: str, table: Columns) -> str:
+    unit = name.strip().lower()
+    unit = _SHORT.get(unit, unit.removesuffix("s") + "s")
+    if unit not in _SECONDS | _MONTHS:
+        raise InputError(
+            f"{table.source}: the time unit '{name}' is not known. "
+            f"{suggest(name, _SECONDS | _MONTHS)}"
+        )
+    return unit
+
+
+def _in_iso_order(table: Columns, column: int, cells: list[str]) -> list[str]:
+    """Rewrite 31/01/2024 and 01/31/2024, once some cell has shown which this file means."""
+    parts = [_DAY_AND_MONTH.fullmatch(cell) for cell in cells]
+    found = [part for part in parts if part]
+    if not found:
+        return cells
+    day_first = any(int(part[1]) > 12 or part[2] == "." for part in found)
+    # Two digits could also be a year written first.
+    if day_first == any(int(part[3]) > 12 for part in found) or any(
+        len(part[4]) == 2 for part in found
+    ):
+        row, mark = parts.index(found[0]), found[0][2]
+        year = "%y" if len(found[0][4]) == 2 else "%Y"
+        clock = {0: "", 1: " %H:%M"}.get(found[0][5].count(":"), " %H:%M:%S")
+        raise InputError(
+            f"{table.place(row, column)}: the date '{cells[row]}' is ambiguous, day or month "
+            "first. "
+            f'Set observations.date_format = "%d{mark}%m{mark}{year}{clock}" or '
+            f'"%m{mark}%d{mark}{year}{clock}".'
+        )
+    day, month = (1, 3) if day_first else (3, 1)
+    return [
+        f"{p[4]}-{p[month]:0>2}-{p[day]:0>2}{p[5]}" if p else cell
+        for p, cell in zip(parts, cells, strict=True)
+    ]
+
+
+def _parse_dates(table: Columns, column: int, options: ReadOptions) -> Array:
+    import pandas as pd
+
+    given = [str(cell).strip() for cell in table.cells[column].tolist()]
+    cells = ["" if cell.lower() in MISSING else cell for cell in given]
+    sample = next(filter(None, cells), "")
+    if options.date_format:
+        try:
+            dates = pd.to_datetime(cells, format=options.date_format, utc=True, errors="coerce")
+        except ValueError as error:
+            raise InputError(f"observations.date_format is not valid: {error}") from None
+    elif re.fullmatch(r"\d+:\d\d(:[\d.]+)?", sample):
+        clock = [cell + ":00" * (cell.count(":") == 1) for cell in cells]
+        dates = pd.Timestamp(0, tz="UTC") + pd.to_timedelta(clock, errors="coerce")
+    else:
+        cells = _in_iso_order(table, column, cells)
+        dates = pd.to_datetime(cells, format="ISO8601", utc=True, errors="coerce")
+        # With the year first or the month spelt out, pandas cannot guess wrongly.
+        safe = re.compile(rf"\d{{4}}[-/.]\d\d?[-/.]\d.*|(?=.*\d{{4}}).*{_MONTH}.*", re.I)
+        if dates.isna().sum() > cells.count("") and all(
+            safe.fullmatch(cell) for cell in cells if cell
+        ):
+            dates = pd.to_datetime(cells, format="mixed", utc=True, errors="coerce")
+    for row in np.flatnonzero(dates.isna()).tolist():
+        if cells[row]:
+            raise InputError(
+                f"{table.place(row, column)}: '{given[row]:.40}' is not a time that can be read. "
+                'Correct it, or give observations.date_format, such as "%d/%m/%Y %H:%M".'
+            )
+    return np.asarray(dates.tz_localize(None))
+
+
+def _months(dates: Array) -> Array:
+    """Calendar months, so that monthly data are evenly spaced."""
+    month = dates.astype("datetime64[M]")
+    start, end = month.astype(dates.dtype), (month + 1).astype(dates.dtype)
+    return np.where(np.isnat(dates), np.nan, month.astype(float) + (dates - start) / (end - start))
+
+
+def _from_dates(table: Columns, dates: Array, options: ReadOptions) -> tuple[Array, str]:
+    if options.time_unit is None:
+        raise InputError(
+            f"{table.source} has dates for times. Say which unit the model's rates use, such as "
+            'observations.time_unit = "days".'
+        )
+    unit, known = _unit(options.time_unit, table), dates[~np.isnat(dates)]
+    if not len(known):
+        return np.full(len(dates), np.nan), unit
+    origin = known.min(keepdims=True)
+    label = f"{unit} since {origin[0].astype('datetime64[s]')}".replace("T00:00:00", "")
+    if unit in _MONTHS:
+        return (_months(dates) - _months(origin)) / _MONTHS[unit], label
+    return (dates - origin) / np.timedelta64(1, "s") / _SECONDS[unit], label
+
+
+def _from_offsets(table: Columns, offsets: Array, options: ReadOptions) -> tuple[Array, str]:
+    """CF times, such as "seconds since 1970-01-01"."""
+    units, calendar = (
+        table.time_attributes["units"],
+        table.time_attributes.get("calendar", "standard"),
+    )
+    own = _unit(units.split()[0], table)
+    unit, known = _unit(options.time_unit or own, table), ~np.isnan(offsets)
+    for sizes in (_SECONDS, _MONTHS):
+        if own in sizes and unit in sizes:
+            first = offsets[known].min(initial=np.inf)
+            return (offsets - first) * sizes[own] / sizes[unit], f"{unit} since the first row"
+    import netCDF4
+
+    try:
+        dates: Any = netCDF4.num2date(offsets[known], units, calendar)
+    except ValueError as error:
+        raise InputError(
+            f"{table.source}: '{units}' cannot be turned into {unit}: {error}"
+        ) from None
+    months = np.full(len(offsets), np.nan)
+    months[known] = [
+        12 * d.year + d.month + (d.day - 1 + (d.hour + d.minute / 60) / 24) / d.daysinmonth
+        for d in dates
+    ]
+    return (months - np.nanmin(months)) / _MONTHS.get(unit, 1), f"{unit} since the first row"
+
+
+def _are_packed_dates(values: Array) -> bool:
+    """20240131 and the like, which as numbers would jump at every month's end."""
+    month, day = values // 100 % 100, values % 100
+    valid = (
+        (values > 1e7)
+        & (values < 2.2e7)
+        & (values % 1 == 0)
+        & (month >= 1)
+        & (month <= 12)
+        & (day >= 1)
+        & (day <= 31)
+    )
+    return bool(len(values) and valid.all())
+
+
+def read_times(table: Columns, column: int, options: ReadOptions) -> tuple[Array, str]:
+    """The times, NaN where missing, and their unit."""
+    cells = table.cells[column]
+    if cells.dtype.kind == "m":
+        cells = np.datetime64(0, "s") + cells
+    if cells.dtype.kind == "M":
+        return _from_dates(table, cells.astype("datetime64[us]"), options)
+    sample = [str(cell).strip() for cell in cells[:20].tolist()]
+    are_dates = cells.dtype.kind in "OU" and any(
+        DATE.fullmatch(cell) and (cell.count(".") == 2 or not NUMBER.fullmatch(cell))
+        for cell in sample
+    )
+    if are_dates or options.date_format:
+        return _from_dates(table, _parse_dates(table, column, options), options)
+    values = numbers(table, column, options)
+    if " since " in table.time_attributes.get("units", ""):
+        return _from_offsets(table, values, options)
+    if _are_packed_dates(values):
+        table.cells[column] = values.astype(int)
+        return read_times(table, column, options.model_copy(update={"date_format": "%Y%m%d"}))
+    return values, options.time_unit or ""

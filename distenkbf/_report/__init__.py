@@ -1,0 +1,1 @@
+"""Understanding a result: its summary, the verdict on its health, and figures."""

@@ -1,0 +1,110 @@
+"""A result's headline figures, as plain values."""
+
+import math
+import tomllib
+from typing import Any
+
+import numpy as np
+
+from .._arrays import Array
+from .._storage.results import Contents
+from .health import assess
+
+_LISTED_TIMES = 1000
+
+
+def _number(value: Any) -> float | None:
+    return float(value) if math.isfinite(value) else None
+
+
+def rows_reached(contents: Contents) -> int:
+    return int(np.isfinite(contents.arrays["log_evidence"]).sum())
+
+
+def _interval(values: Array, weights: Array) -> list[float]:
+    order = np.argsort(values[weights > 0])
+    values, weights = values[weights > 0][order], weights[weights > 0][order]
+    return list(np.interp([0.025, 0.975], np.cumsum(weights) - weights / 2, values).tolist())
+
+
+def _estimates(contents: Contents, reached: int, is_finished: bool) -> dict[str, Any]:
+    arrays, found = contents.arrays, {}
+    for k, name in enumerate(arrays["parameter"].tolist()):
+        if is_finished:
+            mean, std = arrays["posterior_mean"][k], arrays["posterior_std"][k]
+            interval = _interval(arrays["posterior_sample"][:, k], arrays["posterior_weight"])
+        else:
+            mean, std, interval = (
+                arrays["parameter_mean"][reached - 1, k],
+                arrays["parameter_std"][reached - 1, k],
+                None,
+            )
+        found[name] = {"mean": _number(mean), "std": _number(std), "interval_95": interval}
+        if "truth_parameter" in arrays:
+            found[name]["truth"] = _number(arrays["truth_parameter"][k])
+    return found
+
+
+def _twin_scores(arrays: dict[str, Array], reached: int) -> dict[str, float] | None:
+    """Time means, leaving out the first tenth, while the filter settles."""
+    rows = slice(reached // 10, reached)
+    misses, std = (
+        arrays["state_mean"][rows] - arrays["truth_state"][rows],
+        arrays["state_std"][rows],
+    )
+    known = np.isfinite(misses).all(axis=1)
+    if not known.any():
+        return None
+    misses, std = misses[known], std[known]
+    return {
+        "rmse": float(np.sqrt((misses**2).mean(axis=1)).mean()),
+        "spread": float(np.sqrt((std**2).mean(axis=1)).mean()),
+        "coverage_95": float(
+            (
+                abs(misses) <= 1.96 * std + 1e-9 * abs(arrays["truth_state"][rows][known]).max()
+            ).mean()
+        ),
+    }
+
+
+def summarise(contents: Contents) -> dict[str, Any]:
+    arrays, attributes, reached = contents.arrays, contents.attributes, rows_reached(contents)
+    settings, is_finished = (
+        tomllib.loads(attributes["run_file"]),
+        attributes["status"] == "finished",
+    )
+    dropped = arrays["row"][arrays["row_dropped"] == 1].tolist() if "row" in arrays else []
+    summary = {
+        "method": attributes["method"],
+        "status": attributes["status"],
+        "time": float(arrays["time"][reached - 1]) if reached else None,
+        "parameters": _estimates(contents, reached, is_finished),
+        "log_evidence": _number(arrays["log_evidence"][reached - 1]),
+        "rows": {
+            "total": attributes["rows"],
+            "used": attributes["rows"] - attributes["rows_missing"] - len(dropped),
+            "missing": attributes["rows_missing"],
+            "dropped": len(dropped),
+            "values_missing": attributes["values_missing"],
+            "dropped_times": dropped[:_LISTED_TIMES],
+        },
+        "health": assess(
+            arrays, settings["observations"]["kind"], settings["filter"].get("members")
+        ),
+        "warnings": attributes["warnings"].splitlines(),
+        "notes": attributes["notes"].splitlines(),
+    }
+    if reached and len(arrays["state"]) <= 8:
+        summary["final_state"] = {
+            kind: arrays[f"state_{kind}"][reached - 1].tolist() for kind in ("mean", "std")
+        }
+    if is_finished and "refine_ess" in arrays:
+        summary["log_evidence"] = _number(arrays["refine_log_evidence"])
+        summary["refinement"] = {
+            "passes": int(arrays["refine_passes"]),
+            "ess": float(arrays["refine_ess"]),
+            "converged": bool(arrays["refine_converged"]),
+        }
+    if "truth_state" in arrays:
+        summary["twin"] = _twin_scores(arrays, reached)
+    return summary

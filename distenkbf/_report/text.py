@@ -1,0 +1,161 @@
+"""Summaries and studies as tables for a terminal."""
+
+import math
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+from tabulate import tabulate
+
+_LISTED_PARAMETERS = 30
+
+
+def table(rows: Iterable[Sequence[Any]], headers: Sequence[str]) -> str:
+    return str(tabulate(list(rows), headers, disable_numparse=True))
+
+
+def to_precision(value: float | None, std: float | None) -> str:
+    """With the digits that its sd justifies."""
+    if value is None:
+        return "-"
+    if not std or not math.isfinite(std) or std < 1e-12 * abs(value):
+        return f"{value:.6g}"
+    place = math.floor(math.log10(std)) - 1
+    if -8 <= place <= 4:
+        return f"{value:.{max(0, -place)}f}"
+    return f"{value:.{max(1, math.floor(math.log10(abs(value) or std)) - place)}e}"
+
+
+def plus_minus(value: float | None, std: float | None) -> str:
+    return f"{to_precision(value, std)} ± {to_precision(std, std)}"
+
+
+def _parameter_table(parameters: dict[str, Any]) -> str:
+    rows = []
+    for name, found in list(parameters.items())[:_LISTED_PARAMETERS]:
+        interval = " to ".join(
+            to_precision(end, found["std"]) for end in found["interval_95"] or []
+        )
+        truth = [to_precision(found["truth"], found["std"])] if "truth" in found else []
+        rows.append([name, plus_minus(found["mean"], found["std"]), interval, *truth])
+    more = len(parameters) - len(rows)
+    headers = ["parameter", "estimate ± sd", "95% interval", "truth"][: len(rows[0])]
+    return table(rows, headers) + f"\n... and {more} more" * (more > 0)
+
+
+def summary_text(summary: dict[str, Any]) -> str:
+    if summary["time"] is None:
+        return f"This {summary['method']} run has not recorded a row yet."
+    rows, health, lines = summary["rows"], summary["health"], []
+    if summary["status"] != "finished":
+        lines.append(
+            f"UNFINISHED ({summary['status']}): these are the online estimates at t = "
+            f"{summary['time']:g}.\n"
+        )
+    if summary["parameters"]:
+        lines += [_parameter_table(summary["parameters"]), ""]
+    if state := summary.get("final_state"):
+        lines.append(
+            f"State at t = {summary['time']:g}: "
+            f"{', '.join(map(plus_minus, state['mean'], state['std']))}"
+        )
+    lines.append(f"Log evidence: {summary['log_evidence']:.3f} ({summary['method']})")
+    if refinement := summary.get("refinement"):
+        outcome = "converged" if refinement["converged"] else "NOT converged"
+        lines.append(
+            f"Refinement: {outcome} after {refinement['passes']} replays, effective sample size "
+            f"{refinement['ess']:.1f}"
+        )
+    counts = f"Rows: {rows['used']} used, {rows['missing']} missing, {rows['dropped']} dropped"
+    if rows["dropped"]:
+        first = ", ".join(f"{time:g}" for time in rows["dropped_times"][:6])
+        counts += f" (at t = {first}{', ...' * (rows['dropped'] > 6)})"
+    lines.append(
+        counts + f"; {rows['values_missing']} values missing in all" * (rows["values_missing"] > 0)
+    )
+    if twin := summary.get("twin"):
+        lines.append(
+            f"State against truth: RMSE {twin['rmse']:.3g}, spread {twin['spread']:.3g}, 95% "
+            f"coverage {twin['coverage_95']:.1%}"
+        )
+    if health["size"] is not None:
+        lines.append(
+            f"Health: {health['verdict']} (innovation size {health['size']:.2f}, autocorrelation "
+            f"{health['autocorrelation']:.2f}; ideally 1 and 0)"
+        )
+    lines += [f"  {advice}" for advice in health["advice"]]
+    return "\n".join([*lines, *(f"Warning: {doubt}" for doubt in summary["warnings"])])
+
+
+def evidence_text(rows: list[dict[str, Any]], models: Sequence[str]) -> str:
+    scores = [key for key in ("log_evidence", "probability", "rmse") if key in rows[0]]
+    formats = {"log_evidence": ".3f", "probability": ".3g", "rmse": ".4g"}
+    body = [
+        [
+            models[row["model"]],
+            *(f"{v:g}" for v in row["parameters"].values()),
+            *(format(row[k], formats[k]) for k in scores),
+        ]
+        for row in rows
+    ]
+    doubts = dict.fromkeys(
+        f"Warning ({' '.join(line[: -len(scores)])}): {doubt}"
+        for line, row in zip(body, rows, strict=True)
+        for doubt in row["warnings"]
+    )
+    return "\n".join([table(body, ["model", *rows[0]["parameters"], *scores]), *doubts])
+
+
+def repeat_text(study: dict[str, Any]) -> str:
+    estimate, truth, count = study["estimate"], study["truth"], len(study["estimate"])
+    rows = [
+        [
+            name,
+            plus_minus(estimate[:, k].mean(), estimate[:, k].std(ddof=1) / count**0.5),
+            f"{estimate[:, k].var(ddof=1):.3g}",
+            f"{(study['std'][:, k] ** 2).mean():.3g}",
+            f"{(estimate - truth)[:, k].mean():.3g}",
+            f"{study['coverage'][k]:.1%}",
+        ]
+        for k, name in enumerate(study["parameter"])
+    ]
+    headers = [
+        "parameter",
+        "mean ± its error",
+        "variance",
+        "posterior variance",
+        "bias",
+        "95% coverage",
+    ]
+    return f"{table(rows, headers)}\n{count} repeats, {study['doubtful']} with warnings"
+
+
+def subsampling_text(found: dict[str, Any]) -> str:
+    names = list(
+        dict.fromkeys(name for step in found["steps"] for name in step.get("estimates", {}))
+    )
+    rows = [
+        [step["stride"], *(f"{step[key]:.3g}" for key in ("dt", "h", "correlation", "variance"))]
+        + [plus_minus(fit["estimate"], fit["std"]) for fit in step.get("estimates", {}).values()]
+        for step in found["steps"]
+    ]
+    text = table(
+        rows,
+        [
+            "subsample",
+            "dt",
+            "h",
+            "correlation",
+            "variance / Q dt",
+            *(f"ML {name}" for name in names),
+        ],
+    )
+    if found["suggested"] is None:
+        return (
+            f"{text}\nSuccessive increments are correlated at every step: no subsampling fits "
+            "this record."
+        )
+    area = [[round(entry, 2) for entry in row] for row in found["area"][:6]]
+    return (
+        f"{text}\nSuggested: observations.subsample = {found['suggested']}"
+        + f"\nArea matrix M there: {area}" * (len(found["area"]) <= 6)
+    )

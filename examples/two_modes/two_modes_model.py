@@ -1,0 +1,2 @@
+def drift(t, x, a):
+    return -(a**2) * x
