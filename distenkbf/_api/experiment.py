@@ -139,7 +139,7 @@ class Experiment:
         with job(comm) as ranks:
             result = self._run_on(ranks, output, force, resume, deadline, progress)
             for doubt in result.warnings * ranks.is_root:
-                warnings.warn(doubt, stacklevel=2)
+                warnings.warn_explicit(doubt, UserWarning, "distenkbf", 0, "distenkbf")
             return result
 
     def _run_on(

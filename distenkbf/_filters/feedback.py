@@ -99,12 +99,18 @@ class FeedbackParticleFilter(EnKBF):
         pushes = coefficients @ solved[:, None]
         if dt:
             ensemble.add_model_noise(dt)
+        correction = 0.0
         if terms.cross:
             terms.cross.add(dt, solved, 0, self.members, 0)
             lever = np.zeros((*z.shape[:2], len(reading)))
             terms.cross.add(dt, np.linalg.inv(S), 0, lever, 0)
             curvature = -2 * steps * (1 - steps**2) / scale
-            z -= 0.5 * (curvature * (coefficients[:, :, 1:] @ lever[..., None])).sum(axis=2)
+            correction = -0.5 * (curvature * (coefficients[:, :, 1:] @ lever[..., None])).sum(
+                axis=2
+            )
         first = (slope * pushes).sum(axis=2)
-        z += 0.5 * (first + (slopes(steps_at(z + first)) * pushes).sum(axis=2))
+        move = correction + 0.5 * (first + (slopes(steps_at(z + first)) * pushes).sum(axis=2))
+        # The gain is not resolved below a step's width, so stay that close to the EnKBF's move.
+        linear = load[:, :, 0] @ solved / count
+        z += linear + np.clip(move - linear, -_WIDTH * spread, _WIDTH * spread)
         return healthy

@@ -14,10 +14,11 @@ from .._arrays import Array
 from .._kernels.scores import LOG_TWO_PI
 from .weights import normalised, tempering_power, weighted_covariance
 
-_MAX_PEAKS = 6
-_MAX_CANDIDATES = 16
-# A fitted peak may lie this many of its points' sds away from them, and be this much wider.
-_TRUST = 3.0
+_MAX_PEAKS, _NEIGHBOURS = 6, 30
+# A peak whose log-posterior is this far below the best can be ignored.
+_NEGLIGIBLE = 6
+# How far from its points a fitted peak may lie: in their sds, and in the prior's.
+_TRUST, _PRIOR_REACH = (3.0, 50.0), 2.0
 
 
 def stratified_normals(dimension: int, count: int, *key: int) -> Array:
@@ -92,68 +93,123 @@ def _fit_quadratic(
     hessian += hessian.T
     curvatures, axes = np.linalg.eigh(-hessian)
     pulls = axes.T @ slope
-    curvatures = np.maximum(curvatures, np.maximum(abs(pulls) / _TRUST, _TRUST**-2))
-    step = axes @ (pulls / curvatures)
+    # The better the quadratic fits, the further beyond its points it is believed.
+    signal = math.sqrt(weights @ (values - weights @ values) ** 2)
+    trust = np.clip(math.sqrt(signal / (error + 1e-9)) / 2, *_TRUST)
+    reach = np.minimum(trust, _PRIOR_REACH / np.linalg.norm(frame.root @ axes, axis=0))
+    curvatures = np.maximum(curvatures, reach**-2)
+    step = axes @ np.clip(pulls / curvatures, -reach, reach)
+    # A peak that lies beyond reach has not been seen: search widely on the way to it.
+    widths = np.maximum(curvatures**-0.5, reach / 2 * (abs(pulls / curvatures) > reach))
     height = top + terms[0] + slope @ step + step @ hessian @ step / 2
-    spread = frame.root @ axes / np.sqrt(curvatures)
+    spread = frame.root @ axes * widths
     return Gaussian.of(frame.place(step[:, None])[:, 0], spread @ spread.T), height, error
 
 
-def _local_peak(points: Array, values: Array, seed: int, metric: Gaussian) -> Peak:
+def _local_peak(points: Array, values: Array, top: int, metric: Gaussian) -> Peak:
     """The peak near one point, from its neighbours as `metric` measures nearness."""
     size = len(points)
     terms = (size + 1) * (size + 2) // 2
-    needed = terms + max(2, terms // 2)
-    distances = Gaussian(points[:, seed], metric.root).distances(points)
-    order = np.argsort(distances, kind="stable")
-    near = order[: max(needed, np.count_nonzero(distances < size + 3))]
+    distances = Gaussian(points[:, top], metric.root).distances(points)
+    count = max(terms + max(2, terms // 2), np.count_nonzero(distances < size + 3))
+    near = np.argsort(distances, kind="stable")[:count]
     # Far down the slopes the log-posterior is no quadratic, so those points count for less.
-    drops = np.maximum(values[seed] - values[near], 0)
+    drops = np.maximum(values[top] - values[near], 0)
     weights = (1 + drops / max(size + 1, np.median(drops))) ** -2
-    fit = (
-        _fit_quadratic(points[:, near], values[near], weights / weights.sum())
-        if len(near) > terms
-        else None
-    )
+    weights /= weights.sum()
+    fit = _fit_quadratic(points[:, near], values[near], weights) if len(near) > terms else None
     if fit is None:
         power = tempering_power(values[near], min(size + 1, 0.75 * len(near)))
         weights = np.exp(normalised(power * values[near])[0])
         covariance = weighted_covariance(points[:, near], 0.9 * weights + 0.1 / len(near))
+        if len(near) <= size + 1:
+            covariance += metric.root @ metric.root.T / 25
         shape = Gaussian.of(points[:, near] @ weights, covariance)
-        return Peak(shape, values[seed] + shape.log_volume, values[seed] + drops.mean())
+        return Peak(shape, values[top] + shape.log_volume, values[top] + drops.mean())
     shape, height, error = fit
+    rise = np.clip(height - values[top], 0, shape.distances(points[:, [top]])[0] / 2)
     # A poor fit places the peak poorly: widen it to cover that doubt.
-    doubt = math.sqrt(1 + min(2 * error, 1e12))
-    height = min(height, values[seed] + shape.distances(points[:, [seed]])[0] / 2)
+    doubt = math.sqrt(1 + min(error, 1e12))
     return Peak(
-        shape.widened(doubt),
-        max(height, values[seed]) + shape.log_volume,
-        max(height, values[seed]) + 3 * error,
+        shape.widened(doubt), values[top] + rise + shape.log_volume, values[top] + rise + 3 * error
     )
 
 
-def find_peaks(points: Array, values: Array, origins: list[Gaussian]) -> list[Peak]:
-    """`origins` holds the proposal that each point came from, which sets its scale."""
-    size = len(points)
-    peaks: list[Peak] = []
-    tried = 0
-    for seed in np.argsort(-values, kind="stable"):
-        point = points[:, [seed]]
-        if any(peak.shape.distances(point)[0] < size + 8 for peak in peaks):
+def _is_summit(points: Array, values: Array, index: int) -> bool:
+    """Whether a clearly lower point lies between this one and each nearby higher one."""
+    offsets = points - points[:, [index]]
+    lengths = (offsets**2).sum(axis=0)
+    higher = np.flatnonzero(values > values[index])
+    higher = higher[np.argsort(lengths[higher], kind="stable")[:_NEIGHBOURS]]
+    lower = values < values[index] - 2
+    # Between means within the ball that has the two points at the ends of a diameter.
+    between = offsets[:, higher].T @ offsets[:, lower] > lengths[lower]
+    return bool(between.any(axis=1).all())
+
+
+def _summits(points: Array, values: Array, main: Gaussian) -> list[tuple[int, float]]:
+    """Points that may stand on other peaks, and how high those could be if as sharp as the main."""
+    scores, best, found = main.scores(points), values.max(), []
+    for index in np.argsort(-values, kind="stable")[1:].tolist():
+        # A point as low as the main peak's own slope would make it needs no other explanation.
+        if best - values[index] > (scores[:, index] @ scores[:, index] - len(points) - 8) / 6:
             continue
-        distances = Gaussian(point[:, 0], origins[seed].root).distances(points)
-        if (
-            peaks
-            and values[np.argsort(distances, kind="stable")[: 2 * size + 1]].max() > values[seed]
+        gaps = np.sort(((scores - scores[:, [index]]) ** 2).sum(axis=0))
+        hope = values[index] + gaps[min(2, len(gaps) - 1)] / 6
+        if hope > best - _NEGLIGIBLE - len(points) and all(
+            _is_summit(p, values, index) for p in (points, scores)
         ):
-            continue
-        peak = _local_peak(points, values, seed, origins[seed])
-        peak = _local_peak(points, values, seed, peak.shape)
-        centre = peak.shape.mean[:, None]
-        is_new = all(known.shape.distances(centre)[0] > size + 3 for known in peaks)
-        if is_new and peak.hope > values.max() - 10 - size:
-            peaks.append(peak)
-        tried += 1
-        if len(peaks) == _MAX_PEAKS or tried == _MAX_CANDIDATES:
+            found.append((index, hope))
+        if len(found) == _MAX_PEAKS - 1:
             break
+    return found
+
+
+def find_peaks(points: Array, values: Array, origins: list[Gaussian]) -> list[Peak]:
+    """The highest first. `origins` holds each point's proposal, which sets its scale."""
+
+    def peak_at(top: int, own: Array) -> Peak:
+        place = int(np.count_nonzero(own[:top]))
+        first = _local_peak(points[:, own], values[own], place, origins[top])
+        return _local_peak(points[:, own], values[own], place, first.shape)
+
+    best = int(values.argmax())
+    main = peak_at(best, np.ones(len(values), bool))
+    others = _summits(points, values, main.shape)
+    if not others:
+        return [main]
+    tops = [best, *(index for index, _ in others)]
+    owners = np.argmin([((points - points[:, [top]]) ** 2).sum(axis=0) for top in tops], axis=0)
+    # The main peak gives up only points that its own slope does not explain.
+    explained = values.max() - values > main.shape.distances(points) / 6 - len(points)
+    peaks = [
+        peak_at(
+            best,
+            (owners == 0) | (explained & (main.shape.distances(points) < 4 * len(points) + 12)),
+        )
+    ]
+    for number, (top, hope) in enumerate(others, 1):
+        peak = peak_at(top, (owners == number) | (np.arange(len(values)) == top))
+        centre = peak.shape.mean[:, None]
+        if all(known.shape.distances(centre)[0] > len(points) for known in peaks):
+            peaks.append(peak._replace(hope=max(peak.hope, hope)))
     return peaks
+
+
+def clusters(points: Array, weights: Array, depth: int = 2) -> list[Array]:
+    """Indices of groups of points that a wide gap separates along their longest axis."""
+    everything = np.arange(len(weights))
+    if depth == 0 or len(weights) < 6:
+        return [everything]
+    along = np.linalg.eigh(weighted_covariance(points, weights / weights.sum()))[1][:, -1] @ points
+    order = np.argsort(along, kind="stable")
+    # A few points may be caught between modes, so the cut is where the two sides are tightest.
+    sizes, sums = np.arange(1, len(order)), np.cumsum(along[order] - along.mean())[:-1]
+    explained = sums**2 / (sizes * sizes[::-1])
+    cut = int(explained.argmax()) + 1
+    if explained.max() <= 0.85 * along.var() or min(cut, len(order) - cut) < 2:
+        return [everything]
+    sides = sorted((np.sort(order[:cut]), np.sort(order[cut:])), key=lambda side: side[0])
+    return [
+        side[part] for side in sides for part in clusters(points[:, side], weights[side], depth - 1)
+    ]

@@ -14,7 +14,7 @@ from .._arrays import Array
 from .._errors import RunError
 from .._problem.priors import Parameters
 from .base import State
-from .proposals import Gaussian, Peak, find_peaks, stratified_normals
+from .proposals import Gaussian, Peak, clusters, find_peaks, stratified_normals
 from .weights import effective_size, normalised, weighted_covariance
 
 MAX_PARAMETERS = 12
@@ -23,7 +23,7 @@ _UNCOVERED = 0.03
 
 
 def default_passes(parameters: int, groups: int) -> int:
-    return 8 + math.ceil(20 * parameters * (parameters + 1) / groups)
+    return 8 + math.ceil(25 * parameters * (parameters + 1) / groups)
 
 
 class Refinement:
@@ -31,7 +31,7 @@ class Refinement:
         self._priors, self._groups, self.max_passes, self._seed = priors, groups, max_passes, seed
         self._size = size = priors.count
         self._prior = Gaussian(np.zeros(size), np.eye(size))
-        self.wanted = max(groups / 2, 12.0 * size)
+        self.wanted = max(groups / 2, 20.0 * size - 8)
         self.points, self.values = np.empty((size, 0)), np.empty(0)
         self._proposals: list[Gaussian] = []
         self._counts: list[int] = []
@@ -50,10 +50,17 @@ class Refinement:
     def begin(self, unbounded: Array, weights: Array) -> None:
         """The online estimate may be far too narrow, or have lost a mode: try three scales."""
         scores = np.linalg.pinv(self._priors.root) @ (unbounded - self._priors.mean[:, None])
-        variances, axes = np.linalg.eigh(weighted_covariance(scores, weights))
-        sds = np.clip(2 * np.sqrt(abs(variances)), 1e-4, 1)
-        near = [Gaussian.of(scores @ weights, (axes * sds**power) @ axes.T) for power in (2, 1)]
-        self._propose([*near, self._prior.widened(1.1)], np.array([0.3, 0.3, 0.4]))
+        proposals, shares = [self._prior.widened(1.1)], [0.4]
+        weights = weights + 1e-9
+        for own in (found := clusters(scores, weights)):
+            points, within = scores[:, own], weights[own] / weights[own].sum()
+            variances, axes = np.linalg.eigh(weighted_covariance(points, within))
+            sds = np.clip(2 * np.sqrt(abs(variances)), 1e-4, 1)
+            proposals += [
+                Gaussian.of(points @ within, (axes * sds**power) @ axes.T) for power in (2, 1)
+            ]
+            shares += [0.3 / len(found)] * 2
+        self._propose(proposals, np.array(shares))
 
     def _propose(self, proposals: list[Gaussian], shares: Array) -> None:
         edges = np.round(np.cumsum(shares) / shares.sum() * self._groups + 1e-6).astype(int)
@@ -125,7 +132,8 @@ class Refinement:
     def _propose_around(self, peaks: list[Peak], shares: Array, log_weights: Array) -> None:
         widening = 1 + 0.4 / math.sqrt(self._size)
         owner = np.argmin([peak.shape.distances(self.points) for peak in peaks], axis=0)
-        proposals, portions = [], []
+        # A few draws from the prior keep the tails covered, and go on looking for modes.
+        proposals, portions = [self._prior.widened(1.1)], [0.1 * shares.sum()]
         for k, (peak, share) in enumerate(zip(peaks, shares, strict=True)):
             own = (owner == k) & np.isfinite(log_weights)
             shapes = [peak.shape]

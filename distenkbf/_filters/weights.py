@@ -36,7 +36,7 @@ def tempering_power(log_weights: Array, wanted: float) -> float:
 
 def weighted_mean_and_std(rows: Array, weights: Array) -> tuple[Array, Array]:
     mean = rows @ weights
-    return mean, np.sqrt((rows - mean[:, None]) ** 2 @ weights)
+    return mean, np.sqrt((rows - mean[..., None]) ** 2 @ weights)
 
 
 def weighted_covariance(rows: Array, weights: Array) -> Array:

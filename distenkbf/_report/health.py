@@ -53,6 +53,8 @@ def _advice(size: float, correlation: float, kind: str, few_members: bool) -> st
             "The filter follows noise in the data: Q is too large, or R too small. The hybrid "
             "can learn both."
         )
+    if correlation > 0:
+        return "The noise levels are too large, and the model misses part of the dynamics."
     return "The noise levels are too large. Lower R or Q, or learn them with the hybrid."
 
 

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._arrays import Array
+from .._filters.weights import weighted_mean_and_std
 from .._storage.results import Contents
 from .health import assess
 
@@ -27,6 +28,23 @@ def _interval(values: Array, weights: Array) -> list[float]:
     return list(np.interp([0.025, 0.975], np.cumsum(weights) - weights / 2, values).tolist())
 
 
+def _modes(values: Array, weights: Array) -> list[dict[str, float]]:
+    """The two sides of the best cut, if it explains so much variance that they must be apart."""
+    order = np.argsort(values)
+    values, weights = values[order], weights[order]
+    mean, std = weighted_mean_and_std(values, weights)
+    below, pulls = np.cumsum(weights)[:-1], np.cumsum(weights * (values - mean))[:-1]
+    explained = pulls**2 / np.maximum(below * (1 - below), 0.01)
+    if weights @ weights > 0.15 or explained.max() <= 0.88 * std**2:
+        return []
+    modes = []
+    for side in np.split(np.arange(len(values)), [explained.argmax() + 1]):
+        mass = weights[side].sum()
+        mean, std = weighted_mean_and_std(values[side], weights[side] / mass)
+        modes.append({"mass": float(mass), "mean": float(mean), "std": float(std)})
+    return modes
+
+
 def _estimates(contents: Contents, reached: int, is_finished: bool) -> dict[str, Any]:
     arrays, found = contents.arrays, {}
     for k, name in enumerate(arrays["parameter"].tolist()):
@@ -40,6 +58,10 @@ def _estimates(contents: Contents, reached: int, is_finished: bool) -> dict[str,
                 None,
             )
         found[name] = {"mean": _number(mean), "std": _number(std), "interval_95": interval}
+        if is_finished and (
+            modes := _modes(arrays["posterior_sample"][:, k], arrays["posterior_weight"])
+        ):
+            found[name]["modes"] = modes
         if "truth_parameter" in arrays:
             found[name]["truth"] = _number(arrays["truth_parameter"][k])
     return found
@@ -105,6 +127,12 @@ def summarise(contents: Contents) -> dict[str, Any]:
             "ess": float(arrays["refine_ess"]),
             "converged": bool(arrays["refine_converged"]),
         }
+    members, states = settings["filter"].get("members"), len(arrays["state"])
+    if members and members < states and "localisation" not in settings["filter"]:
+        summary["notes"].append(
+            f"With {members} members for {states} states and no localisation, state_std may be "
+            "too small."
+        )
     if "truth_state" in arrays:
         summary["twin"] = _twin_scores(arrays, reached)
     return summary

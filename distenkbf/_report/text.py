@@ -53,6 +53,14 @@ def summary_text(summary: dict[str, Any]) -> str:
         )
     if summary["parameters"]:
         lines += [_parameter_table(summary["parameters"]), ""]
+    for name, found in summary["parameters"].items():
+        if modes := found.get("modes"):
+            parts = [
+                f"{mode['mass']:.0%} at {plus_minus(mode['mean'], mode['std'])}" for mode in modes
+            ]
+            lines.append(
+                f"{name} has separate modes, which one mean and sd hide: {', '.join(parts)}"
+            )
     if state := summary.get("final_state"):
         lines.append(
             f"State at t = {summary['time']:g}: "
@@ -83,6 +91,7 @@ def summary_text(summary: dict[str, Any]) -> str:
             f"{health['autocorrelation']:.2f}; ideally 1 and 0)"
         )
     lines += [f"  {advice}" for advice in health["advice"]]
+    lines += [f"Note: {note}" for note in summary["notes"]]
     return "\n".join([*lines, *(f"Warning: {doubt}" for doubt in summary["warnings"])])
 
 

@@ -108,7 +108,6 @@ def headline(resolved: dict[str, Any], request: Request, comm: Comm) -> str:
         f"{request.sensor.kind} observations ({names}), {span}",
         textwrap.fill(f"Filter: {listed(resolved['filter'])}", 100, subsequent_indent="  "),
         f"Output: {listed(resolved['output'])}",
-        *(f"Note: {note}" for note in data.notes),
     ]
     if method._ignored:
         lines.append(

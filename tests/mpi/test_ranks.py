@@ -1,0 +1,165 @@
+"""Run under mpirun with --with-mpi, as tests/test_parallel.py does. Every rank count must agree."""
+
+import os
+
+import numpy as np
+import pytest
+from cases import (
+    KINDS,
+    F,
+    Q,
+    assert_same,
+    example,
+    linear_case,
+    linear_model,
+    ou_data,
+    ou_model,
+)
+from scipy import stats
+
+import distenkbf as dk
+
+pytestmark = pytest.mark.mpi(min_size=2)
+
+
+@pytest.fixture
+def MPI():
+    from mpi4py import MPI
+
+    return MPI
+
+
+@pytest.fixture
+def folder(MPI, tmp_path):
+    return MPI.COMM_WORLD.bcast(tmp_path)
+
+
+def with_parameters(**changes):
+    parameters = {"rate": stats.lognorm(0.3), "fixed": 1.0, "push": stats.uniform(-1, 2)}
+    return linear_model(
+        drift=lambda t, x, a: a[0] * (F @ x) + a[1] * a[2], parameters=parameters, **changes
+    )
+
+
+def rough(kind):
+    return linear_case(kind, rough=True, rows=45)[0]
+
+
+def field(kind):
+    model = dk.Model(builtin="lorenz96", points=14, Q=0.1, parameters={"F": stats.norm(8, 1)})
+    return model, dk.simulate(model, dk.Observations(kind, R=0.2), duration=1, dt=0.05)
+
+
+def hybrid(**settings):
+    return dk.Method(
+        "hybrid", **{"groups": 7, "members": 11, "dt": 0.05, "max_passes": 3} | settings
+    )
+
+
+PROBLEMS = {
+    **{
+        f"enkbf {k}": lambda k=k: (
+            with_parameters(),
+            rough(k),
+            dk.Method(members=23, dt=0.05, inflation=1.01),
+        )
+        for k in KINDS
+    },
+    **{f"hybrid {k}": lambda k=k: (with_parameters(), rough(k), hybrid()) for k in KINDS},
+    **{f"ensemble space {k}": lambda k=k: (*field(k), dk.Method(members=11)) for k in KINDS},
+    "more ranks than members": lambda: (linear_model(), rough("discrete"), dk.Method(members=2)),
+    "more ranks than groups": lambda: (ou_model(), ou_data(), hybrid(groups=2, threshold=0.9)),
+    "more ranks than groups of two": lambda: (
+        ou_model(),
+        ou_data(2),
+        hybrid(groups=2, members=2, threshold=0.99),
+    ),
+    "split groups, aligned": lambda: (
+        *field("discrete"),
+        hybrid(groups=2, noise="independent", distance="extended", refine=False),
+    ),
+    "sinkhorn, aligned": lambda: (
+        with_parameters(),
+        rough("discrete"),
+        hybrid(transport="sinkhorn", noise="independent", distance="extended"),
+    ),
+    "unknown noise": lambda: (
+        with_parameters(Q=lambda a: a[0] * Q),
+        rough("increments"),
+        hybrid(groups=4),
+    ),
+    "localised": lambda: (*field("discrete"), dk.Method(members=7, localisation={"radius": 2})),
+    "drifting": lambda: (ou_model(), ou_data(4), dk.Method(members=13, random_walk={"a": 0.1})),
+    "feedback": lambda: (ou_model(), ou_data(2), dk.Method("feedback_particle", members=51)),
+    "feedback in groups": lambda: (
+        ou_model(),
+        ou_data(2),
+        hybrid(groups=4, members=31, state_filter="feedback_particle"),
+    ),
+    "gated": lambda: (ou_model(), ou_data(4, kind="discrete", gate=2), hybrid(groups=4)),
+    "bootstrap": lambda: (linear_model(), rough("increments"), dk.Method("bootstrap", members=50)),
+    "kalman_bucy": lambda: (linear_model(), rough("increments"), dk.Method("kalman_bucy")),
+}
+
+
+@pytest.mark.parametrize("name", PROBLEMS)
+def test_all_ranks_give_the_serial_answer(name, MPI, folder):
+    problem = PROBLEMS[name]()
+    serial = dk.run(*problem, comm=MPI.COMM_SELF, snapshots=3)
+    assert_same(serial, dk.run(*problem, folder / "result.h5", snapshots=3))
+    assert dk.open_result(folder / "result.h5").attrs["ranks"] == MPI.COMM_WORLD.size
+
+
+def test_small_messages_and_blocks_change_nothing(MPI, folder, monkeypatch):
+    problems = [
+        (*field("discrete"), method) for method in (hybrid(groups=2), dk.Method(members=20))
+    ]
+    expected = [dk.run(*problem, comm=MPI.COMM_SELF) for problem in problems]
+    monkeypatch.setattr("distenkbf._parallel.comm.MESSAGE_BYTES", 200)
+    monkeypatch.setattr("distenkbf._storage.slabs._PIECE_VALUES", 30)
+    monkeypatch.setattr("distenkbf._filters.analysis.BLOCK_VALUES", 150)
+    monkeypatch.setattr("distenkbf._filters.ensemble._LARGEST_CALL", 50)
+    monkeypatch.setattr("distenkbf._parallel.layout.BLOCK_VALUES", 4)
+    for problem, serial in zip(problems, expected, strict=True):
+        assert_same(serial, dk.run(*problem))
+        assert_same(serial, dk.run(*problem, folder / "result.h5", force=True))
+
+
+def test_the_callers_communicator_is_used(MPI):
+    world = MPI.COMM_WORLD
+    half = world.Split(world.rank % 2)
+    result = dk.run(ou_model(), ou_data(1), seed=world.rank % 2, comm=half)
+    assert result.attrs["ranks"] == half.size
+    assert len(set(world.allgather(result.posterior_mean[0]))) == 2
+
+
+def test_bad_input_is_raised_on_every_rank(folder):
+    with pytest.raises(dk.InputError, match="does not exist"):
+        dk.run(ou_model(), ou_data(1), output=folder / "absent" / "result.h5")
+    assert dk.run(ou_model(), ou_data(1)).attrs["status"] == "finished"
+
+
+def test_studies_do_not_depend_on_the_ranks(MPI):
+    experiment = dk.load(example("ou"), {"truth.duration": 1, "filter.members": 10})
+    serial, shared = (dk.repeat(experiment, 4, comm=comm) for comm in (MPI.COMM_SELF, None))
+    for name in ("estimate", "mean", "variance"):
+        np.testing.assert_allclose(shared[name], serial[name], atol=1e-12)
+    grid = {"a": [-1, 0]}
+    assert dk.evidence(experiment, grid) == dk.evidence(experiment, grid, comm=MPI.COMM_SELF)
+
+
+def test_ranks_use_one_blas_thread_unless_told(MPI):
+    from threadpoolctl import threadpool_info
+
+    counts = set()
+
+    def drift(t, x, a):
+        counts.update(
+            pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"
+        )
+        return -x
+
+    if any(name.endswith("_NUM_THREADS") for name in os.environ):
+        pytest.skip("a thread count is set")
+    dk.run(ou_model(drift=drift), ou_data(0.1))
+    assert counts == {1}
