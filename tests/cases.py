@@ -94,7 +94,6 @@ ENVIRONMENT = os.environ | {
     "OMPI_MCA_rmaps_base_oversubscribe": "1",
     "OMPI_MCA_mpi_yield_when_idle": "1",
     "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
-    "MPIR_CVAR_ENABLE_HEAVY_YIELD": "1",
 }
 MPIRUN = shutil.which("mpirun", path=ENVIRONMENT["PATH"])
 

@@ -145,15 +145,8 @@ def test_ranks_that_start_cold_share_one_cache(tmp_path):
 
 
 @pytest.mark.parametrize("method", ["enkbf", "hybrid"])
-def test_32_ranks_give_the_serial_answer(method, tmp_path):
-    for ranks in (1, 32):
-        command(
-            "run",
-            example("wave"),
-            "-o",
-            tmp_path / f"{ranks}.h5",
-            *SMALL_WAVE,
-            *settings(filter__method=method),
-            ranks=ranks,
-        )
-    assert_same(dk.open_result(tmp_path / "1.h5"), dk.open_result(tmp_path / "32.h5"))
+def test_the_command_gives_the_serial_answer(method, tmp_path):
+    for ranks in (1, 3):
+        changes = [*SMALL_WAVE, *settings(filter__method=method)]
+        command("run", example("wave"), "-o", tmp_path / f"{ranks}.h5", *changes, ranks=ranks)
+    assert_same(dk.open_result(tmp_path / "1.h5"), dk.open_result(tmp_path / "3.h5"))

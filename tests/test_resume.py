@@ -126,14 +126,16 @@ def test_sigkill_at_random_moments(rank_counts, folder):
         cwd=folder,
         ranks=2,
     )
+
+    def stamp():
+        return checkpoint.exists() and checkpoint.stat().st_mtime_ns
+
     kills = 0
     while kills < int(os.environ.get("DISTENKBF_KILLS", 8)):
-        before = checkpoint.exists() and checkpoint.stat().st_mtime_ns
+        before = stamp()
         process = start(*RUN, cwd=folder, ranks=int(generator.choice(rank_counts)))
         if kills:
-            wait_for(
-                lambda: checkpoint.exists() and checkpoint.stat().st_mtime_ns != before, process
-            )  # noqa: B023
+            wait_for(lambda before=before: stamp() != before, process)
             time.sleep(generator.uniform(0, 0.4))
         else:
             wait_for((folder / "result.h5").exists, process)

@@ -1,5 +1,6 @@
 """The commands' arguments, and the mapping of errors to one message and an exit status."""
 
+import gc
 import os
 import sys
 import time
@@ -34,8 +35,13 @@ def _output(text: str) -> Callable[[Any], Any]:
 
 
 def _actions() -> Any:
+    # Imports make many lasting objects and no garbage; collecting meanwhile is a fifth of start-up.
+    gc.disable()
+    from .._runfile import load  # noqa: F401
     from . import actions
 
+    gc.freeze()
+    gc.enable()
     return actions
 
 
@@ -180,4 +186,5 @@ def main() -> None:
             click.echo(("" if status == 75 else "Error: ") + describe(error), err=True)
         else:
             time.sleep(0.5)  # A launcher may kill the speaker as soon as any rank exits.
+    gc.freeze()
     sys.exit(status)

@@ -113,6 +113,8 @@ class Refinement:
         open_peaks = np.array([peak.hope > best - 6 for peak in peaks]) & (masses < 0.05)
         open_peaks &= np.array([self._nearby(peak) < self._size + 2 for peak in peaks])
         is_covered = masses @ gaps < _UNCOVERED and not open_peaks.any()
+        # The first pass is drawn blind, and its uneven points make a rough quadrature.
+        is_covered &= self.passes > 1
         self.converged = bool(effective_size(log_weights) >= self.wanted and is_covered)
         self.finished = self.converged or self.passes >= self.max_passes
         if not self.finished:

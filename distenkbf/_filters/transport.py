@@ -11,8 +11,10 @@ from .weights import matrix_power, weighted_covariance
 
 
 def squared_distances(points: Array) -> Array:
-    """Between the columns."""
-    centred = points - points.mean(axis=1, keepdims=True)
+    """Between the columns, whose entries are of order one."""
+    # Transport leaves copies of a group, which tie. Rounding errors, which differ between rank
+    # counts, must not be what breaks the tie.
+    centred = np.round((points - points.mean(axis=1, keepdims=True)) * 2**20) / 2**20
     cost = centred.T @ centred
     lengths = cost.diagonal().copy()
     cost *= -2
@@ -57,6 +59,7 @@ def mixing_matrix(weights: Array, cost: Array, regularisation: float | None = No
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         if regularisation is None:
+            cost += 1e-10 * np.random.default_rng(0).random(cost.shape)  # Makes the optimum unique.
             plan, log = ot.emd(
                 source, target, cost, numItermax=max(10**6, 100 * count**2), log=True
             )

@@ -22,7 +22,7 @@ def seconds(duration: str | float) -> float:
     """From a number, "1h30m", or the schedulers' "[days-]hours:minutes:seconds"."""
     text, number = str(duration).strip().lower(), r"\d+(?:\.\d*)?"
     total = 0.0
-    if re.fullmatch(number, text):
+    if re.fullmatch(rf"{number}(e[-+]?\d+)?", text):
         total = float(text)
     elif re.fullmatch(rf"(\s*{number}\s*[dhms])+", text):
         total = sum(
