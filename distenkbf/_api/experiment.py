@@ -9,6 +9,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from .._errors import InputError
 from .._filters.factory import check_method
 from .._filters.settings import Method
@@ -17,6 +19,7 @@ from .._parallel.job import job
 from .._problem.data import Data, default_every
 from .._problem.model import Model
 from .._problem.problem import Problem
+from .._problem.sensor import Operator
 from .._problem.simulate import TwinSettings, twin_data
 from .._run.loop import Run
 from .._run.output import OutputSettings, destination
@@ -84,8 +87,22 @@ class Experiment:
 
     def _twin_problem(self) -> Problem:
         assert self._twin
-        dt = self._twin.dt / self._twin.substeps
-        return Problem(self.model, self._observations._sensor, None, 0.0, dt)
+        twin, model, sensor = self._twin, self.model, self._observations._sensor
+        if model._start_mean is None:
+            # x0 will come from the data, which hold as many states as are observed.
+            size = Operator(sensor, len(self._true_model()._start_mean)).size
+            model = model._fixing({}, np.ones(size))
+        return Problem(model, sensor, None, 0.0, twin.dt / twin.substeps)
+
+    def _true_model(self) -> Any:
+        assert self._twin
+        model = self._twin.model or self.model
+        if not isinstance(model, Model):
+            raise InputError("truth.model must be a model.")
+        model = model._fixing({}, self._twin.x0)
+        if model._start_mean is None:
+            raise InputError('With x0 = "data", the simulation needs its own start: give truth.x0.')
+        return model
 
     def _simulated(self, seeds: Sequence[int]) -> list[Data]:
         twin, sensor = self._twin, self._observations._sensor
@@ -94,10 +111,7 @@ class Experiment:
                 "There is nothing to observe: give observations.file, or a [truth] table to "
                 "simulate."
             )
-        model = twin.model or self.model
-        if not isinstance(model, Model) or model._start_mean is None:
-            raise InputError("A twin experiment needs a model whose x0 is given as numbers.")
-        problem = self._twin_problem()
+        model, problem = self._true_model(), self._twin_problem()
         if twin.model:
             sensor = problem.sensor_on_leading_states(len(model._start_mean))
         stride = self._observations._settings.subsample * getattr(

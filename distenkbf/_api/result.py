@@ -6,6 +6,7 @@ from typing import Any
 
 from .._errors import InputError, suggest
 from .._parallel.comm import Comm
+from .._parallel.launcher import speaks
 from .._storage.results import Contents, read_everywhere
 
 
@@ -66,7 +67,7 @@ def open_result(path: str | Path) -> Result:
 def plot(
     results: Sequence[Result], path: str | Path | None = None, labels: Sequence[str] | None = None
 ) -> Any:
-    """One Matplotlib figure for several results, saved if a path is given."""
+    """One Matplotlib figure for several results, saved (by the first rank) if a path is given."""
     from .._report.plots import draw, save
 
     results = [results] if isinstance(results, Result) else results
@@ -76,6 +77,6 @@ def plot(
             f"There are {len(results)} results and {len(labels)} labels; give one label a result."
         )
     figure = draw([result._contents for result in results], labels)
-    if path is not None:
+    if path is not None and speaks():
         save(figure, Path(path))
     return figure

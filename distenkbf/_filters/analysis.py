@@ -8,7 +8,7 @@ import numpy as np
 
 from .._arrays import BLOCK_VALUES, Array, blocks
 from .._kernels.ensemble_space import add_observed_block, solve_transforms, transform_block
-from .._kernels.moments import form_residuals, sum_products
+from .._kernels.moments import begin_sums, form_residuals, sum_products
 from .._kernels.observation_space import add_gain, solve_innovations
 from .._kernels.scores import STOCHASTIC
 from .ensemble import Ensemble
@@ -72,20 +72,21 @@ class ObservationSpace(Analysis):
         rows: list[slice],
     ) -> bool:
         members, residuals, sums, scores = self.members, self.residuals, self._sums, self.scores
-        form_residuals(members, self.row, reading, residuals)
-        healthy = is_first = True
-        for block in rows:
+        head, is_split = self.size + 1, self.layout.is_split
+        first, stop = rows[0].start, rows[0].stop
+        begin_sums(members, self.row, reading, residuals, members, first, stop, sums)
+        if is_split:
+            self.layout.team.sum(sums[0, : head + stop - first])
+        healthy = solve_innovations(
+            sums, residuals, reading, levels, dt, span, self._taper, innovation,
+            self._work, self.solved, scores, self.tallies,
+        )  # fmt: skip
+        healthy &= add_gain(members, first, stop, sums, self._row_taper, self.solved, scores)
+        for block in rows[1:]:
             first, stop = block.start, block.stop
-            sum_products(members, first, stop, residuals, is_first, sums)
-            if self.layout.is_split:
-                head = self.size + 1
-                self.layout.team.sum(sums[0, 0 if is_first else head : head + stop - first])
-            if is_first:
-                healthy = solve_innovations(
-                    sums, residuals, reading, levels, dt, span, self._taper, innovation,
-                    self._work, self.solved, scores, self.tallies,
-                )  # fmt: skip
-                is_first = False
+            sum_products(members, first, stop, residuals, sums)
+            if is_split:
+                self.layout.team.sum(sums[0, head : head + stop - first])
             healthy &= add_gain(members, first, stop, sums, self._row_taper, self.solved, scores)
         return healthy
 

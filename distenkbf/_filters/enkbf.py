@@ -9,7 +9,6 @@ A path component with no reading keeps its P, which analyses update like any sta
 later row supplies the whole increment. For a linear model this is the exact Kalman filter.
 """
 
-import math
 from typing import Any
 
 import numpy as np
@@ -301,17 +300,22 @@ class EnKBF(Filter):
 
     def estimate(self) -> dict[str, Any]:
         ensemble, rows = self.ensemble, self.problem.parameters.estimated_rows
-        mean, std = ensemble.moments(self.members, ensemble.states, _ONE_GROUP)
-        found = {"state_mean": mean, "state_std": std}
+        state = self.moments(self.members, ensemble.states, _ONE_GROUP)
+        found = {"state_mean": state[0], "state_std": state[1]}
         if ensemble.joint:
-            found["parameter_mean"], found["parameter_std"] = ensemble.moments(
-                ensemble.natural.take(rows, axis=1), len(rows), _ONE_GROUP
-            )
-        if not all(math.isfinite(values.sum()) for values in found.values()):
+            parameter = self.moments(ensemble.natural.take(rows, axis=1), len(rows), _ONE_GROUP)
+            found["parameter_mean"], found["parameter_std"] = parameter[0], parameter[1]
+        scores, latest = self.scores, self.tallies[:, LATEST]
+        if self.layout.has_idle_ranks:
+            scores, latest = self.layout.all_groups(scores), self.layout.all_groups(latest)
+        found["log_evidence"], found["innovation"] = scores[0, TOTAL], latest[0].copy()
+        return found
+
+    def moments(self, rows: Array, count: int, weights: Array) -> Array:
+        found = self.ensemble.moments(rows, count, weights)
+        if found is None:
             raise self._divergence()
-        shared = np.concatenate([self.scores[:, TOTAL:], self.tallies[:, LATEST]], axis=1)
-        shared = (shared if self.layout.comm.size == 1 else self.layout.all_groups(shared))[0]
-        return found | {"log_evidence": shared[0], "innovation": shared[1:]}
+        return found
 
     def snapshot(self) -> tuple[Array, Array]:
         natural = self.ensemble.natural[:, self.problem.parameters.estimated_rows]

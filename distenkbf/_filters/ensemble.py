@@ -10,7 +10,7 @@ import numpy as np
 
 from .._arrays import BLOCK_VALUES, Array, blocks
 from .._kernels.maps import add_mapped
-from .._kernels.moments import form_residuals, project_out, sum_products, weighted_moments
+from .._kernels.moments import begin_sums, project_out, weighted_moments
 from .._kernels.random import Normals, Purpose
 from .._parallel.layout import Layout
 from .._problem.problem import Problem
@@ -37,8 +37,7 @@ class Decorrelator:
 
     def apply(self, members: Array, noise: Array, first: int, stop: int) -> None:
         residuals, sums = self._residuals, self._sums
-        form_residuals(members, self._first, self.centre, residuals)
-        sum_products(noise, first, stop, residuals, True, sums)
+        begin_sums(members, self._first, self.centre, residuals, noise, first, stop, sums)
         if self._team.size > 1:
             self._team.sum(sums[0, : residuals.shape[1] + stop - first])
         project_out(noise, first, stop, residuals, sums, self.centre)
@@ -199,17 +198,17 @@ class Ensemble:
             total = _side_by_side(self.predicted, tile) + factor * self.problem.operator(t, x, a)
             self._store(total, tile, self.predicted_row)
 
-    def moments(self, rows: Array, count: int, weights: Array) -> tuple[Array, Array]:
-        """Mean and sd of the first `count` rows over all ranks, given all groups' weights."""
+    def moments(self, rows: Array, count: int, weights: Array) -> Array | None:
+        """The (2, count) mean and sd of the first rows over all ranks; None unless finite."""
         layout, found = self.layout, np.zeros((2, count))
-        local = weights[layout.local.groups]
-        weighted_moments(rows, local, found)
-        mean, variance = found
+        local, correction = weights[layout.local.groups], layout.members / (layout.members - 1)
+        finite = weighted_moments(rows, local, correction, found)
         if layout.comm.size > 1:
             share = local.sum() * layout.local_members / layout.members
-            own, mean = mean, layout.comm.sum(share * mean)
-            variance = layout.comm.sum(share * (variance + (own - mean) ** 2))
-        return mean, np.sqrt(variance * (layout.members / (layout.members - 1)))
+            mean = layout.comm.sum(share * found[0])
+            squares = layout.comm.sum(share * (found[1] ** 2 + correction * (found[0] - mean) ** 2))
+            found[0], found[1], finite = mean, np.sqrt(squares), math.isfinite(squares.sum())
+        return found if finite else None
 
 
 def _side_by_side(array: Array, tile: tuple[slice, slice]) -> Array:

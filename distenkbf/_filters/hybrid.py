@@ -99,7 +99,7 @@ class Hybrid(Filter):
         weights = np.exp(normalised(power * self.log_weights)[0])
         spread = np.empty(0)
         if self._aligns or settings.distance == "extended":
-            mean, spread = inner.ensemble.moments(self.members, self.problem.states, weights)
+            mean, spread = inner.moments(self.members, self.problem.states, weights)
             spread[spread <= 1e-12 * abs(mean)] = 0
         state_cost = self._state_distances(spread) if settings.distance == "extended" else 0.0
 
@@ -142,9 +142,7 @@ class Hybrid(Filter):
 
     def estimate(self) -> dict[str, Any]:
         sample, weights = self.posterior()
-        state = self._inner.ensemble.moments(self.members, self.problem.states, weights)
-        if not math.isfinite(state[1].sum()):
-            raise self._divergence()
+        state = self._inner.moments(self.members, self.problem.states, weights)
         parameter = weighted_mean_and_std(sample, weights)
         return {
             "state_mean": state[0],

@@ -12,6 +12,7 @@ from typing import Any
 
 import numba
 from numba.core.caching import FunctionCache
+from numba.extending import intrinsic
 
 # Sums may be reordered so that they vectorise; NaN and inf keep their meaning.
 _REORDER = {"reassoc", "contract"}
@@ -101,3 +102,15 @@ def strict_kernel(function: Callable[..., Any]) -> Any:
 def strict_helper(function: Callable[..., Any]) -> Any:
     """A helper that rounds like a strict kernel, and is inlined so that its loop vectorises."""
     return _compiled(function, fastmath=False, forceinline=True, no_cpython_wrapper=True)
+
+
+@intrinsic
+def address(typing_context: Any, array: Any, element: Any) -> Any:
+    """A pointer to an array's values, to index them flat or as another type."""
+    pointer = numba.types.CPointer(element.instance_type)
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        data = context.make_array(array)(context, builder, values[0]).data
+        return builder.bitcast(data, context.get_value_type(pointer))
+
+    return pointer(array, element), generate

@@ -10,8 +10,8 @@ from numba.extending import get_cython_function_address, intrinsic
 from .._arrays import Array
 from .compile import helper
 
-# Up to these sizes BLAS spends longer packing its operands than a loop takes in all.
-_THIN, _SMALL = 3, 6
+# Up to these sizes the matrix-matrix routines spend longer packing operands than computing.
+_THIN, _SMALL = 4, 6
 _N, _T, _U, _R = (ord(letter) for letter in "NTUR")
 
 
@@ -45,6 +45,7 @@ def _fortran(library: str, name: str) -> Any:
 
 
 _dgemm = _fortran("blas", "dgemm")
+_daxpy = _fortran("blas", "daxpy")
 _dsyrk = _fortran("blas", "dsyrk")
 _dtrsm = _fortran("blas", "dtrsm")
 _dpotrf = _fortran("lapack", "dpotrf")
@@ -58,12 +59,16 @@ def row_products(left: Array, right: Array, out: Array) -> None:
     if columns > _THIN:
         _dgemm((_T, _N, columns, rows, inner, 1.0, right, inner, left, inner, 0.0, out, columns))
         return
-    for i in range(rows):
-        for k in range(columns):
-            total = 0.0
+    # Two columns a pass, since fetching a row costs more than multiplying it.
+    for k in range(0, columns, 2):
+        partner = min(k + 1, columns - 1)
+        one, other = right[k], right[partner]
+        for i in range(rows):
+            row, first, second = left[i], 0.0, 0.0
             for j in range(inner):
-                total += left[i, j] * right[k, j]
-            out[i, k] = total
+                first += row[j] * one[j]
+                second += row[j] * other[j]
+            out[i, k], out[i, partner] = first, second
 
 
 @helper
@@ -76,11 +81,23 @@ def add_product(left: Array, right: Array, factor: float, out: Array) -> None:
             (_N, _N, columns, rows, inner, factor, right, columns, left, stride, 1.0, out, columns)
         )
         return
-    for i in range(rows):
-        for k in range(inner):
-            weight = factor * left[i, k]
-            for j in range(columns):
-                out[i, j] += weight * right[k, j]
+    for k in range(0, inner, 2):
+        partner = min(k + 1, inner - 1)
+        one, other = right[k], right[partner]
+        for i in range(rows):
+            row, first, second = out[i], factor * left[i, k], factor * left[i, partner]
+            if partner == k:
+                for j in range(columns):
+                    row[j] += first * one[j]
+            else:
+                for j in range(columns):
+                    row[j] += first * one[j] + second * other[j]
+
+
+@helper
+def add_rows(count: int, factor: float, source: Array, target: Array) -> None:
+    """target[:count] += factor * source[:count]"""
+    _daxpy((count * source.shape[1], factor, source, 1, target, 1))
 
 
 @helper

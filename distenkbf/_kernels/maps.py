@@ -6,7 +6,7 @@ import numpy as np
 
 from .._arrays import Array
 from .compile import kernel
-from .linalg import add_dense
+from .linalg import add_dense, add_rows
 
 _DENSE_FROM = 64
 
@@ -26,20 +26,25 @@ def add_mapped(
     `places` holds each entry's row and column, or for a dense matrix its shape alone.
     A single group of values or of sources serves every group of targets.
     """
+    longest = 2**30 // target.shape[2]
     for g in range(len(target)):
         entries, rows = values[min(g, len(values) - 1)], source[min(g, len(source) - 1)]
         if len(places) != len(entries):
             right = rows[source_row : source_row + places[0, 1]]
             add_dense(entries, places[0, 0], right, factor, target[g][target_row:])
             continue
-        for entry in range(len(entries)):
-            weight = factor * entries[entry]
-            read, written = (
-                rows[source_row + places[entry, 1]],
-                target[g, target_row + places[entry, 0]],
-            )
-            for j in range(len(written)):
-                written[j] += weight * read[j]
+        entry = 0
+        while entry < len(entries):
+            # A run of equal entries along a diagonal is one long vector operation.
+            row, column, weight, run = places[entry, 0], places[entry, 1], entries[entry], 1
+            while (
+                run < min(len(entries) - entry, longest)
+                and entries[entry + run] == weight
+                and places[entry + run, 0] - row == run == places[entry + run, 1] - column
+            ):
+                run += 1
+            add_rows(run, factor * weight, rows[source_row + column :], target[g][target_row + row :])
+            entry += run
 
 
 @dataclass(frozen=True)

@@ -27,18 +27,28 @@ def form_residuals(ensemble: Array, row: int, centre: Array, residuals: Array) -
 
 @kernel
 def sum_products(
-    ensemble: Array, first: int, stop: int, residuals: Array, own: bool, sums: Array
+    ensemble: Array, first: int, stop: int, residuals: Array, sums: Array
 ) -> None:
-    """Products of rows with the residuals, below (if `own`) the residuals' with themselves.
+    """Products of a block of rows with the residuals, stored below the residuals' own.
 
-    The last residual row is all ones, so the last column holds plain sums. Residuals are about
-    a centre that all ranks share, so no digits are lost to a large mean.
+    The last residual row is all ones, so the last column holds plain sums.
     """
-    head = residuals.shape[1]
     for g in range(len(residuals)):
-        if own:
-            row_products(residuals[g], residuals[g], sums[g][:head])
-        row_products(ensemble[g][first:stop], residuals[g], sums[g][head:])
+        row_products(ensemble[g][first:stop], residuals[g], sums[g][residuals.shape[1] :])
+
+
+@kernel
+def begin_sums(
+    ensemble: Array, row: int, centre: Array, residuals: Array, other: Array, first: int, stop: int, sums: Array
+) -> None:
+    """Form residuals, and their products with themselves and with a first block of rows.
+
+    The centre is one that all ranks share, so no digits are lost to a large mean.
+    """
+    form_residuals(ensemble, row, centre, residuals)
+    for g in range(len(residuals)):
+        row_products(residuals[g], residuals[g], sums[g])
+    sum_products(other, first, stop, residuals, sums)
 
 
 @kernel
@@ -78,8 +88,11 @@ def inflate(ensemble: Array, sums: Array, members: int, factor: float) -> None:
 
 
 @kernel
-def weighted_moments(ensemble: Array, weights: Array, out: Array) -> None:
-    """Each row's mean and variance over the groups held here, merged as in Welford's method."""
+def weighted_moments(ensemble: Array, weights: Array, correction: float, out: Array) -> bool:
+    """Each row's mean and sd over the groups held here, merged as in Welford's method.
+
+    Variances are multiplied by `correction`. Returns whether all is finite.
+    """
     members = ensemble.shape[2]
     seen = 0.0
     for g in range(len(ensemble)):
@@ -96,6 +109,11 @@ def weighted_moments(ensemble: Array, weights: Array, out: Array) -> None:
                 out[1, i] = (1 - share) * (
                     out[1, i] + share * change**2
                 ) + share * squares / members
+    finite = True
+    for i in range(out.shape[1]):
+        out[1, i] = (correction * out[1, i]) ** 0.5
+        finite &= out[1, i] < math.inf
+    return finite
 
 
 @kernel

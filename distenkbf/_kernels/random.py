@@ -8,10 +8,12 @@ from enum import IntEnum
 from typing import Any
 
 import numpy as np
-from numpy import float32, int32, uint32, uint64
+from numba import types
+from numba.extending import intrinsic
+from numpy import float32, float64, int32, uint32, uint64
 
 from .._arrays import Array
-from .compile import strict_helper, strict_kernel
+from .compile import address, strict_helper, strict_kernel
 
 _BATCH = 256
 _LOW = uint64(0xFFFFFFFF)
@@ -46,7 +48,17 @@ def philox(c0: Any, c1: Any, c2: Any, c3: Any, k0: Any, k1: Any) -> Any:
     # Written out, because a loop within a loop does not vectorise.
     state = _round(_round(_round(_round(_round((c0, c1, c2, c3, k0, k1))))))
     state = _round(_round(_round(_round(_round(state)))))
-    return uint32(state[0]), uint32(state[1]), uint32(state[2]), uint32(state[3])
+    return state[0] & _LOW, state[1] & _LOW, state[2] & _LOW, state[3] & _LOW
+
+
+@intrinsic
+def _fma(typing_context: Any, a: Any, b: Any, c: Any) -> Any:
+    """a b + c in single precision, rounded once on every processor."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.fma(*values)
+
+    return types.float32(types.float32, types.float32, types.float32), generate
 
 
 @strict_helper
@@ -58,65 +70,55 @@ def _box_muller(radial: Any, angular: Any) -> Any:
     mantissa = int32(int32(bits & int32(0x7FFFFF)) + int32(0x3F3504F3)).view(float32)
     s = (mantissa - float32(1)) / (mantissa + float32(1))
     s2 = s * s
-    series = float32(-4) + s2 * (float32(-4 / 3) + s2 * (float32(-4 / 5) + s2 * float32(-4 / 7)))
-    radius = np.sqrt(abs(s * series - exponent * float32(1.3862943611198906)))
+    series = _fma(s2, _fma(s2, _fma(s2, -4 / 7, -4 / 5), -4 / 3), -4.0)
+    radius = np.sqrt(abs(_fma(exponent, -1.3862943611198906, s * series)))
 
-    # An angle within ±π/4; the two lowest bits then pick the quarter of the circle.
-    angle = (float32(int32(int32(angular) >> int32(8))) + float32(0.5)) * float32(np.pi / 2**25)
+    # An angle within ±π/4; the two highest bits then pick the quarter of the circle.
+    angle = float32(int32(int32(angular << uint32(2)) | int32(2))) * float32(np.pi / 2**33)
     a2 = angle * angle
-    sine = angle + angle * a2 * (
-        float32(-1 / 6) + a2 * (float32(1 / 120) + a2 * float32(-1 / 5040))
-    )
-    cosine = float32(1) + a2 * (
-        float32(-1 / 2)
-        + a2 * (float32(1 / 24) + a2 * (float32(-1 / 720) + a2 * float32(1 / 40320)))
-    )
-    radius = -radius if uint32(angular & uint32(1)) else radius
-    swap = uint32(angular & uint32(2)) != 0
+    sine = angle * _fma(a2, _fma(a2, _fma(a2, -1 / 5040, 1 / 120), -1 / 6), 1.0)
+    cosine = _fma(a2, _fma(a2, _fma(a2, _fma(a2, 1 / 40320, -1 / 720), 1 / 24), -1 / 2), 1.0)
+    radius = -radius if int32(angular) < 0 else radius
+    swap = int32(angular << uint32(1)) < 0
     return radius * (sine if swap else cosine), radius * (cosine if swap else sine)
 
 
-@strict_helper
-def _transform(words: Array, count: int, c2: Any, c3: Any, k0: Any, k1: Any, out: Array) -> None:
-    for j in range(count):
-        four = philox(uint64(words[0, j]), uint64(words[1, j]), c2, c3, k0, k1)
-        words[2, j], words[3, j], words[4, j], words[5, j] = four
-    for j in range(count):
-        out[4 * j], out[4 * j + 1] = _box_muller(words[2, j], words[3, j])
-        out[4 * j + 2], out[4 * j + 3] = _box_muller(words[4, j], words[5, j])
-
-
 @strict_kernel
-def _fill(
-    out: Array, first: int, stop: int, words: Array, draws: Array, step: int, origin: Array
-) -> None:
-    groups, _, members = out.shape
+def _fill(out: Array, first: int, stop: int, step: int, origin: Array, work: Array, halves: Array, draws: Array) -> None:
+    groups, components, members = out.shape
     seed, stream, first_member = origin[0], origin[1], origin[2]
     first_quad, skipped = first_member // 4, first_member % 4
     quads = (skipped + members + 3) // 4
     k0, k1 = uint64(seed) & _LOW, uint64(seed) >> _HALF
+    counters, radials, angulars = work[0], work[1], work[2]
+    radial, angular, flat = halves[1], halves[2], address(out, float64)
     # A batch is several short rows or a piece of a long one, so the vector loops stay full.
     height, width = max(1, _BATCH // max(quads, 1)), min(max(quads, 1), _BATCH)
+    for row in range(min(height, stop - first)):
+        for j in range(width):
+            counters[uint64(row * width + j)] = (row << 32) + first_quad + j
     for group in range(groups):
-        c2 = uint64(step) & _LOW
-        c3 = uint64(stream + (group << 12)) | (uint64(step) >> _HALF)
+        c2, c3 = uint64(step), uint64(stream + (group << 12)) | (uint64(step) >> _HALF)
         for top in range(first, stop, height):
             rows = min(height, stop - top)
             for left in range(0, quads, width):
-                columns = min(width, quads - left)
-                for row in range(rows):
-                    for j in range(columns):
-                        words[0, uint64(row * columns + j)] = first_quad + left + j
-                        words[1, uint64(row * columns + j)] = top + row
-                _transform(words, (rows * columns + 7) // 8 * 8, c2, c3, k0, k1, draws)
-                begin, end = (
-                    max(4 * left - skipped, 0),
-                    min(4 * (left + columns) - skipped, members),
-                )
-                for row in range(rows):
-                    offset = 4 * (row * columns - left) + skipped + begin
-                    for j in range(end - begin):
-                        out[group, top + row, uint64(begin + j)] = draws[uint64(offset + j)]
+                columns, corner = min(width, quads - left), uint64((top << 32) + left)
+                count = (rows * columns + 7) // 8 * 8
+                for j in range(count):
+                    counter = counters[j] + corner
+                    w0, w1, w2, w3 = philox(counter, counter >> _HALF, c2, c3, k0, k1)
+                    radials[j], angulars[j] = w0 | w2 << _HALF, w1 | w3 << _HALF
+                for j in range(2 * count):
+                    draws[2 * j], draws[2 * j + 1] = _box_muller(radial[j], angular[j])
+                begin = max(4 * left - skipped, 0)
+                length = min(4 * (left + columns) - skipped, members) - begin
+                # Rows with no spare draws between them are copied as one.
+                runs, length = (1, rows * length) if length == 4 * columns else (rows, length)
+                for row in range(runs):
+                    source = 4 * (row * columns - left) + skipped + begin
+                    target = (group * components + top + row) * members + begin
+                    for j in range(length):
+                        flat[uint64(target + j)] = draws[uint64(source + j)]
 
 
 class Normals:
@@ -124,12 +126,12 @@ class Normals:
 
     def __init__(self, seed: int, purpose: Purpose, group: int = 0, member: int = 0) -> None:
         self._origin = np.array([seed, group << 12 | purpose << 8, member], dtype=np.int64)
-        self._words = np.zeros((6, _BATCH), uint32)
-        self._draws = np.zeros(4 * _BATCH, float32)
+        words = np.zeros((3, _BATCH), uint64)
+        self._work = words, words.view(uint32), np.zeros(4 * _BATCH, float32)
 
     def fill(self, out: Array, first: int, stop: int, step: int) -> None:
         """Overwrite the components from `first` to `stop`."""
-        _fill(out, first, stop, self._words, self._draws, step, self._origin)
+        _fill(out, first, stop, step, self._origin, *self._work)
 
     def draw(self, components: int, members: int, step: int = 0) -> Array:
         out = np.empty((1, components, members))

@@ -2,8 +2,11 @@
 
 import math
 
+from numpy import float64
+
 from .._arrays import Array
-from .compile import helper, kernel
+from .compile import address, helper, kernel
+from .linalg import add_rows
 
 
 @kernel
@@ -31,29 +34,34 @@ def ou_step(t: float, x: Array, a: Array, dt: float) -> None:
             x[i, j] += dt * a[0, j] * x[i, j]
 
 
+# A loop below writes one array only: with more, the compiler gives up on vectorising it.
+
+
 @helper
-def _diffuse(field: Array, rates: Array, work: Array) -> None:
-    """field += rates * (its periodic second difference)"""
-    points, members = field.shape
-    above, first = work[0], work[1]
-    for j in range(members):
-        above[j] = field[points - 1, j]
-    for j in range(members):
-        first[j] = field[0, j]
+def _add_curvature(field: Array, rates: Array, base: Array, out: Array) -> None:
+    """out = base + rates * (the field's periodic second difference)"""
+    points = len(field)
     for i in range(points):
-        here, below = field[i], field[i + 1] if i + 1 < points else first
-        for j in range(members):
-            old = here[j]
-            here[j] = old + rates[j] * (above[j] + below[j] - 2 * old)
-            above[j] = old
+        above, here, below, start, written = field[i - 1], field[i], field[i + 1 - points], base[i], out[i]
+        for j in range(len(here)):
+            written[j] = start[j] + rates[j] * (above[j] + below[j] - 2 * here[j])
 
 
 @kernel
 def heat_step(x: Array, a: Array, dt: float, work: Array) -> None:
-    scale = dt * (len(x) / (2 * math.pi)) ** 2
-    for j in range(x.shape[1]):
-        work[2, j] = scale * a[0, j]
-    _diffuse(x, work[2], work)
+    points, members = x.shape
+    scale, rates, last = dt * (points / (2 * math.pi)) ** 2, a[0], work[2]
+    # Each row takes the flux in from above and out below; only two fluxes are kept at a time.
+    for j in range(members):
+        last[j] = scale * rates[j] * (x[0, j] - x[points - 1, j])
+    inflow = last
+    for i in range(points):
+        here, below, outflow = x[i], x[i + 1 - points], work[i % 2] if i + 1 < points else last
+        for j in range(members if i + 1 < points else 0):
+            outflow[j] = scale * rates[j] * (below[j] - here[j])
+        for j in range(members):
+            here[j] += outflow[j] - inflow[j]
+        inflow = outflow
 
 
 @kernel
@@ -61,48 +69,38 @@ def wave_step(x: Array, a: Array, dt: float, work: Array) -> None:
     """Symplectic Euler: the velocity first, then the displacement with the new velocity."""
     points, members = len(x) // 2, x.shape[1]
     scale = dt * (points / (2 * math.pi)) ** 2
-    u, v, rates = x[:points], x[points:], work[2]
+    u, v, rates, damped = x[:points], x[points:], work[0], work[1:]
     for j in range(members):
         rates[j] = scale * a[1, j]
-    _diffuse(v, rates, work)
+    _add_curvature(v, rates, v, damped)
     for j in range(members):
         same = j > 0 and a[0, j] == a[0, j - 1]
         rates[j] = rates[j - 1] if same else scale * math.exp(a[0, j])
-    for i in range(points):
-        above, here, below, velocity = u[i - 1], u[i], u[(i + 1) % points], v[i]
-        for j in range(members):
-            velocity[j] += rates[j] * (above[j] + below[j] - 2 * here[j])
-    for i in range(points):
-        for j in range(members):
-            u[i, j] += dt * v[i, j]
+    _add_curvature(u, rates, damped, v)
+    add_rows(points, dt, v, u)
 
 
 @helper
-def _lorenz96_stage(
-    x: Array, forcing: Array, at: Array, weight: float, reach: float, total: Array, stage: Array
-) -> None:
+def _lorenz96_rate(x: Array, forcing: Array, out: Array) -> None:
     size = len(x)
     for i in range(size):
-        far, near, here, ahead = at[i - 2], at[i - 1], at[i], at[i + 1 - size]
-        start, summed, written = x[i], total[i], stage[i]
+        far, near, here, ahead, written = x[i - 2], x[i - 1], x[i], x[i + 1 - size], out[i]
         for j in range(len(here)):
-            slope = (ahead[j] - far[j]) * near[j] - here[j] + forcing[j]
-            summed[j] += weight * slope
-            written[j] = start[j] + reach * slope
+            written[j] = (ahead[j] - far[j]) * near[j] - here[j] + forcing[j]
 
 
 @kernel
 def lorenz96_step(x: Array, a: Array, dt: float, work: Array) -> None:
     """The classical fourth-order Runge-Kutta step."""
-    size, members = x.shape
-    total, one, other = work[:size], work[size : 2 * size], work[2 * size :]
-    for i in range(size):
-        for j in range(members):
-            total[i, j] = 0.0
-    _lorenz96_stage(x, a[0], x, dt / 6, dt / 2, total, one)
-    _lorenz96_stage(x, a[0], one, dt / 3, dt / 2, total, other)
-    _lorenz96_stage(x, a[0], other, dt / 3, dt, total, one)
-    _lorenz96_stage(x, a[0], one, dt / 6, 0.0, total, other)
-    for i in range(size):
-        for j in range(members):
-            x[i, j] += total[i, j]
+    size = len(x)
+    rate, stage, start = work[:size], work[size : 2 * size], work[2 * size :]
+    now, kept, slope, moved = address(x, float64), address(start, float64), address(rate, float64), address(stage, float64)
+    for k in range(x.size):
+        kept[k] = now[k]
+    _lorenz96_rate(x, a[0], rate)
+    for weight, reach in ((1 / 6, 0.5), (1 / 3, 0.5), (1 / 3, 1.0)):
+        add_rows(size, weight * dt, rate, x)
+        for k in range(x.size):
+            moved[k] = kept[k] + reach * dt * slope[k]
+        _lorenz96_rate(stage, a[0], rate)
+    add_rows(size, dt / 6, rate, x)

@@ -17,6 +17,8 @@ MESSAGE_BYTES = 2**30
 
 def _pieces(array: Array) -> list[Array]:
     assert array.flags.c_contiguous
+    if array.nbytes <= MESSAGE_BYTES:
+        return [array]
     flat, length = array.reshape(-1), max(1, MESSAGE_BYTES // array.itemsize)
     return [flat[start : start + length] for start in range(0, flat.size, length)]
 
@@ -36,7 +38,8 @@ class Comm:
 
     def _reduce(self, array: Array, operation: int) -> Array:
         if self.size > 1:
-            self.traffic.update(collectives=1, bytes=array.nbytes)
+            self.traffic["collectives"] += 1
+            self.traffic["bytes"] += array.nbytes
             for piece in _pieces(array):
                 self.mpi.Allreduce(self._in_place, piece, self._operations[operation])
         return array

@@ -41,6 +41,7 @@ class Layout:
         self.local_groups, self.local_members = self.local.shape
         colour = self.local.groups.start if self.local_groups else groups + comm.rank
         self.team = comm.split(colour) if comm.size > groups else Comm()
+        self.has_idle_ranks = any(share.shape[0] == 0 for share in self.shares)
         self.is_split = self.team.size > 1
         self._team_members = [s.shape[1] for s in self.shares if s.groups == self.local.groups]
 

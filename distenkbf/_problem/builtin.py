@@ -55,7 +55,7 @@ class _Wave(Table):
         spectrum = (1 + np.fft.fftfreq(self.points, 1 / self.points) ** 2) ** -2.0
         field = np.fft.ifft(spectrum / spectrum.mean()).real[abs(index[:, None] - index)]
         return Builtin(
-            _with_work(stepping.wave_step, 3),
+            _with_work(stepping.wave_step, self.points + 1),
             {"log_c": 0.0, "gamma": 0.001},
             np.repeat([0.0, self.delta**2 / dx], self.points),
             {"mean": np.zeros(2 * self.points), "cov": np.kron(np.eye(2), field)},

@@ -132,7 +132,6 @@ def twin_data(
 
     The filter will see one row in `stride`, and record one in `every` of those.
     """
-    model = model._fixing({}, twin.x0)
     rows = round(twin.duration / twin.dt) + 1
     if rows < 2:
         raise InputError(f"truth.duration = {twin.duration} is shorter than truth.dt = {twin.dt}.")
