@@ -55,7 +55,13 @@ def wave(sets):
         for name, found in runs.items()
     ]
     online = [(r.parameter_mean[-1, 0], r.parameter_std[-1, 0]) for r in runs["defaults"]]
-    print(tabulate([*rows, ["online pass alone", *scores(online, exact), 0]], ["wave", *HEADERS, "replays"], "github"))
+    print(
+        tabulate(
+            [*rows, ["online pass alone", *scores(online, exact), 0]],
+            ["wave", *HEADERS, "replays"],
+            "github",
+        )
+    )
 
 
 def variants(sets):
@@ -77,12 +83,18 @@ def variants(sets):
         twin = {"seed": seed, "truth.duration": 200, "truth.dt": 0.2}
         experiment = dk.load(ROOT / "examples/ou/ou.toml", twin)
         data = experiment.observations
-        likelihood = scalar_increment_likelihood(grid, 0.5, 0.01, 0.5, data.times, data.values[:, 0])
+        likelihood = scalar_increment_likelihood(
+            grid, 0.5, 0.01, 0.5, data.times, data.values[:, 0]
+        )
         exact.append(grid_moments(grid, likelihood + stats.norm(-0.5, 2**0.5).logpdf(grid)))
         for name, settings in options.items():
             method = dk.Method("hybrid", **{"members": 50, "refine": False} | settings)
             found[name].append(final(dk.run(experiment.model, data, method, seed=seed, every=500)))
-    print(tabulate([[name, *scores(found[name], exact)] for name in options], ["ou", *HEADERS], "github"))
+    print(
+        tabulate(
+            [[name, *scores(found[name], exact)] for name in options], ["ou", *HEADERS], "github"
+        )
+    )
 
 
 if __name__ == "__main__":

@@ -43,7 +43,9 @@ def add_mapped(
                 and places[entry + run, 0] - row == run == places[entry + run, 1] - column
             ):
                 run += 1
-            add_rows(run, factor * weight, rows[source_row + column :], target[g][target_row + row :])
+            add_rows(
+                run, factor * weight, rows[source_row + column :], target[g][target_row + row :]
+            )
             entry += run
 
 

@@ -26,9 +26,7 @@ def form_residuals(ensemble: Array, row: int, centre: Array, residuals: Array) -
 
 
 @kernel
-def sum_products(
-    ensemble: Array, first: int, stop: int, residuals: Array, sums: Array
-) -> None:
+def sum_products(ensemble: Array, first: int, stop: int, residuals: Array, sums: Array) -> None:
     """Products of a block of rows with the residuals, stored below the residuals' own.
 
     The last residual row is all ones, so the last column holds plain sums.
@@ -39,7 +37,14 @@ def sum_products(
 
 @kernel
 def begin_sums(
-    ensemble: Array, row: int, centre: Array, residuals: Array, other: Array, first: int, stop: int, sums: Array
+    ensemble: Array,
+    row: int,
+    centre: Array,
+    residuals: Array,
+    other: Array,
+    first: int,
+    stop: int,
+    sums: Array,
 ) -> None:
     """Form residuals, and their products with themselves and with a first block of rows.
 

@@ -84,7 +84,16 @@ def _box_muller(radial: Any, angular: Any) -> Any:
 
 
 @strict_kernel
-def _fill(out: Array, first: int, stop: int, step: int, origin: Array, work: Array, halves: Array, draws: Array) -> None:
+def _fill(
+    out: Array,
+    first: int,
+    stop: int,
+    step: int,
+    origin: Array,
+    work: Array,
+    halves: Array,
+    draws: Array,
+) -> None:
     groups, components, members = out.shape
     seed, stream, first_member = origin[0], origin[1], origin[2]
     first_quad, skipped = first_member // 4, first_member % 4
