@@ -302,3 +302,10 @@ def test_a_gated_row_is_a_missing_row(kind, method):
     assert gated.summary()["rows"]["dropped_times"] == data.times[[50, 120]].tolist()
     np.testing.assert_allclose(gated.posterior_mean, clean.posterior_mean, atol=1e-8)
     np.testing.assert_allclose(gated.state_mean, clean.state_mean, atol=1e-8)
+
+
+def test_the_ensemble_space_root_leaves_the_members_gaussian():
+    result = dk.load(
+        example("advection_diffusion"), {"truth.duration": 1, "filter.members": 60}
+    ).run()
+    assert all(stats.shapiro(sample).pvalue > 1e-3 for sample in result.posterior_sample.T)

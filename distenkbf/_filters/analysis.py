@@ -10,7 +10,8 @@ from .._arrays import BLOCK_VALUES, Array, blocks
 from .._kernels.ensemble_space import add_observed_block, solve_transforms, transform_block
 from .._kernels.moments import begin_sums, form_residuals, sum_products
 from .._kernels.observation_space import add_gain, solve_innovations
-from .._kernels.scores import STOCHASTIC
+from .._kernels.random import Normals, Purpose
+from .._kernels.scores import SQUARE_ROOT, STOCHASTIC
 from .ensemble import Ensemble
 
 _NO_TAPER: Array = np.empty((0, 0))
@@ -92,9 +93,14 @@ class ObservationSpace(Analysis):
 
 
 class EnsembleSpace(Analysis):
-    def __init__(self, ensemble: Ensemble, scores: Array, tallies: Array) -> None:
+    def __init__(self, ensemble: Ensemble, scores: Array, tallies: Array, seed: int) -> None:
         super().__init__(ensemble, scores, tallies)
         members = self.layout.members
+        normal = np.eye(1, members)[0] - members**-0.5
+        reflection = np.eye(members) - np.outer(normal, normal / normal[0])
+        self._basis = np.ascontiguousarray(reflection[:, self.layout.local.members])
+        rotation = np.linalg.qr(Normals(seed, Purpose.ROTATION).draw(members - 1, members - 1))[0]
+        self._rotated_basis = np.vstack([self._basis[:1], rotation @ self._basis[1:]])
         self._observed_blocks = self.blocks(0, self.size)
         self._work = np.zeros((self.blocks(0, self.members.shape[1])[0].stop, members))
         self._grams = np.zeros((self.groups, members + 1, members))
@@ -121,10 +127,8 @@ class EnsembleSpace(Analysis):
                 whole, offset, block.start, block.stop, reading, levels, dt, span, innovation,
                 self.solved, self._work, self._grams, self._transforms, self.scores, self.tallies,
             )  # fmt: skip
-        first_member = self.layout.local.members.start
-        healthy = solve_transforms(
-            self._grams, innovation, first_member, self._transforms, self.scores
-        )
+        basis = self._rotated_basis if innovation == SQUARE_ROOT else self._basis
+        healthy = solve_transforms(self._grams, innovation, basis, self._transforms, self.scores)
         return self._transform(self.members, rows) and healthy
 
     def _transform(self, array: Array, rows: list[slice]) -> bool:

@@ -86,7 +86,7 @@ class EnKBF(Filter):
         self.members = ensemble.members
         self.scores = np.zeros((layout.local_groups, 3))
         self.tallies = np.zeros((layout.local_groups, 4, problem.observed))
-        self._analysis = self._choose_analysis()
+        self._analysis = self._choose_analysis(seed)
         self._ordinary_rows = self._analysis.blocks(0, ensemble.predicted_row)
         self._all_rows = self._analysis.blocks(0, self.members.shape[1])
         self._parameter_rows = self._analysis.blocks(ensemble.states, ensemble.predicted_row)
@@ -100,13 +100,13 @@ class EnKBF(Filter):
         )
         self._walk_normals = Normals(seed, Purpose.WALK, member=layout.local.members.start)
 
-    def _choose_analysis(self) -> Analysis:
+    def _choose_analysis(self, seed: int) -> Analysis:
         localisation, shared = (
             self._settings.localisation,
             (self.ensemble, self.scores, self.tallies),
         )
         if uses_ensemble_space(self.problem, self.layout.members, localisation is not None):
-            return EnsembleSpace(*shared)
+            return EnsembleSpace(*shared, seed)
         rows = self.members.shape[1]
         return ObservationSpace(
             *shared, tapers(self.problem, localisation, rows) if localisation else None

@@ -5,10 +5,11 @@ anomalies are the old ones times W - A⁻¹ b / √(M-1), where W is
 
     stochastic      A⁻¹ (I + Yᵀ N^-½ E / √(M-1))
     deterministic   (I + A⁻¹) / 2
-    square root     chol(A)⁻ᵀ
+    square root     chol(A)⁻ᵀ Ω
 
 Anomalies are first reflected so that the direction of the mean is the first axis. A Cholesky
-factor then keeps the mean as the symmetric root would, without an eigendecomposition.
+factor then keeps the mean as the symmetric root would, without an eigendecomposition. Alone it
+would pile the spread onto the first members, so a random rotation Ω shares it out again.
 """
 
 import math
@@ -19,6 +20,7 @@ from .linalg import (
     add_column_products,
     add_gram,
     add_product,
+    add_rows,
     cholesky,
     solve_triangle,
     solve_vector,
@@ -97,25 +99,11 @@ def add_observed_block(
             add_column_products(work[: stop - first], errors[g][first:stop], transforms[g])
 
 
-@helper
-def _add_reflection(weight: float, first_member: int, out: Array) -> None:
-    """out += weight * this rank's columns of the reflection."""
-    members, local = out.shape
-    root = members**0.5
-    for i in range(members):
-        entry = weight / root if i == 0 else -weight / (root * (root - 1))
-        for j in range(local):
-            out[i, j] += entry
-        if first_member == 0 and i > 0:
-            out[i, 0] += weight / root - entry
-        if i > 0 and 0 <= i - first_member < local:
-            out[i, i - first_member] += weight
-
-
 @kernel
 def solve_transforms(
-    grams: Array, innovation: int, first_member: int, transforms: Array, scores: Array
+    grams: Array, innovation: int, basis: Array, transforms: Array, scores: Array
 ) -> bool:
+    """`basis` is this rank's columns of the matrix that undoes the reflection."""
     members, local = transforms.shape[1:]
     scale = (members - 1) ** -0.5
     healthy = True
@@ -129,10 +117,11 @@ def solve_transforms(
         distance = scores[g, DISTANCE] - solve_vector(factor, pull)
         healthy &= settle(scores[g], distance, log_volume)
 
+        weight = 0.5 if innovation == DETERMINISTIC else 1.0
         for i in range(members):
             for j in range(local):
-                out[i, j] = scale * out[i, j] if innovation == STOCHASTIC else 0.0
-        _add_reflection(0.5 if innovation == DETERMINISTIC else 1.0, first_member, out)
+                errors = scale * out[i, j] if innovation == STOCHASTIC else 0.0
+                out[i, j] = errors + weight * basis[i, j]
         if innovation != SQUARE_ROOT:
             solve_triangle(factor, out, False)
         for i in range(members):
@@ -141,7 +130,7 @@ def solve_transforms(
                 out[i, j] -= shift
         solve_triangle(factor, out, True)
         if innovation == DETERMINISTIC:
-            _add_reflection(0.5, first_member, out)
+            add_rows(members, 0.5, basis, out)
     return healthy
 
 

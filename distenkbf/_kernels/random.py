@@ -30,7 +30,7 @@ class Purpose(IntEnum):
     TRUTH_ERROR = 6
     TRUTH_PARAMETERS = 7
     RESAMPLING = 8
-    PROPOSAL = 9
+    ROTATION = 9
 
 
 @strict_helper

@@ -67,7 +67,7 @@ class Model:
             sigma,
             dict(parameters or {}),
         )
-        self._recipe = {"builtin": builtin, "integrator": integrator, **options}
+        self._recipe = {"builtin": builtin, "integrator": integrator}
         self._coordinates = self._period = None
         self._advance: Callable[[float, Array, Array, float], None]
         if builtin is not None:
@@ -75,6 +75,7 @@ class Model:
             for name in self._entries.keys() - made.parameters.keys():
                 hint = suggest(name, made.parameters)
                 raise InputError(f"The {builtin} model has no parameter '{name}'. {hint}")
+            self._recipe |= dict.fromkeys(builtins.option_names(builtin)) | options
             self._entries = made.parameters | self._entries
             self._advance, self._coordinates, self._period = (
                 made.advance,

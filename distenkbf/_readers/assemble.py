@@ -7,7 +7,7 @@ import numpy as np
 from .._arrays import Array
 from .._errors import InputError
 from .._problem.data import Data
-from .numbers import numbers, refuse_sentinels
+from .numbers import MISSING, NUMBER, numbers, refuse_sentinels
 from .options import Columns, ReadOptions, find
 from .sources import open_source
 from .times import read_times
@@ -24,6 +24,14 @@ def _is_padding(table: Columns, column: int) -> bool:
         and name in ("", f"column {column}")
         and not any(str(cell).strip() for cell in cells)
     )
+
+
+def _is_remarks(table: Columns, column: int) -> bool:
+    """Some text and no number at all; text among numbers is an error instead."""
+    cells = table.cells[column]
+    if cells.dtype.kind not in "OU" or any(NUMBER.fullmatch(str(cell).strip()) for cell in cells):
+        return False
+    return any(str(cell).strip().lower() not in MISSING for cell in cells)
 
 
 def _is_row_counter(table: Columns, column: int) -> bool:
@@ -64,7 +72,12 @@ def _choose(table: Columns, options: ReadOptions) -> tuple[int | None, list[int]
             for k in present
             if table.names[k].lower().startswith(start)
         ]
-    observed = observed or [k for k in present if k != time]
+    if not observed:
+        observed = [k for k in present if k != time and not _is_remarks(table, k)]
+        if remarks := [table.names[k] for k in present if k != time and k not in observed]:
+            table.notes.append(f"Columns of text are left out: {', '.join(remarks)}.")
+        if remarks and not observed:
+            raise InputError(f"{table.source} has no column of numbers besides the time.")
     if not observed:
         raise InputError(
             f"{table.source} has one column, which is taken as the time. If it holds readings, "
@@ -155,6 +168,10 @@ def read_data(source: Any, options: ReadOptions, differences: bool) -> Data:
         raise InputError(
             f"{table.source} holds no readings in {', '.join(names[:6])}: all are missing."
         )
+    if empty := [
+        name for name, column in zip(names, values.T, strict=True) if np.isnan(column).all()
+    ]:
+        table.notes.append(f"There is no reading at all in {', '.join(empty[:6])}.")
     if options.geographic:
         if names[0].lower().startswith("lat"):
             values = values[:, ::-1]

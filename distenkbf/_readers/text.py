@@ -14,7 +14,8 @@ from .options import Columns, ReadOptions
 from .times import DATE
 
 _DELIMITERS = ("\t", ";", ",", "|", " ")
-_COMMENT = re.compile(r'\s*"?(#(?!N/?A\b)|%|//|!)')
+# A spreadsheet's error values also start with #.
+_COMMENT = re.compile(r'\s*"?(#(?!N/?A\b|[A-Z/0]+[!?]|#+[,;\t])|%|//|!)')
 _TRAILING_COMMENT = re.compile(r"\s+#\s.*")
 _DATE_AND_CLOCK = re.compile(r"(?<!\S)(\d+[-/.]\d+[-/.]\d+) (\d+:\d\S*( [AP]M)?)")
 _PREAMBLE_LINES = 1000

@@ -40,6 +40,8 @@ def _modes(values: Array, weights: Array) -> list[dict[str, float]]:
     modes = []
     for side in np.split(np.arange(len(values)), [explained.argmax() + 1]):
         mass = weights[side].sum()
+        if mass**2 < 3 * weights[side] @ weights[side]:
+            return []
         mean, std = weighted_mean_and_std(values[side], weights[side] / mass)
         modes.append({"mass": float(mass), "mean": float(mean), "std": float(std)})
     return modes
@@ -128,7 +130,10 @@ def summarise(contents: Contents) -> dict[str, Any]:
             "converged": bool(arrays["refine_converged"]),
         }
     members, states = settings["filter"].get("members"), len(arrays["state"])
-    if members and members < states and "localisation" not in settings["filter"]:
+    has_spread = (
+        arrays["state_std"][reached - 1] > 1e-12 * abs(arrays["state_mean"][reached - 1]).max()
+    ).any()
+    if members and members < states and has_spread and "localisation" not in settings["filter"]:
         summary["notes"].append(
             f"With {members} members for {states} states and no localisation, state_std may be "
             "too small."

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from .._errors import InputError
+from .._filters.settings import METHODS
 from .._problem.problem import Problem
 
 _LISTED_VALUES = 1000
@@ -67,10 +68,11 @@ def fingerprint(problem: Problem, resolved: Mapping[str, Any], model_files: list
         "seed": resolved["seed"],
         "filter.method": resolved["filter"]["method"],
     }
+    found |= {f"filter.{key}": None for key in METHODS[found["filter.method"]].model_fields}
     for table in ("filter", "output"):
         found |= {f"{table}.{key}": value for key, value in resolved[table].items()}
     del found["output.checkpoint_seconds"]
-    found |= {f"model.{key}": plain(value) for key, value in model._recipe.items()}
+    found |= {f"model.{key}": value and plain(value) for key, value in model._recipe.items()}
     for key in ("kind", "differences", "gate"):
         found[f"observations.{key}"] = getattr(sensor, key)
     found["the parameters' names"] = _digest(" ".join(model._entries).encode())
@@ -123,7 +125,8 @@ def _same(old: Any, new: Any) -> bool:
 
 def require_same(stored: str, present: str, path: Path) -> None:
     old, new = json.loads(stored), json.loads(present)
-    changed = [key for key in {**new, **old} if not _same(old.get(key), new.get(key))]
+    # Settings that a later release adds are not in an old run, and must not stop it resuming.
+    changed = [key for key in old if not _same(old[key], new.get(key))]
     if changed:
         causes = []
         for key in changed[:4]:

@@ -1,0 +1,124 @@
+"""Run files and bad input: one message that names the cause, before any output exists."""
+
+import numpy as np
+import pytest
+from cases import (
+    assert_same,
+    command,
+)
+
+import distenkbf as dk
+
+MODEL = """
+import numpy as np
+def drift(t, x, a): return a * x
+def flat(t, x, a): return x[0]
+def transposed(t, x, a): return x.T
+def mixing(t, x, a): return np.roll(x, 1)
+def meddling(t, x, a):
+    x *= 2
+    return x
+def broken(t, x, a): return x[5]
+def noise(a): return a[0]
+"""
+RUN_FILE = r"""
+seed = 1  # à la main
+[model]
+drift = "sub\model.py:drift"
+Q = [[1, 0.5], [0.5, 1]]
+x0 = [0, 0]
+[parameters]
+a = { dist = "normal", mean = -1, std = 0.2 }
+[observations]
+kind = "increments"
+file = "sub\track.csv"
+R = 0.1
+[filter]
+members = 10
+"""
+
+
+@pytest.fixture
+def run_file(tmp_path):
+    (tmp_path / "sub").mkdir()
+    (tmp_path / "sub" / "model.py").write_text(MODEL)
+    (tmp_path / "sub" / "track.csv").write_text("t,u,v\n0,0,0\n1,0.5,1\n2,0.2,0.4\n")
+    (tmp_path / "run.toml").write_text(RUN_FILE)
+    return tmp_path / "run.toml"
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"filter.membrs": 3}, "Unknown key 'filter.membrs'. Did you mean 'members'"),
+        ({"filtre.members": 3}, "Did you mean 'filter'"),
+        ({"model.q": 3}, "Did you mean 'Q'"),
+        ({"observations.fiel": "a"}, "Did you mean 'file'"),
+        ({"output.evry": 3}, "Did you mean 'every'"),
+        ({"parameters.a.sd": 3}, "Did you mean 'std'"),
+        ({"filter.localisation.radus": 3}, "Did you mean 'radius'"),
+        ({"filter.method": "hybird"}, "Did you mean 'hybrid'"),
+        ({"filter.members": 1}, "filter.members = 1 .* 2"),
+        ({"filter.members": 10**9}, "memory"),
+        ({"seed": -1}, "seed"),
+        ({"model.Q": [1, 2, 3]}, r"Q has shape \(3,\)"),
+        ({"model.Q": [[1, 0.5], [0.4, 1]]}, "Q is not symmetric"),
+        ({"model.Q": [[1, 2], [2, 1]]}, "Q is not positive semidefinite"),
+        ({"model.Q": [[1, 1], [1, 1]], "observations.R": 0}, "H Q Hᵀ . R is singular"),
+        ({"model.Q": "absent.npy"}, "cannot read .*absent.npy"),
+        ({"model.Q": "sub/model.py:noise"}, "negative variance"),
+        ({"model.x0": [0, float("nan")]}, "x0 holds NaN"),
+        ({"observations.H": [[1, 0, 0]]}, r"H has shape \(1, 3\)"),
+        ({"observations.observe": [2]}, "numbered 0 to 1"),
+        ({"observations.observe": [0]}, "2 observed columns"),
+        ({"observations.kind": "discrete", "observations.R": 0}, "R is singular"),
+        ({"observations.file": "absent.csv"}, "absent.csv does not exist"),
+        ({"model.drift": "absent.py:drift"}, "absent.py does not exist"),
+        ({"model.drift": "sub/model.py:drfit"}, "Did you mean 'drift'"),
+        ({"model.drift": "sub/model.py:flat"}, r"returned shape \(5,\).*\(2, 5\)"),
+        ({"model.drift": "sub/model.py:transposed"}, r"returned shape \(5, 2\)"),
+        ({"model.drift": "sub/model.py:mixing"}, "must not interact"),
+        ({"model.drift": "sub/model.py:meddling"}, "changes its arguments"),
+        ({"model.drift": "sub/model.py:broken"}, r"IndexError.*model.py, line 10"),
+    ],
+)
+def test_bad_input_names_its_cause(changes, message, run_file, monkeypatch):
+    monkeypatch.chdir(run_file.parent)
+    with pytest.raises(dk.InputError, match=message):
+        dk.load(run_file, changes).run("result.h5")
+    assert not list(run_file.parent.glob("result*"))
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
+def test_run_files_saved_on_windows(encoding, run_file):
+    expected = dk.load(run_file).run()
+    run_file.write_bytes(RUN_FILE.replace("\n", "\r\n").encode(encoding))
+    assert_same(expected, dk.load(run_file).run(), tolerance=0)
+
+
+def test_broken_toml_shows_its_line(run_file):
+    run_file.write_text(RUN_FILE.replace('"increments"', "“increments”"))
+    with pytest.raises(dk.InputError, match="line 10.*straight quotes"):
+        dk.load(run_file)
+
+
+def test_semidefinite_noise_and_known_states_run(run_file):
+    changes = {"model.Q": [[1, 1], [1, 1]], "model.x0": {"mean": [0, 0], "cov": [[1, -1], [-1, 1]]}}
+    assert np.isfinite(dk.load(run_file, changes).run().state_std).all()
+
+
+def test_overridden_paths_are_relative_to_the_current_folder(run_file, monkeypatch):
+    monkeypatch.chdir(run_file.parent / "sub")
+    np.save("R.npy", [0.1, 0.1])
+    changes = {"observations.file": "track.csv", "observations.R": "R.npy"}
+    assert_same(dk.load(run_file).run(), dk.load(run_file, changes).run(), tolerance=0)
+
+
+def test_the_command_keeps_what_is_there(run_file):
+    options = {"cwd": run_file.parent, "status": 2}
+    (run_file.parent / "old.h5").write_text("precious")
+    for flag, message in [([], "--force"), (["--resume"], "not a distenkbf result")]:
+        found = command("run", run_file, "-o", "old.h5", *flag, **options)
+        assert message in found.stderr and not found.stdout
+    assert "inputs" in command("run", run_file, "-o", "sub/track.csv", "--force", **options).stderr
+    assert (run_file.parent / "old.h5").read_text() == "precious"
