@@ -78,7 +78,7 @@ def _posterior(runs: Runs, name: str, axes: Any) -> None:
             levels = np.linspace(0.02, 0.73, 30)
             quantiles = np.interp([levels, levels + 0.25], np.cumsum(weights) - weights / 2, values)
             width = (
-                2 * np.ptp(quantiles, axis=0).min() * (weights @ weights) ** 0.2
+                1.5 * np.ptp(quantiles, axis=0).min() * (weights @ weights) ** 0.2
                 or 1e-9 * abs(values).max()
                 or 1e-9
             )

@@ -1,0 +1,67 @@
+"""Measurements that speed.py starts under mpirun. Root prints them as JSON."""
+
+import json
+import sys
+import time
+import warnings
+from collections import Counter
+
+import numpy as np
+from mpi4py import MPI
+from problems import example, ring, seconds
+
+from distenkbf._parallel.comm import Comm
+
+WORLD = MPI.COMM_WORLD
+PROBLEMS = {
+    "wave": lambda: example("wave", {"filter.refine": False, "output.snapshots": 0}),
+    "split": lambda: ring(10**4, 100, 200, rows=60),
+}
+
+
+def wait_asleep():
+    """A spinning rank would slow the one being timed, where cores share hardware."""
+    everyone = WORLD.Ibarrier()
+    while not everyone.Test():
+        time.sleep(0.01)
+
+
+def scaling(name):
+    """Seconds on one rank, on all, and for one serial copy a rank: the machine's own limit."""
+    experiment, rounds = PROBLEMS[name](), []
+    experiment.run()
+    for _ in range(3):
+        alone = seconds(lambda: experiment.run(comm=MPI.COMM_SELF)) if WORLD.rank == 0 else 0
+        wait_asleep()
+        together = seconds(experiment.run)
+        copies = WORLD.allreduce(seconds(lambda: experiment.run(comm=MPI.COMM_SELF)), MPI.MAX)
+        rounds.append([alone, together, copies])
+    traffic = Counter()
+    experiment._run_on(Comm(WORLD, traffic), None, False, False, np.inf, False)
+    rows = len(experiment.observations.times)
+    return dict(zip(["alone", "together", "copies"], np.min(rounds, axis=0), strict=True)) | {
+        "rows": rows,
+        "collectives": traffic["collectives"] / rows,
+        "bytes": traffic["bytes"] / rows,
+    }
+
+
+def network():
+    """Seconds a collective and seconds a byte, from Allreduce times over a range of sizes."""
+    sizes, times = 8 ** np.arange(1, 8), []
+    for size in sizes:
+        buffer = np.zeros(size // 8)
+        times.append(
+            np.median(
+                [seconds(lambda b=buffer: WORLD.Allreduce(MPI.IN_PLACE, b)) for _ in range(100)]
+            )
+        )
+    per_byte, latency = np.polyfit(sizes, times, 1, w=1 / np.array(times))
+    return {"latency": latency, "per_byte": per_byte}
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", UserWarning)
+    found = network() if sys.argv[1] == "network" else scaling(sys.argv[1])
+    if WORLD.rank == 0:
+        print(json.dumps(found))
