@@ -1,4 +1,4 @@
-"""DAPPER's Lorenz-96 benchmark, timed with and without its diagnostics. Run with DAPPER's Python."""
+"""DAPPER's Lorenz-96 benchmark, with and without its diagnostics. Run with DAPPER's Python."""
 
 import json
 import time
