@@ -309,3 +309,20 @@ def test_the_ensemble_space_root_leaves_the_members_gaussian():
         example("advection_diffusion"), {"truth.duration": 1, "filter.members": 60}
     ).run()
     assert all(stats.shapiro(sample).pvalue > 1e-3 for sample in result.posterior_sample.T)
+
+
+@pytest.mark.parametrize("method", ["enkbf", "hybrid"])
+@pytest.mark.parametrize("kind", KINDS)
+def test_chained_kernels_give_the_same_answer(kind, method, monkeypatch):
+    noise = (lambda a: a[0] * Q) if method == "hybrid" else Q
+    model = linear_model(
+        drift=lambda t, x, a: a * (F @ x), Q=noise, parameters={"a": stats.lognorm(0.3)}
+    )
+    problem = (
+        model,
+        linear_case(kind, rough=True)[0],
+        dk.Method(method, dt=0.05, inflation=1.01, refine=False),
+    )
+    one_by_one = dk.run(*problem)
+    monkeypatch.setattr("distenkbf._filters.chain.FEWEST_ROWS", 0)
+    assert_same(one_by_one, dk.run(*problem), 1e-11)

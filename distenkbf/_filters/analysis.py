@@ -59,6 +59,14 @@ class ObservationSpace(Analysis):
         height = self.blocks(0, self.members.shape[1])[0].stop
         self._sums = np.zeros((self.groups, self.size + 1 + height, self.size + 1))
         self._work = np.zeros((4, self.size, self.size))
+        self.arguments = (
+            self.residuals,
+            self._sums,
+            self.solved,
+            self._work,
+            self._row_taper,
+            self._taper,
+        )
 
     def blocks(self, first: int, stop: int) -> list[slice]:
         return blocks(first, stop, self.size + 1, BLOCK_VALUES // 2) or [slice(first, first)]

@@ -32,6 +32,7 @@ from .._problem.data import substeps
 from .._problem.problem import Problem
 from .analysis import Analysis, EnsembleSpace, ObservationSpace
 from .base import Filter, State, walk_rates
+from .chain import Chain
 from .ensemble import Ensemble
 from .localisation import tapers
 from .noise import NoiseTerms, noise_levels
@@ -83,7 +84,7 @@ class EnKBF(Filter):
         self.layout, self.sample_size, self._settings = layout, layout.members, settings
         self._innovation, self._is_grouped = _INNOVATIONS[name], group_parameters is not None
         self.ensemble = ensemble = Ensemble(problem, layout, seed, group_parameters, shared_noise)
-        self.members = ensemble.members
+        self.members, self._inflation, self._dt = ensemble.members, settings.inflation, settings.dt
         self.scores = np.zeros((layout.local_groups, 3))
         self.tallies = np.zeros((layout.local_groups, 4, problem.observed))
         self._analysis = self._choose_analysis(seed)
@@ -97,6 +98,10 @@ class EnKBF(Filter):
         self._overdue: Array | None = None
         self._walk = (
             walk_rates(problem.parameters, settings.random_walk) if ensemble.joint else None
+        )
+        is_plain = type(self) is EnKBF and not self._follows_data
+        self._chain = (
+            Chain.if_worthwhile(ensemble, self._analysis, self._innovation) if is_plain else None
         )
         self._walk_normals = Normals(seed, Purpose.WALK, member=layout.local.members.start)
 
@@ -115,7 +120,7 @@ class EnKBF(Filter):
     def advance(self, time: float, reading: Array, carried: Array | None) -> None:
         ensemble, kind, start = self.ensemble, self.problem.kind, self.time
         span, self.time = time - start, time
-        self.steps = steps = substeps(span, self._settings.dt)
+        self.steps = steps = substeps(span, self._dt)
         if self._walk is not None:
             self._wander(span)
         dt = span / (steps or 1)
@@ -153,11 +158,15 @@ class EnKBF(Filter):
         ensemble = self.ensemble
         if self.gate:
             reading, carried = self._gated(reading, carried, dt, span)
-        if carried is None and self._overdue is None:
+        if carried is not None or self._overdue is not None:
+            healthy = self._assimilate_with_gaps(reading, carried, dt, span)
+        elif self._chain:
+            healthy = self._chain.analyse(reading, dt, span)
+        else:
             healthy = self._analyse(reading, ensemble.terms, dt, span, self._innovation, False)
             ensemble.predicted.fill(0)
-        else:
-            healthy = self._assimilate_with_gaps(reading, carried, dt, span)
+        if self._inflation != 1 and (carried is None or not np.isnan(reading).all()):
+            inflate(self.members, self._team_row_sums(), self.layout.members, self._inflation)
         ensemble.refresh_parameters()
         if not healthy:
             self._handle_divergence()
@@ -259,8 +268,6 @@ class EnKBF(Filter):
                 self._add_observed_noise(terms, dt, span, members, ensemble.predicted_row)
                 if terms.levels.shape[3] > 1:
                     ensemble.predicted += terms.total(dt, span) @ analysis.solved
-        if self._settings.inflation != 1:
-            inflate(members, self._team_row_sums(), self.layout.members, self._settings.inflation)
         return healthy
 
     def _team_row_sums(self) -> Array:

@@ -33,6 +33,7 @@ class Decorrelator:
         self.centre, self._first, self._team = centre.copy(), first, layout.team
         self._residuals = np.ones((layout.local_groups, count + 1, layout.local_members))
         self._sums = np.zeros((layout.local_groups, count + 1 + height, count + 1))
+        self.arguments = self.centre, self._residuals, self._sums
         self.rescale = math.sqrt((layout.members - 1) / (layout.members - 1 - count))
 
     def apply(self, members: Array, noise: Array, first: int, stop: int) -> None:
@@ -77,7 +78,7 @@ class Ensemble:
             0 if shared_noise else layout.local.groups.start,
             layout.local.members.start,
         )
-        self._normals = Normals(seed, Purpose.FILTER, *self._origin)
+        self.normals = Normals(seed, Purpose.FILTER, *self._origin)
         self.draws = 0
         self.decorrelator, self.noise_scale = None, 1.0
         if self.joint:
@@ -138,7 +139,7 @@ class Ensemble:
         """Fresh rows of `noise`: the model's come first, then the observation errors'."""
         self.draws += 1
         if first < stop:
-            self._normals.fill(self.noise, first, stop, self.draws)
+            self.normals.fill(self.noise, first, stop, self.draws)
             if self.decorrelator:
                 self.decorrelator.apply(self.members, self.noise, first, stop)
 

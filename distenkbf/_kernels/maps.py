@@ -79,3 +79,6 @@ class LinearMap:
         self, factor: float, source: Array, source_row: int, target: Array, target_row: int
     ) -> None:
         add_mapped(self.places, self.values, factor, source, source_row, target, target_row)
+
+
+NO_MAP = LinearMap(np.empty((0, 2), np.int64), np.empty((1, 0)))

@@ -84,7 +84,7 @@ def _box_muller(radial: Any, angular: Any) -> Any:
 
 
 @strict_kernel
-def _fill(
+def fill_normals(
     out: Array,
     first: int,
     stop: int,
@@ -134,13 +134,13 @@ class Normals:
     """Fills (group, component, member) arrays whose corner is at the given global position."""
 
     def __init__(self, seed: int, purpose: Purpose, group: int = 0, member: int = 0) -> None:
-        self._origin = np.array([seed, group << 12 | purpose << 8, member], dtype=np.int64)
+        origin = np.array([seed, group << 12 | purpose << 8, member], dtype=np.int64)
         words = np.zeros((3, _BATCH), uint64)
-        self._work = words, words.view(uint32), np.zeros(4 * _BATCH, float32)
+        self.arguments = origin, words, words.view(uint32), np.zeros(4 * _BATCH, float32)
 
     def fill(self, out: Array, first: int, stop: int, step: int) -> None:
         """Overwrite the components from `first` to `stop`."""
-        _fill(out, first, stop, step, self._origin, *self._work)
+        fill_normals(out, first, stop, step, *self.arguments)
 
     def draw(self, components: int, members: int, step: int = 0) -> Array:
         out = np.empty((1, components, members))

@@ -86,6 +86,6 @@ class Feed:
         for block in blocks(start, stop, self.readings.shape[1], 4096):
             readings = self.readings[block]
             carried: list[Array | None] = [None] * len(readings)
-            for k in np.flatnonzero(np.isnan(readings).any(axis=1)):
+            for k in np.flatnonzero(np.isnan(readings).any(axis=1)).tolist():
                 carried[k] = np.isnan(self._values[block.start + k]) & self._is_path
             yield from zip(self.times[block].tolist(), readings, carried, strict=True)
