@@ -8,7 +8,9 @@ from cases import (
     START,
     F,
     H,
+    Q,
     R,
+    assert_same,
     errors,
     example,
     linear_case,
@@ -326,3 +328,30 @@ def test_chained_kernels_give_the_same_answer(kind, method, monkeypatch):
     one_by_one = dk.run(*problem)
     monkeypatch.setattr("distenkbf._filters.chain.FEWEST_ROWS", 0)
     assert_same(one_by_one, dk.run(*problem), 1e-11)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"inflation": 1.02},
+        {"localisation": {"radius": 2, "taper": "banded"}, "innovation": "stochastic"},
+    ],
+)
+def test_exact_data_are_followed_with_inflation_or_localisation(options):
+    model = dk.Model(
+        builtin="lorenz96", points=8, Q=0.1, x0=np.arange(8), parameters={"F": stats.norm(8, 1)}
+    )
+    data = dk.simulate(model, dk.Observations("increments", R=0), duration=4, dt=0.05)
+    values = data.values.copy()
+    values[10:40, 3] = np.nan
+    observations = dk.Observations("increments", (data.times, values), R=0)
+    result = dk.run(model, observations, dk.Method(members=20, dt=0.025, **options))
+    assert abs(result.state_mean - data.values)[40:].max() < 1e-9
+
+
+def test_path_components_that_start_at_different_rows_share_only_their_common_noise():
+    times, values = np.array([0, 1, 1.05]), np.array([[0, np.nan], [np.nan, 0], [0.9, -0.1]])
+    observations = dk.Observations("integrated", (times, values), H=H, R=[[1, 0.9], [0.9, 1]])
+    exact = dk.run(linear_model(), observations, "kalman_bucy").log_evidence[-1]
+    found = dk.run(linear_model(), observations, dk.Method(members=4000)).log_evidence[-1]
+    assert found == pytest.approx(exact, abs=4 * (4 / 4000) ** 0.5)

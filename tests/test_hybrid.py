@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from cases import (
+    KINDS,
     example,
     ou_data,
     ou_model,
@@ -219,3 +220,25 @@ def test_diverged_groups_get_no_weight_and_infect_nothing():
     result = dk.run(model, ou_data(10), "hybrid")
     assert np.isfinite(result.state_mean).all() and np.isfinite(result.log_evidence).all()
     assert result.posterior_weight[result.posterior_sample[:, 0] > 0].sum() == 0
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("transport", ["exact", "sinkhorn"])
+def test_groups_may_diverge_late_or_in_a_gap(kind, transport):
+    model = ou_model(drift=lambda t, x, a: np.where((a > 0) & (t > 0.3), 1e30 * x, a * x))
+    data = ou_data(1, kind=kind, R=10)
+    blanked = data.values.copy()
+    blanked[10:40] = np.nan
+    for values in (data.values, blanked):
+        observations = dk.Observations(kind, (data.times, values), R=10)
+        result = dk.run(model, observations, dk.Method("hybrid", transport=transport, max_passes=1))
+        assert np.isfinite(result.state_std).all()
+
+
+def test_a_noise_level_that_is_flat_near_the_priors_centre_is_still_learnt():
+    model = ou_model(stats.norm(0, 1), drift=lambda t, x, a: -x, Q=lambda a: max(a[0], 1))
+    data = dk.simulate(
+        model, dk.Observations("increments", R=0), duration=20, dt=0.1, parameters={"a": 2}
+    )
+    # A variance from 200 increments has a relative error of 10%.
+    assert dk.run(model, data, "hybrid").posterior_mean[0] == pytest.approx(2, rel=0.4)

@@ -122,3 +122,13 @@ def test_the_command_keeps_what_is_there(run_file):
         assert message in found.stderr and not found.stdout
     assert "inputs" in command("run", run_file, "-o", "sub/track.csv", "--force", **options).stderr
     assert (run_file.parent / "old.h5").read_text() == "precious"
+
+
+def test_built_in_models_refuse_sizes_that_their_kernels_cannot_take():
+    with pytest.raises(dk.InputError, match="one number"):
+        dk.Model(builtin="wave", parameters={"log_c": [0, 1]})
+    with pytest.raises(dk.InputError, match="model.points"):
+        dk.run(
+            dk.Model(builtin="lorenz96", x0="data"),
+            dk.Observations("discrete", np.ones((3, 60)), dt=1, R=1),
+        )

@@ -122,3 +122,20 @@ def test_study_commands():
     assert "rmse" in command("evidence", *short, "--grid", "a=-1,0", "--rmse", 3).stdout
     assert "coverage" in command("repeat", *short, "-n", 3).stdout
     assert "Suggested: observations.subsample = 1" in command("subsampling", *short).stdout
+
+
+def test_evidence_refuses_candidates_that_would_see_different_rows():
+    with pytest.raises(dk.InputError, match="gate"):
+        dk.evidence(dk.Experiment(ou_model(), ou_data(1, gate=4)))
+
+
+def test_one_value_for_a_vector_parameter_fills_it():
+    parameters = {"e": {"dist": "normal", "mean": 0, "std": 1, "size": 2}, "q": 0.01, "z": 9}
+    model = dk.Model(lambda t, x, a: a[:1] * x, Q=lambda a: a[2], x0=[1], parameters=parameters)
+    paths = [
+        dk.simulate(
+            model, dk.Observations("discrete", R=0), duration=1, dt=0.1, parameters={"e": e}
+        ).values
+        for e in (-1, [-1, -1])
+    ]
+    assert np.array_equal(*paths)

@@ -34,6 +34,8 @@ class Filter:
         seed: int = 0,
     ) -> None:
         self._method, self._seed = checked_parts(model, observations, method), checked_seed(seed)
+        if observations._settings.subsample > 1:
+            raise InputError("A live filter uses every row that it is given; remove subsample.")
         self._dt = getattr(self._method._settings, "dt", None) or 1e-3
         self._problem = Problem(model, observations._sensor, None, 0.0, self._dt)
         self.parameter = self._problem.parameters.names

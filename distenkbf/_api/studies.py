@@ -99,6 +99,13 @@ def evidence(
         raise InputError(
             f"The models and the grid must give between 1 and {_MAX_CANDIDATES} candidates."
         )
+    if any(experiment._observations._sensor.gate for experiment in experiments):
+        raise InputError(
+            "With observations.gate each candidate would drop its own rows, and gain by it. "
+            "Remove the gate, and blank the bad rows that a run has reported."
+        )
+    if len({getattr(experiment.method._settings, "window", 1) for experiment in experiments}) > 1:
+        raise InputError("Evidence compares models on the same data, but filter.window differs.")
     points = [dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values())]
     rows = [{"model": k, "parameters": point} for k in range(len(experiments)) for point in points]
     with job(comm) as ranks:

@@ -22,6 +22,7 @@ from .._kernels.scores import (
     DENSITY,
     DETERMINISTIC,
     DISTANCE,
+    LARGEST_STATE,
     LATEST,
     SQUARE_ROOT,
     STOCHASTIC,
@@ -93,7 +94,10 @@ class EnKBF(Filter):
         self._parameter_rows = self._analysis.blocks(ensemble.states, ensemble.predicted_row)
         self._no_rows = self._analysis.blocks(0, 0)
         self._follows_data = problem.noise_is_correlated and self._innovation != STOCHASTIC
-        self._row_sums = np.zeros((layout.local_groups, ensemble.predicted_row))
+        self._row_sums = np.zeros(self.members.shape[:2])
+        # A state that is the data has only rounding errors to inflate.
+        first = ensemble.states if problem.state_is_the_data else 0
+        self._inflated_rows = first, ensemble.predicted_row if first else self.members.shape[1]
         # Time over which each component's observation noise has built up without a reading.
         self._overdue: Array | None = None
         self._walk = (
@@ -135,6 +139,9 @@ class EnKBF(Filter):
                 if k == steps - 1:
                     self._assimilate(reading, carried, 0.0, span)
                 ensemble.forecast(start + k * dt, dt)
+            # The row was scored before this forecast, in which a group may have diverged.
+            if self._is_grouped and not self._strike_out_diverged():
+                self._handle_divergence()
         elif steps:
             ensemble.add_prediction(start, -1.0)
             for k in range(steps - 1):
@@ -166,7 +173,8 @@ class EnKBF(Filter):
             healthy = self._analyse(reading, ensemble.terms, dt, span, self._innovation, False)
             ensemble.predicted.fill(0)
         if self._inflation != 1 and (carried is None or not np.isnan(reading).all()):
-            inflate(self.members, self._team_row_sums(), self.layout.members, self._inflation)
+            sums, count = self._team_row_sums(), self.layout.members
+            inflate(self.members, *self._inflated_rows, sums, count, self._inflation)
         ensemble.refresh_parameters()
         if not healthy:
             self._handle_divergence()
@@ -201,10 +209,16 @@ class EnKBF(Filter):
             ensemble.draw(0, ensemble.model_draws)
             ensemble.add_model_noise(dt)
             self._add_observed_noise(terms, dt, 0.0, self.members, ensemble.predicted_row)
-        finite = np.isfinite(self._team_row_sums()).all(axis=1)
-        self.scores[:, DENSITY] = np.where(finite, 0, -np.inf)
-        self.scores[:, TOTAL] += self.scores[:, DENSITY]
-        return bool(finite.all())
+        self.scores[:, DENSITY] = 0
+        return self._strike_out_diverged()
+
+    def _strike_out_diverged(self) -> bool:
+        """Whether all local groups are sound; the others get density zero."""
+        if abs(self._team_row_sums()).max(initial=0) < LARGEST_STATE:
+            return True
+        lost = ~(abs(self._row_sums) < LARGEST_STATE).all(axis=1)
+        self.scores[lost, DENSITY] = self.scores[lost, TOTAL] = -np.inf
+        return False
 
     def _add_observed_noise(
         self, terms: NoiseTerms, dt: float, span: float, target: Array, row: int

@@ -78,7 +78,8 @@ def check_method(problem: Problem, method: Method, comm: Comm) -> None:
     problem.check_noise()
     if method.name != "hybrid":
         require_known_noise(problem, method.name)
-    if hasattr(settings, "innovation"):
+    # Whether a record of differences is complete cannot be told without it.
+    if hasattr(settings, "innovation") and not problem.sensor.differences:
         choose_innovation(problem, settings.innovation)
     if hasattr(settings, "members"):
         advice = "Use fewer members or groups, or more hosts."

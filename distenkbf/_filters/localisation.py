@@ -61,10 +61,14 @@ def tapers(problem: Problem, settings: Localisation, rows: int) -> tuple[Array, 
 
     between = taper(observed)
     whole = np.ones((rows, len(observed)))
-    whole[: problem.states], whole[-len(observed) :] = taper(states), between
+    whole[: problem.states] = taper(states)
     # A band is not a covariance, nor is a wide taper on a circle. Lifting the negative
     # eigenvalues keeps S positive definite, and errs towards a smaller gain.
     values, vectors = np.linalg.eigh(between)
     if values[0] < -1e-10:
         between = (vectors * np.maximum(values, 0)) @ vectors.T
+    # The gain must match S wherever a row is itself observed.
+    whole[-len(observed) :] = between
+    if operator.selection is not None and settings.observed_coordinates is None:
+        whole[operator.selection] = between
     return whole, between

@@ -76,6 +76,7 @@ class NoiseTerms:
     cross: LinearMap | None  # Q Hᵀ, likewise
     levels: Array
     independent_errors: bool
+    noisy_errors: Array
 
     @classmethod
     def build(cls, problem: Problem, a: Array) -> "NoiseTerms":
@@ -86,16 +87,25 @@ class NoiseTerms:
             if problem.noise_is_correlated
             else (None, None)
         )
-        error = root_map(R, noisy_components(problem.R))
+        noisy_errors = noisy_components(problem.R)
+        error = root_map(R, noisy_errors)
         return cls(
-            root_map(Q, noisy), error, pair[0], pair[1], noise_levels(problem, Q, R), R.ndim == 2
+            root_map(Q, noisy),
+            error,
+            pair[0],
+            pair[1],
+            noise_levels(problem, Q, R),
+            R.ndim == 2,
+            noisy_errors,
         )
 
     def over(self, spans: Array) -> "NoiseTerms":
         """With R accumulated over each component's own span of time."""
-        levels, scales = self.levels.copy(), np.sqrt(spans)
-        levels[:, 1] *= spans[:, None] if levels.shape[3] == 1 else np.outer(scales, scales)
-        return replace(self, levels=levels, error=self.error.with_rows_scaled(scales))
+        levels = self.levels.copy()
+        levels[:, 1] *= spans[:, None] if levels.shape[3] == 1 else np.minimum.outer(spans, spans)
+        if self.independent_errors or np.ptp(spans) == 0:
+            return replace(self, levels=levels, error=self.error.with_rows_scaled(np.sqrt(spans)))
+        return replace(self, levels=levels, error=root_map(levels[:, 1], self.noisy_errors))
 
     def total(self, dt: float, span: float) -> Array:
         """N, as (group, observed, observed)."""

@@ -28,7 +28,7 @@ def analyse_row(
     reading: Array, dt: float, span: float, step: int,
     members: Array, noise: Array, sizes: Array, noise_scale: float,
     origin: Array, words: Array, halves: Array, draws: Array,
-    centre: Array, parameter_residuals: Array, parameter_sums: Array,
+    centre: Array, basis: Array, basis_sums: Array,
     model_places: Array, model: Array, error_places: Array, error: Array,
     seen_places: Array, seen: Array, cross_places: Array, cross: Array, levels: Array,
     residuals: Array, sums: Array, solved: Array, work: Array, row_taper: Array, taper: Array,
@@ -42,8 +42,8 @@ def analyse_row(
     if first < stop:
         fill_normals(noise, first, stop, step, origin, words, halves, draws)
         if len(centre):
-            begin_sums(members, states, centre, parameter_residuals, noise, first, stop, parameter_sums)
-            project_out(noise, first, stop, parameter_residuals, parameter_sums, centre)
+            begin_sums(members, states, centre, basis, noise, first, stop, basis_sums)
+            project_out(noise, first, stop, basis, basis_sums, centre)
     kick = noise_scale * dt**0.5
     if innovation == STOCHASTIC:
         _clear(solved, zero)

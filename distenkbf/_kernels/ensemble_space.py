@@ -30,6 +30,7 @@ from .scores import (
     DENSITY,
     DETERMINISTIC,
     DISTANCE,
+    LARGEST_STATE,
     LOG_TWO_PI,
     SQUARE_ROOT,
     STOCHASTIC,
@@ -148,13 +149,13 @@ def transform_block(
     """Replace a block of rows; `whole` holds the same rows with every rank's members."""
     healthy = True
     for g in range(len(transforms)):
-        check = 0.0
+        is_sound = True
         for i in range(stop - first):
             mean, row = _reflect(whole[g, offset + i], 1.0, work[i]), ensemble[g, first + i]
-            check += 0.0 * mean
+            is_sound &= abs(mean) < LARGEST_STATE
             for j in range(len(row)):
                 row[j] = mean
-        if check != 0.0:
+        if not is_sound:
             healthy &= settle(scores[g], math.inf, 0.0)
         add_product(work[: stop - first], transforms[g], 1.0, ensemble[g][first:stop])
     return healthy

@@ -84,9 +84,11 @@ def sum_rows(ensemble: Array, sums: Array) -> None:
 
 
 @kernel
-def inflate(ensemble: Array, sums: Array, members: int, factor: float) -> None:
+def inflate(
+    ensemble: Array, first: int, stop: int, sums: Array, members: int, factor: float
+) -> None:
     for g in range(len(ensemble)):
-        for i in range(sums.shape[1]):
+        for i in range(first, stop):
             mean, row = sums[g, i] / members, ensemble[g, i]
             for j in range(len(row)):
                 row[j] = mean + factor * (row[j] - mean)

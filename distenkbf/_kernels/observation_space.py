@@ -14,7 +14,7 @@ import math
 from .._arrays import Array
 from .compile import kernel
 from .linalg import add_product, cholesky, solve_triangle, solve_vector
-from .scores import DETERMINISTIC, LOG_TWO_PI, SQUARE_ROOT, STOCHASTIC, settle, tally
+from .scores import DETERMINISTIC, LARGEST_STATE, LOG_TWO_PI, SQUARE_ROOT, STOCHASTIC, settle, tally
 
 
 @kernel
@@ -96,17 +96,17 @@ def add_gain(
     healthy = True
     for g in range(len(solved)):
         means, block = sums[g, size], sums[g][size + 1 : size + 1 + stop - first]
-        members, check = means[size], 0.0
+        members, is_sound = means[size], True
         per_member, per_degree = 1 / members, 1 / (members - 1)
         for i in range(stop - first):
             mean = block[i, size] * per_member
-            check += 0.0 * mean
+            is_sound &= abs(mean) < LARGEST_STATE
             for k in range(size):
                 block[i, k] = (mean * means[k] - block[i, k]) * per_degree
             if len(taper):
                 for k in range(size):
                     block[i, k] *= taper[first + i, k]
-        if check != 0.0:
+        if not is_sound:
             healthy &= settle(scores[g], math.inf, 0.0)
         add_product(block, solved[g], 1.0, ensemble[g][first:stop])
     return healthy

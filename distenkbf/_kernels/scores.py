@@ -12,6 +12,8 @@ DENSITY, DISTANCE, TOTAL = range(3)
 # A component's tallies of normalised innovations e: the latest, n, Σ e² and Σ e × previous e.
 LATEST, COUNT, SQUARES, LAGGED = range(4)
 
+# Beyond this a state counts as diverged, before its square can overflow.
+LARGEST_STATE = 1e100
 LOG_TWO_PI = math.log(2 * math.pi)
 
 

@@ -76,9 +76,9 @@ def roots(stack: Array) -> Array:
 
 
 class Covariance:
-    """A constant, or a function of the parameters. `probes` are (Na, n) typical parameters."""
+    """A constant, or a function of the parameters, tried on typical and extreme (Na, n) values."""
 
-    def __init__(self, value: Any, size: int, name: str, probes: Array) -> None:
+    def __init__(self, value: Any, size: int, name: str, probes: Array, extremes: Array) -> None:
         self.size, self.name = size, name
         self._function: Callable[[Array], Any] | None = value if callable(value) else None
         if self._function is None:
@@ -86,7 +86,14 @@ class Covariance:
         else:
             self.samples = self._evaluate(probes)
         self.varies = bool((self.samples != self.samples[0]).any())
-        self.is_zero = not self.samples.any()
+        if self._function is not None and not self.varies:
+            try:
+                self.varies = not all(
+                    np.array_equal(far, self.samples[0]) for far in self._evaluate(extremes)
+                )
+            except InputError:
+                self.varies = True
+        self.is_zero = not (self.varies or self.samples.any())
 
     def _evaluate(self, parameters: Array) -> Array:
         assert self._function is not None

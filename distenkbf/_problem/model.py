@@ -92,9 +92,8 @@ class Model:
         self._Q = Q if sigma is None else 0.0
         self._parameters = Parameters(self._entries)
         self._start_mean, self._start_cov = _parse_start(x0)
-        grid, mean = self._coordinates, self._start_mean
-        if grid is not None and mean is not None and len(mean) != len(grid):
-            raise InputError(f"model.x0 needs {len(grid)} values for this model.")
+        if builtin and any(r.stop - r.start != 1 for r in self._parameters.rows_of.values()):
+            raise InputError(f"Each parameter of the {builtin} model is one number, not a vector.")
 
     def __repr__(self) -> str:
         states = (
@@ -107,9 +106,11 @@ class Model:
 
     def _fixing(self, values: Mapping[str, Any], x0: Any = None) -> "Model":
         """The same model with some parameters fixed, and perhaps another start."""
-        self._parameters.with_values(self._parameters.probes(1), values, "grid")
+        a = self._parameters.with_values(self._parameters.probes(1), values, "grid")[:, 0]
         fixed = copy.copy(self)
-        fixed._entries = self._entries | dict(values)
+        fixed._entries = self._entries | {
+            name: a[self._parameters.rows_of[name]] for name in values
+        }
         fixed._parameters = Parameters(fixed._entries)
         if x0 is not None:
             fixed._start_mean, fixed._start_cov = _parse_start(x0)

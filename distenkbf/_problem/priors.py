@@ -184,6 +184,11 @@ class Parameters:
         scores = np.sin(np.outer(1.3 + np.arange(self.count) * 0.77, np.arange(count)))
         return self.natural(self.unbounded(scores))
 
+    def extremes(self) -> Array:
+        """Values of `a` far out in the priors' tails."""
+        signs = np.sign(np.sin(np.outer(1 + np.arange(self.count), [1, -1, 2.5, -2.5])))
+        return self.natural(self.unbounded(4 * signs))
+
     def with_values(self, a: Array, values: Mapping[str, Any], where: str) -> Array:
         """A copy of (Na, n) `a` with some parameters replaced by name."""
         a = a.copy()

@@ -23,12 +23,18 @@ class Problem:
         self.parameters, self.advance = model._parameters, model._advance
         self.start = self._first_row() if model._start_mean is None else model._start_mean
         self.states = len(self.start)
+        if model._coordinates is not None and self.states != len(model._coordinates):
+            raise InputError(
+                f"x0 has {self.states} values, but this built-in model has "
+                f"{len(model._coordinates)} states. Change x0, or model.points."
+            )
         self.operator = Operator(sensor, self.states)
 
         # More members than any likely confusion with the number of states.
         a = self.parameters.probes(7 if self.states == 5 else 5)
-        self.start_cov = Covariance(model._start_cov, self.states, "x0.cov", a)
-        self.Q = Covariance(model._Q, self.states, "Q", a)
+        far = self.parameters.extremes()
+        self.start_cov = Covariance(model._start_cov, self.states, "x0.cov", a, far)
+        self.Q = Covariance(model._Q, self.states, "Q", a, far)
         self.brownian_motions, self.sigma_varies = 0, False
         self.responses = self._try_functions(t, dt, a)
         self.observed = self.operator.size
@@ -38,7 +44,7 @@ class Problem:
                 f"({', '.join(data.names[:6])}), but the model observes {self.observed}. Choose "
                 "them with observations.columns, or change H, observe or h."
             )
-        self.R = Covariance(sensor.R, self.observed, "R", a)
+        self.R = Covariance(sensor.R, self.observed, "R", a, far)
 
     def _first_row(self) -> Array:
         sensor = self.sensor
