@@ -25,7 +25,10 @@ def finite_array(value: Any, name: str) -> Array:
             raise TypeError
         array = np.array(value, dtype=float, order="C")
     except (TypeError, ValueError):
-        raise InputError(f"{name} must be real numbers, in rows of equal length.") from None
+        raise InputError(
+            f"{name} = {value!r:.60} is not valid. It must be a number, such as 0.5, or a list of "
+            "numbers, such as [4, 1], in rows of equal length."
+        ) from None
     if not np.isfinite(array).all():
         raise InputError(f"{name} holds NaN or inf; every entry must be finite.")
     return array

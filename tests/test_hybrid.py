@@ -242,3 +242,24 @@ def test_a_noise_level_that_is_flat_near_the_priors_centre_is_still_learnt():
     )
     # A variance from 200 increments has a relative error of 10%.
     assert dk.run(model, data, "hybrid").posterior_mean[0] == pytest.approx(2, rel=0.4)
+
+
+def test_the_final_state_is_refined_and_a_misled_history_is_doubted():
+    def epidemic(t, x, a):
+        infections = a[0] * x[0] * x[1] / 1e4
+        return [-infections, infections - a[1] * x[1]]
+
+    priors = {"beta": stats.lognorm(0.7, scale=0.3), "gamma": stats.lognorm(0.7, scale=0.1)}
+    model = dk.Model(epidemic, Q=0.1, x0=[9990, 10], parameters=priors)
+    truth = {"duration": 60, "dt": 1, "parameters": {"beta": 0.4, "gamma": 0.15}}
+    data, misled = dk.simulate(model, dk.Observations("discrete", observe=[1], R=400), **truth), 0
+    for seed in range(4):
+        result = dk.run(model, data, "hybrid", seed=seed)
+        true_state = result.truth_state[-1]
+        assert (
+            abs(result.posterior_state_mean - true_state) < 4 * result.posterior_state_std
+        ).all()
+        if (abs(result.state_mean[-1] - true_state) > 7 * result.posterior_state_std).any():
+            assert any("online pass missed" in warning for warning in result.warnings)
+            misled += 1
+    assert misled

@@ -101,6 +101,7 @@ def test_columns_are_found_by_name_in_any_case_and_order(tmp_path):
         (CLEAN.replace("1200.5", "inf"), "row 4.*infinite"),
         (CLEAN.replace("1.25", "#DIV/0!"), "row 2.*not a number"),
         (CLEAN.replace("\n0,", "\n#DIV/0!,"), "row 2.*not a number"),
+        ("day,c\n0a,ND\n1,5\n2,7\n", "row 2.*not a number"),
         (BODY.replace("1.25", "oops"), "row 1.*not a number"),
         (CLEAN.replace("\n1.5,", "\n0.5,"), "row 4: the time repeats that of row 3"),
         (CLEAN.replace("\n1.5,", "\n0.25,"), "row 4: the time is out of order"),
@@ -157,6 +158,7 @@ def test_dates(form, delimiter, tmp_path):
 
 def test_packed_dates_offsets_and_calendar_months(tmp_path):
     assert read_text(tmp_path, "20240131,1\n20240201,2\n", time_unit="h").times[1] == 24
+    assert read_text(tmp_path, "202012,1\n202101,2\n", time_unit="months").times[1] == 1
     zoned = "2024-03-31T01:00+01:00,1\n2024-03-31T03:00+02:00,2\n"
     assert read_text(tmp_path, zoned, time_unit="hours").times[1] == 1
     assert read_text(
@@ -266,3 +268,21 @@ def test_spitsbergen_tracks_run_and_their_spikes_are_reported(track):
     assert (dropped[spikes] | dropped[spikes + 1]).all()
     assert bool(len(spikes)) == (track in (1, 2, 4, 5, 6))
     assert dropped.mean() < 0.05
+
+
+@pytest.mark.parametrize("options", [{}, {"time": "time"}])
+def test_a_date_column_and_a_clock_column_are_joined(options, tmp_path):
+    lines = [
+        f"{date:%Y-%m-%d,%H:%M},{row.partition(',')[2]}"
+        for date, row in zip(DATES, ROWS, strict=True)
+    ]
+    assert_clean(
+        read_text(tmp_path, "\n".join(["date,time,u,v", *lines]), time_unit="days", **options)
+    )
+
+
+def test_an_index_that_might_be_the_time_is_not_guessed_at():
+    frame = pd.DataFrame({"I": [10, 15], "R": [0, 1]}, index=[1990, 1991])
+    with pytest.raises(dk.InputError, match="index"):
+        read(frame)
+    assert read(frame.rename_axis("year")).times.tolist() == [1990, 1991]

@@ -1,6 +1,7 @@
 """A filter that is handed one observation at a time."""
 
 import math
+import numbers
 from typing import Any
 
 import numpy as np
@@ -54,6 +55,8 @@ class Filter:
             raise InputError(
                 f"A row needs {len(self._last_seen)} values, finite or NaN, not {values!r:.60}."
             )
+        if not isinstance(time, numbers.Real):
+            raise InputError(f"The time must be a number in the model's unit, not {time!r}.")
         if not self.time < time < math.inf:
             raise InputError(f"Times must increase, but {time} follows {self.time}.")
         if self.time == -math.inf:

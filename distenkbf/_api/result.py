@@ -65,18 +65,21 @@ def open_result(path: str | Path) -> Result:
 
 
 def plot(
-    results: Sequence[Result], path: str | Path | None = None, labels: Sequence[str] | None = None
+    results: Sequence[Result | str | Path],
+    path: str | Path | None = None,
+    labels: Sequence[str] | None = None,
 ) -> Any:
-    """One Matplotlib figure for several results, saved (by the first rank) if a path is given."""
+    """One Matplotlib figure for results or their files; the first rank saves it to `path`."""
     from .._report.plots import draw, save
 
-    results = [results] if isinstance(results, Result) else results
-    labels = labels or [result.attrs["method"] for result in results]
-    if not results or len(labels) != len(results):
+    given = [results] if isinstance(results, Result | str | Path) else results
+    opened = [result if isinstance(result, Result) else open_result(result) for result in given]
+    labels = labels or [result.attrs["method"] for result in opened]
+    if not opened or len(labels) != len(opened):
         raise InputError(
-            f"There are {len(results)} results and {len(labels)} labels; give one label a result."
+            f"There are {len(opened)} results and {len(labels)} labels; give one label a result."
         )
-    figure = draw([result._contents for result in results], labels)
+    figure = draw([result._contents for result in opened], labels)
     if path is not None and speaks():
         save(figure, Path(path))
     return figure

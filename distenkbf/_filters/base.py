@@ -74,7 +74,7 @@ class Filter(ABC):
         return RunError(
             f"{what} is not finite at t = {self.time:g}. The model may be unstable at this step "
             'size or for some parameter values: try a smaller filter.dt, integrator = "rk4", '
-            "or narrower priors."
+            "or narrower priors, and check that the rates use the data's time unit."
         )
 
 

@@ -71,11 +71,11 @@ class Refinement:
                 self._proposals.append(proposal)
                 self._counts.append(count)
 
-    def _log_coverage(self, points: Array) -> Array:
+    def _log_coverage(self, points: Array, first: int = 0) -> Array:
         """Log of the density of points drawn so far, which integrates to their number."""
         terms = [
             math.log(n) + q.log_density(points)
-            for q, n in zip(self._proposals, self._counts, strict=True)
+            for q, n in zip(self._proposals[first:], self._counts[first:], strict=True)
         ]
         return np.logaddexp.reduce(terms)
 
@@ -146,6 +146,16 @@ class Refinement:
             proposals += [shape.widened(widening) for shape in shapes]
             portions += [share / len(shapes)] * len(shapes)
         self._propose(proposals, np.array(portions))
+
+    def last_pass_weights(self) -> Array:
+        """For the groups of the latest replay alone, against that pass's own proposals."""
+        first = int(
+            np.searchsorted(np.cumsum(self._counts), len(self.values) - self._groups, "right")
+        )
+        last = slice(-self._groups, None)
+        return np.exp(
+            normalised(self.values[last] - self._log_coverage(self.points[:, last], first))[0]
+        )
 
     def posterior(self) -> tuple[Array, Array]:
         sample = self._priors.estimated(self._priors.unbounded(self.points))

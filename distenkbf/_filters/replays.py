@@ -16,6 +16,7 @@ from .factory import ensemble_bytes, require_memory
 from .hybrid import Hybrid, state_filter
 from .refine import MAX_PARAMETERS, Refinement, default_passes
 from .settings import HybridSettings, Method
+from .weights import effective_size
 
 _ENLARGED_VALUES = 2**22
 
@@ -100,6 +101,23 @@ class Replays:
             self._layout.all_groups(replay.tallies),
         )
         self._on_root(self.refinement.record, totals, tallies)
+
+    def results(self, last_replay: Filter) -> dict[str, Array]:
+        """What refinement adds to a result, under the file's names."""
+        assert isinstance(last_replay, EnKBF)
+        refinement = self.refinement
+        log_weights, evidence = refinement.log_weights()
+        state = last_replay.moments(
+            last_replay.members, self._problem.states, refinement.last_pass_weights()
+        )
+        return {
+            "posterior_state_mean": state[0],
+            "posterior_state_std": state[1],
+            "refine_ess": np.array(effective_size(log_weights)),
+            "refine_log_evidence": np.array(evidence),
+            "refine_passes": np.array(float(refinement.passes)),
+            "refine_converged": np.array(float(refinement.converged)),
+        }
 
     def posterior(self) -> tuple[Array, Array]:
         """Padded to the result's fixed size with copies of the best point, of weight zero."""

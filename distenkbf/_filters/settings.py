@@ -92,6 +92,8 @@ class Method:
     def __init__(self, name: str = "enkbf", /, **settings: Any) -> None:
         if not isinstance(name, str) or name not in METHODS:
             raise InputError(f"There is no method {name!r}. {suggest(name, METHODS)}")
+        if "seed" in settings:
+            raise InputError("The seed belongs to the run, not to [filter] or Method: move it up.")
         known = {key for table in METHODS.values() for key in table.model_fields}
         for key in settings.keys() - known:
             raise InputError(

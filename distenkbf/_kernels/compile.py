@@ -104,7 +104,12 @@ def strict_helper(function: Callable[..., Any]) -> Any:
     return _compiled(function, fastmath=False, forceinline=True, no_cpython_wrapper=True)
 
 
-@intrinsic
+def instruction(function: Callable[..., Any]) -> Any:
+    """Code written for LLVM directly. Kernels call it without its first argument."""
+    return intrinsic(function)
+
+
+@instruction
 def address(typing_context: Any, array: Any, element: Any) -> Any:
     """A pointer to an array's values, to index them flat or as another type."""
     pointer = numba.types.CPointer(element.instance_type)

@@ -9,11 +9,10 @@ from typing import Any
 
 import numpy as np
 from numba import types
-from numba.extending import intrinsic
 from numpy import float32, float64, int32, uint32, uint64
 
 from .._arrays import Array
-from .compile import address, strict_helper, strict_kernel
+from .compile import address, instruction, strict_helper, strict_kernel
 
 _BATCH = 256
 _LOW = uint64(0xFFFFFFFF)
@@ -51,7 +50,7 @@ def philox(c0: Any, c1: Any, c2: Any, c3: Any, k0: Any, k1: Any) -> Any:
     return state[0] & _LOW, state[1] & _LOW, state[2] & _LOW, state[3] & _LOW
 
 
-@intrinsic
+@instruction
 def _fma(typing_context: Any, a: Any, b: Any, c: Any) -> Any:
     """a b + c in single precision, rounded once on every processor."""
 

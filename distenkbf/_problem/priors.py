@@ -124,6 +124,11 @@ class Parameters:
                 prior = _from_table(entry, where)
             elif hasattr(entry, "rvs") or hasattr(entry, "icdf"):
                 prior = _from_scipy(entry, where)
+            elif isinstance(entry, tuple):
+                raise InputError(
+                    f"{where} = {entry} is not a prior. Use one such as "
+                    "scipy.stats.norm(mean, sd), or a list for a fixed vector."
+                )
             else:
                 values = finite_array(entry, where).ravel()
                 self.rows_of[name] = slice(len(fixed), len(fixed) + len(values))

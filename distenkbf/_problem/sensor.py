@@ -35,7 +35,8 @@ def _indices(observe: Any, states: int) -> Array:
         start, stop, *stride = (int(part) if part else None for part in observe.split(":"))
         observe = range(start or 0, states if stop is None else stop, *filter(None, stride))
     indices = np.atleast_1d(finite_array(observe, "observations.observe"))
-    if indices.ndim != 1 or not indices.size or (indices != indices.round()).any():
+    is_mask = np.asarray(observe).dtype == bool
+    if is_mask or indices.ndim != 1 or not indices.size or (indices != indices.round()).any():
         raise InputError('observations.observe must list state indices, or be a range like "0:10".')
     if indices.min() < 0 or indices.max() >= states:
         worst = indices.min() if indices.min() < 0 else indices.max()

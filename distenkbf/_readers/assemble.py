@@ -8,12 +8,11 @@ from .._arrays import Array
 from .._errors import InputError
 from .._problem.data import Data
 from .numbers import MISSING, NUMBER, numbers, refuse_sentinels
-from .options import Columns, ReadOptions, find
+from .options import TIME_NAMES, Columns, ReadOptions, find
 from .sources import open_source
-from .times import read_times
+from .times import join_date_and_clock, read_times
 
 _EARTH_RADIUS_KM = 6371.0
-_TIME_NAMES = ("time", "date", "datetime", "timestamp", "year")
 
 
 def _is_padding(table: Columns, column: int) -> bool:
@@ -55,9 +54,9 @@ def _choose(table: Columns, options: ReadOptions) -> tuple[int | None, list[int]
     if options.time is not None:
         time = find(options.time, table.names, table.source)
     elif options.has_time:
-        named = [k for k in present if table.names[k].lower() in _TIME_NAMES]
+        named = [k for k in present if table.names[k].lower() in TIME_NAMES]
         time = present[0]
-        if named and named[0] != time and not table.names[time].lower().startswith(_TIME_NAMES):
+        if named and named[0] != time and not table.names[time].lower().startswith(TIME_NAMES):
             time = named[0]
             table.notes.append(f"The column '{table.names[time]}' is taken as the time.")
     if time in observed:
@@ -74,7 +73,8 @@ def _choose(table: Columns, options: ReadOptions) -> tuple[int | None, list[int]
         ]
     if not observed:
         observed = [k for k in present if k != time and not _is_remarks(table, k)]
-        if remarks := [table.names[k] for k in present if k != time and k not in observed]:
+        others = [k for k in present if time is None or table.cells[k] is not table.cells[time]]
+        if remarks := [table.names[k] for k in others if k not in observed]:
             table.notes.append(f"Columns of text are left out: {', '.join(remarks)}.")
         if remarks and not observed:
             raise InputError(f"{table.source} has no column of numbers besides the time.")
@@ -145,6 +145,7 @@ def _with_starting_row(
 
 def read_data(source: Any, options: ReadOptions, differences: bool) -> Data:
     table = open_source(source, options)
+    join_date_and_clock(table)
     time, observed = _choose(table, options)
     values = np.column_stack([numbers(table, k, options) for k in observed])
     if options.missing is None and not table.are_chosen:

@@ -10,6 +10,7 @@ from .._errors import InputError, suggest
 from .._validation import Table
 
 MAX_VALUES = 10**9
+TIME_NAMES = ("time", "date", "datetime", "timestamp", "year")
 
 
 class ReadOptions(Table):
@@ -95,6 +96,8 @@ def find(wanted: int | str, names: list[str], source: str, what: str = "column")
             )
         if matches:
             return matches[0]
+    if wanted.startswith("["):
+        raise InputError(f'{wanted} is not a list of names: put each in quotes, as in ["a", "b"].')
     raise InputError(f"{source} has no {what} '{wanted}'. {suggest(wanted, names)}")
 
 

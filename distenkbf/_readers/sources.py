@@ -44,6 +44,14 @@ def _from_frame(frame: Any, options: ReadOptions) -> Columns:
     frame = frame.to_frame(frame.name or "y") if is_series else frame
     # Unnamed whole numbers are row labels left over from slicing, unless nothing else can be time.
     is_label = frame.index.name is None and frame.index.dtype.kind in "iu" and frame.shape[1] > 1
+    if is_label and options.time is None and options.has_time:
+        first = frame.columns[0]
+        counts_rows = frame.index.equals(pd.RangeIndex(len(frame))) or not isinstance(first, str)
+        if not (counts_rows or first == "t" or any(str(n).lower() in TIME_NAMES for n in frame)):
+            raise InputError(
+                "The table's index might be its time. If so, name it with "
+                "frame.rename_axis('time'); if not, name the time column with time=."
+            )
     names, columns = (
         [str(name) for name in frame.columns],
         [frame.iloc[:, k] for k in range(frame.shape[1])],
@@ -119,6 +127,8 @@ def open_source(source: Any, options: ReadOptions) -> Columns:
         return _from_frame(source, options)
     if hasattr(source, "coords"):
         return read_xarray(source, options)
+    if isinstance(source, dict) or (isinstance(source, tuple) and len(source) != 2):
+        raise InputError("Give the data as a pair (times, values), a table, or a DataFrame.")
     try:
         if not (isinstance(source, tuple) and len(source) == 2):
             return _from_array(source, "The data")
@@ -126,7 +136,10 @@ def open_source(source: Any, options: ReadOptions) -> Columns:
     except InputError:
         raise
     except ValueError:
-        raise InputError("The data's rows differ in length; use NaN for missing values.") from None
+        raise InputError(
+            "The data's rows differ in length; use NaN for missing values, or a pair (times, "
+            "values)."
+        ) from None
     if times.shape != table.rows.shape:
         raise InputError(
             f"The data have {times.size} times but {len(table.rows)} rows of values; give one row "

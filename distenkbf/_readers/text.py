@@ -68,6 +68,8 @@ def _first_data_row(rows: list[list[str]], valued: list[int]) -> int:
         cells = [row[k] for k in valued if k < len(row)]
         values = sum(map(_is_value, cells))
         is_full = len(cells) == len(valued)
+        if after_header and cells and re.match(r"[-+.]?\d(?!/)", cells[0]):
+            return index
         if values and (after_header or (is_full and _is_value(cells[0]))):
             return index
         if (

@@ -1,5 +1,6 @@
 """A time column, of numbers, dates or CF offsets, into the model's time."""
 
+import itertools
 import re
 from typing import Any
 
@@ -30,7 +31,7 @@ _SHORT = {
 }
 _MONTH = "(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)"
 DATE = re.compile(
-    rf"(\d{{1,4}}[-/.]\d\d?[-/.]\d{{1,4}}|\d{{4}}-\d\d$|\d+:\d\d"
+    rf"(\d{{1,4}}[-/.]\d\d?[-/.]\d{{1,4}}|\d{{4}}-W?\d\d$|\d+:\d\d"
     rf"|(\w+,? )?(\d\d?[-. ]+)?{_MONTH}[a-z]*[-., ]+\d+).*",
     re.I,
 )
@@ -173,6 +174,29 @@ def _are_packed_dates(values: Array) -> bool:
     return bool(len(values) and valid.all())
 
 
+def join_date_and_clock(table: Columns) -> None:
+    """A column of days followed by one of clock times becomes one column, named like the first."""
+    if not len(table.rows):
+        return
+    sample = [str(cells[0]).strip() for cells in table.cells[:10]]
+    for k, (day, clock) in enumerate(itertools.pairwise(sample)):
+        day = day.removesuffix(" 00:00:00")
+        if (
+            DATE.fullmatch(day)
+            and ":" not in day
+            and re.fullmatch(r"\d\d?:\d\d(:[\d.]+)?( ?[AP]M)?", clock)
+        ):
+            pairs = zip(table.cells[k].tolist(), table.cells[k + 1].tolist(), strict=True)
+            joined = [
+                f"{str(day).strip().removesuffix(' 00:00:00')} {clock}" for day, clock in pairs
+            ]
+            table.cells[k] = table.cells[k + 1] = np.array(joined, dtype=object)
+            table.notes.append(
+                f"The columns '{table.names[k]}' and '{table.names[k + 1]}' together give the time."
+            )
+            return
+
+
 def read_times(table: Columns, column: int, options: ReadOptions) -> tuple[Array, str]:
     """The times, NaN where missing, and their unit."""
     cells = table.cells[column]
@@ -190,7 +214,8 @@ def read_times(table: Columns, column: int, options: ReadOptions) -> tuple[Array
     values = numbers(table, column, options)
     if " since " in table.time_attributes.get("units", ""):
         return _from_offsets(table, values, options)
-    if _are_packed_dates(values):
-        table.cells[column] = values.astype(int)
-        return read_times(table, column, options.model_copy(update={"date_format": "%Y%m%d"}))
+    is_monthly = _are_packed_dates(values * 100 + 1) and (abs(np.diff(values)) == 89).any()
+    if is_monthly or _are_packed_dates(values):
+        table.cells[column], form = values.astype(int), "%Y%m" if is_monthly else "%Y%m%d"
+        return read_times(table, column, options.model_copy(update={"date_format": form}))
     return values, options.time_unit or ""

@@ -214,6 +214,10 @@ def read_xarray(source: Any, options: ReadOptions) -> Columns:
         str(name): Variable(v, tuple(map(str, v.dims)), v.attrs)
         for name, v in dataset.variables.items()
     }
+    if options.time is None and options.has_time and len(dataset.indexes) == 1:
+        options = options.model_copy(
+            update={"time": "time" if "time" in variables else str(*dataset.indexes)}
+        )
     if options.columns is None and not options.geographic and "observation" not in variables:
         options = options.model_copy(
             update={

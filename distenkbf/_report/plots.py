@@ -264,6 +264,10 @@ def _panels(
 
 
 def draw(results: Sequence[Contents], labels: Sequence[str]) -> Figure:
+    labels = [
+        label + " (unfinished)" * (contents.attributes["status"] != "finished")
+        for contents, label in zip(results, labels, strict=True)
+    ]
     runs = [(contents.arrays, f"C{k}") for k, contents in enumerate(results)]
     panels, unit = _panels(results, labels, runs), results[0].attributes["time_unit"]
     rows = -(-len(panels) // 2)

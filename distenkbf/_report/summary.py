@@ -48,7 +48,8 @@ def _modes(values: Array, weights: Array) -> list[dict[str, float]]:
 
 
 def _estimates(contents: Contents, reached: int, is_finished: bool) -> dict[str, Any]:
-    arrays, found = contents.arrays, {}
+    arrays = contents.arrays
+    found: dict[str, dict[str, Any]] = {}
     for k, name in enumerate(arrays["parameter"].tolist()):
         if is_finished:
             mean, std = arrays["posterior_mean"][k], arrays["posterior_std"][k]
@@ -124,6 +125,10 @@ def summarise(contents: Contents) -> dict[str, Any]:
         }
     if is_finished and "refine_ess" in arrays:
         summary["log_evidence"] = _number(arrays["refine_log_evidence"])
+        if "final_state" in summary:
+            summary["final_state"] = {
+                kind: arrays[f"posterior_state_{kind}"].tolist() for kind in ("mean", "std")
+            }
         summary["refinement"] = {
             "passes": int(arrays["refine_passes"]),
             "ess": float(arrays["refine_ess"]),

@@ -44,7 +44,7 @@ def _parameter_table(parameters: dict[str, Any]) -> str:
 
 def summary_text(summary: dict[str, Any]) -> str:
     if summary["time"] is None:
-        return f"This {summary['method']} run has not recorded a row yet."
+        return f"This {summary['method']} run ({summary['status']}) has recorded no row."
     rows, health, lines = summary["rows"], summary["health"], []
     if summary["status"] != "finished":
         lines.append(
@@ -73,7 +73,10 @@ def summary_text(summary: dict[str, Any]) -> str:
             f"Refinement: {outcome} after {refinement['passes']} replays, effective sample size "
             f"{refinement['ess']:.1f}"
         )
-    counts = f"Rows: {rows['used']} used, {rows['missing']} missing, {rows['dropped']} dropped"
+    counts = (
+        f"Rows: {rows['used']} {'used' if summary['status'] == 'finished' else 'to use'}, "
+        f"{rows['missing']} missing, {rows['dropped']} dropped"
+    )
     if rows["dropped"]:
         first = ", ".join(f"{time:g}" for time in rows["dropped_times"][:6])
         counts += f" (at t = {first}{', ...' * (rows['dropped'] > 6)})"

@@ -52,6 +52,25 @@ def online_doubts(contents: Contents, problem: Problem, is_static: bool, method:
     return found
 
 
+def history_doubts(contents: Contents) -> list[str]:
+    """Refinement mends the parameters, but the history stays the online pass's."""
+    arrays = contents.arrays
+
+    def strays(online: str, refined: str, sds: float) -> bool:
+        mean, std = arrays[f"{refined}_mean"], arrays[f"{refined}_std"]
+        return bool(
+            (abs(arrays[f"{online}_mean"][-1] - mean) > sds * std + 1e-9 * abs(mean).max()).any()
+        )
+
+    if not (strays("parameter", "posterior", 3) and strays("state", "posterior_state", 3)):
+        return []
+    return [
+        "The online pass missed the refined parameters, so the histories (state_mean and "
+        "parameter_mean) are off; posterior_* is not affected. For a history to trust, run again "
+        "with priors narrowed around these estimates, or with the parameters fixed at them."
+    ]
+
+
 def gate_doubts(dropped: int, rows: int) -> list[str]:
     if dropped <= max(3, 0.1 * rows):
         return []

@@ -77,6 +77,8 @@ def plan_contents(
         "refine_converged",
     ) * is_refined:
         add(name)
+    for name in ("posterior_state_mean", "posterior_state_std") * is_refined:
+        add(name, "state")
     if filter.layout and len(schedule.snapshots):
         add_axis("snapshot", len(schedule.snapshots))
         add_axis("group", filter.layout.groups)

@@ -75,6 +75,7 @@ def fingerprint(problem: Problem, resolved: Mapping[str, Any], model_files: list
     found |= {f"model.{key}": value and plain(value) for key, value in model._recipe.items()}
     for key in ("kind", "differences", "gate"):
         found[f"observations.{key}"] = getattr(sensor, key)
+    found["observations.time_unit"] = data.time_unit.partition(" ")[0]
     found["the parameters' names"] = _digest(" ".join(model._entries).encode())
     probes = problem.parameters.probes(5)
     arrays: dict[str, Any] = {

@@ -11,7 +11,7 @@ from .._errors import InputError, RunError, Stopped
 from .._filters.base import State
 from .._filters.factory import make_filter, require_memory
 from .._filters.replays import Replays
-from .._filters.weights import effective_size, weighted_mean_and_std
+from .._filters.weights import weighted_mean_and_std
 from .._parallel.comm import Comm
 from .._problem.data import Feed, default_every, substeps
 from .._problem.functions import blame
@@ -86,6 +86,9 @@ class Run:
                 self._sweep(f"Replay {replays.refinement.passes + 1}")
                 replays.record(self._filter)
                 self._row = 0
+        except RunError:
+            self._store.mark_failed()
+            raise
         finally:
             self._progress.end()
         return self._finish()
@@ -238,15 +241,7 @@ class Run:
                 refinement.best_tallies,
                 refinement.doubts(),
             )
-            log_weights, evidence = refinement.log_weights()
-            final["refine_ess"], final["refine_log_evidence"] = (
-                np.array(effective_size(log_weights)),
-                np.array(evidence),
-            )
-            final["refine_passes"], final["refine_converged"] = (
-                np.array(float(refinement.passes)),
-                np.array(float(refinement.converged)),
-            )
+            final |= self._replays.results(filter)
         else:
             (sample, weights), tallies, found = (
                 filter.posterior(),
@@ -271,7 +266,9 @@ class Run:
         self._store.write(final)
 
         contents, settings = self._store.contents(), method._settings
-        if not self._replays and not found:
+        if self._replays:
+            found += doubts.history_doubts(contents)
+        elif not found:
             found = doubts.online_doubts(
                 contents, problem, not getattr(settings, "random_walk", None), method.name
             )

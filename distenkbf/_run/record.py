@@ -76,6 +76,9 @@ def _versions(with_mpi: bool) -> str:
 
 def attributes(resolved: dict[str, Any], request: Request, comm: Comm) -> dict[str, Any]:
     data = request.data
+    method, notes = request.method, list(data.notes)
+    if method._ignored:
+        notes.append(f"{method.name} does not use filter.{', filter.'.join(method._ignored)}.")
     gaps = np.isnan(data.values[1:] if request.sensor.differences else data.values)
     return {
         "format_version": FORMAT_VERSION,
@@ -85,7 +88,7 @@ def attributes(resolved: dict[str, Any], request: Request, comm: Comm) -> dict[s
         "run_file": tomli_w.dumps(resolved),
         "versions": _versions(comm.size > 1),
         "ranks": comm.size,
-        "notes": "\n".join(data.notes),
+        "notes": "\n".join(notes),
         "time_unit": data.time_unit,
         "rows": len(gaps),
         "rows_missing": int(gaps.all(axis=1).sum()),
@@ -99,18 +102,21 @@ def headline(resolved: dict[str, Any], request: Request, comm: Comm) -> str:
             f"{key}={json.dumps(value):.70}" for key, value in table.items() if value != {}
         )
 
-    data, method = request.data, request.method
+    data, parameters = request.data, request.model._parameters
     names = ", ".join(data.names[:4]) + ", ..." * (len(data.names) > 4)
     span = f"t = {data.times[0]:g} to {data.times[-1]:g} {data.time_unit}".rstrip()
+    entries = [
+        name
+        + " (fixed)" * (rows.start not in parameters.estimated_rows)
+        + f" × {rows.stop - rows.start}" * (rows.stop - rows.start != 1)
+        for name, rows in parameters.rows_of.items()
+    ]
     lines = [
         f"distenkbf {__version__} on {comm.size} rank{'s' * (comm.size > 1)}, seed {request.seed}",
         f"Data: {len(data.times)} {'simulated ' * (data.truth is not None)}rows of "
         f"{request.sensor.kind} observations ({names}), {span}",
+        f"Parameters: a = [{', '.join(entries)}]",
         textwrap.fill(f"Filter: {listed(resolved['filter'])}", 100, subsequent_indent="  "),
         f"Output: {listed(resolved['output'])}",
     ]
-    if method._ignored:
-        lines.append(
-            f"Note: {method.name} does not use filter.{', filter.'.join(method._ignored)}."
-        )
     return "\n".join(lines)

@@ -7,7 +7,7 @@ from typing import Any
 from .._api.experiment import Experiment
 from .._api.observations import Observations, ObservationSettings
 from .._errors import InputError, suggest
-from .._filters.settings import Method
+from .._filters.settings import METHODS, Method
 from .._parallel.comm import Comm
 from .._parallel.job import job
 from .._problem.model import Model
@@ -43,6 +43,8 @@ def load_on(
     tables = comm.on_root(lambda: read_tables(Path(path)))
     for key, value in overrides.items():
         override(tables, key, value)
+    for key in tables.keys() & {key for table in METHODS.values() for key in table.model_fields}:
+        raise InputError(f"Unknown key '{key}'. Did you mean 'filter.{key}'?")
     run_file, references = validate(_RunFile, tables, ""), References()
 
     settings = dict(run_file.observations)
@@ -88,5 +90,7 @@ def load(
     path: str | Path, overrides: Mapping[str, Any] | None = None, *, comm: Any = None
 ) -> Experiment:
     """Read a run file. `overrides` act like --set: {"filter.members": 50}. Collective under MPI."""
+    if not isinstance(overrides or {}, Mapping):
+        raise InputError('overrides must be a dict, such as {"filter.members": 50}.')
     with job(comm) as ranks:
         return load_on(ranks, path, overrides or {})

@@ -1,5 +1,6 @@
 """A result as it fills up, in memory or in one HDF5 file; and reading such a file back."""
 
+import contextlib
 import math
 import os
 from dataclasses import dataclass, field
@@ -10,7 +11,7 @@ import h5py
 import numpy as np
 
 from .._arrays import BLOCK_VALUES, Array
-from .._errors import InputError
+from .._errors import InputError, RunError
 from .._parallel.comm import Comm
 from .._parallel.files import write_at
 from .._parallel.layout import Share
@@ -60,6 +61,9 @@ class MemoryStore:
 
     def mark(self, **attributes: str) -> None:
         self._contents.attributes |= attributes
+
+    def mark_failed(self) -> None:
+        self.mark(status="failed")
 
     def contents(self) -> Contents:
         return self._contents
@@ -137,20 +141,25 @@ class FileStore:
         with slabs.writing(self._path):
             slabs.write_share(self._comm, self._path, name, (snapshot,), local, share)
 
+    def _change(self, attributes: dict[str, str]) -> None:
+        self._claim.confirm()
+        slabs.sync(self._path)
+        with slabs.open_file(self._path, "r+") as file:
+            for name, text in attributes.items():
+                file.attrs.modify(name, _fixed_length(name, text))
+                file.flush()
+        slabs.sync(self._path)
+
     def mark(self, **attributes: str) -> None:
         """Change attributes in the order given, once all values so far are on disk."""
-
-        def on_root() -> None:
-            self._claim.confirm()
-            slabs.sync(self._path)
-            with slabs.open_file(self._path, "r+") as file:
-                for name, text in attributes.items():
-                    file.attrs.modify(name, _fixed_length(name, text))
-                    file.flush()
-            slabs.sync(self._path)
-
         with slabs.writing(self._path):
-            self._comm.on_root(on_root)
+            self._comm.on_root(lambda: self._change(attributes))
+
+    def mark_failed(self) -> None:
+        """Not collective, since other ranks may be stuck; and it must not hide the failure."""
+        if self._comm.is_root:
+            with contextlib.suppress(OSError, RunError):
+                self._change({"status": "failed"})
 
     def contents(self) -> Contents:
         return read_everywhere(self._comm, self._path)
@@ -200,7 +209,7 @@ def _read_small(path: Path) -> tuple[Contents, dict[str, int]]:
     except (OSError, KeyError, RuntimeError):
         raise InputError(
             f"{path} is not a distenkbf result, or it is damaged or unreadable. Check the path; "
-            "to replace it with a new run, use --force."
+            "`distenkbf run --force` would replace it."
         ) from None
     return contents, large
 
