@@ -71,11 +71,9 @@ def loops(arguments):
         f"wave: {flops / built_in / 1e9:.1f} Gflop/s, {flops / built_in / (2e10 / product):.0%} "
         f"of dgemm's {20 / product:.1f}"
     )
-    out, normals, generator = (
-        np.empty((1, 200, 100)),
-        Normals(0, Purpose.FILTER),
-        np.random.default_rng(0),
-    )
+    out = np.empty((1, 200, 100))
+    normals = Normals(0, Purpose.FILTER)
+    generator = np.random.default_rng(0)
     ours, numpys = best_of(
         200, lambda: normals.fill(out, 0, 200, 0), lambda: generator.standard_normal(out=out)
     )
@@ -202,10 +200,8 @@ def costs(_):
         )
         rows += [["a tiny run, warm cache", f"{warm:.2f} s"], ["--help", f"{usage:.2f} s"]]
         for name, changes in SIZES.items():
-            usual, bare = (
-                example(name, changes),
-                example(name, changes | {"output": {"every": 10**9, "snapshots": 0}}),
-            )
+            usual = example(name, changes)
+            bare = example(name, changes | {"output": {"every": 10**9, "snapshots": 0}})
             written, silent = best_of(5, lambda e=usual: e.run(path, force=True), bare.run)
             rows.append([f"default output, {name}", f"{written / silent - 1:+.1%}"])
         for count in (10**5, 10**6):
@@ -231,10 +227,8 @@ def time_and_memory(experiment):
 
 def transport_seconds(groups, parameters):
     generator = np.random.default_rng(0)
-    points, weights = (
-        generator.normal(size=(parameters, groups)),
-        generator.dirichlet(np.full(groups, 3)),
-    )
+    points = generator.normal(size=(parameters, groups))
+    weights = generator.dirichlet(np.full(groups, 3))
     return best_of(1 + (groups < 2000), lambda: mixing_matrix(weights, squared_distances(points)))[
         0
     ]

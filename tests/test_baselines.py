@@ -63,10 +63,8 @@ def test_nile_figures():
 def test_kalman_bucy_follows_a_matrix_that_changes_with_time():
     model = linear_model(drift=lambda t, x, a: np.cos(t) * (F @ x) + 1e3 * np.sin(t))
     data = dk.simulate(model, dk.Observations("discrete", H=H, R=R), duration=5, dt=0.1)
-    exact, extended = (
-        dk.run(model, data, "kalman_bucy"),
-        dk.run(model, data, "extended_kalman_bucy"),
-    )
+    exact = dk.run(model, data, "kalman_bucy")
+    extended = dk.run(model, data, "extended_kalman_bucy")
     np.testing.assert_allclose(exact.state_std, extended.state_std, rtol=1e-7)
 
 

@@ -172,10 +172,8 @@ def test_a_signal_stops_cleanly_and_a_running_result_can_be_read(number, ranks, 
 
 
 def test_resuming_a_finished_run_does_nothing(folder):
-    experiment, path = (
-        dk.load(folder / "run.toml", {"output.checkpoint_seconds": 600}),
-        folder / "a.h5",
-    )
+    experiment = dk.load(folder / "run.toml", {"output.checkpoint_seconds": 600})
+    path = folder / "a.h5"
     first, written = experiment.run(path, resume=True), path.stat().st_mtime_ns
     assert_same(first, experiment.run(path, resume=True), tolerance=0)
     assert path.stat().st_mtime_ns == written

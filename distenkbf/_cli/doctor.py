@@ -123,10 +123,8 @@ def examine(folder: Path) -> None:
             "Kernel cache",
             cache_folder() or "no writable folder, so every run compiles; set NUMBA_CACHE_DIR",
         )
-        total, hosts = (
-            comm.sum(np.array([comm.rank + 1.0]))[0],
-            set(comm.gather_all(socket.gethostname())),
-        )
+        total = comm.sum(np.array([comm.rank + 1.0]))[0]
+        hosts = set(comm.gather_all(socket.gethostname()))
         if total != comm.size * (comm.size + 1) / 2:
             raise RunError("An Allreduce gave a wrong sum; this MPI installation is broken.")
         report("Collective", f"ok, with {comm.size} rank(s) on {len(hosts)} host(s)")

@@ -21,11 +21,9 @@ class Analysis:
     """`solved` holds each member's observation noise E before `update`, and U after it."""
 
     def __init__(self, ensemble: Ensemble, scores: Array, tallies: Array) -> None:
-        self.layout, self.members, self.row = (
-            ensemble.layout,
-            ensemble.members,
-            ensemble.predicted_row,
-        )
+        self.layout = ensemble.layout
+        self.members = ensemble.members
+        self.row = ensemble.predicted_row
         self.scores, self.tallies = scores, tallies
         self.groups, self.size, self.local = ensemble.predicted.shape
         self.solved = np.zeros((self.groups, self.size, self.local))

@@ -15,7 +15,6 @@ import numpy as np
 
 from .._arrays import Array
 from .._errors import InputError
-from .._kernels.maps import add_mapped
 from .._kernels.moments import inflate, sum_rows
 from .._kernels.random import Normals, Purpose
 from .._kernels.scores import (
@@ -110,10 +109,8 @@ class EnKBF(Filter):
         self._walk_normals = Normals(seed, Purpose.WALK, member=layout.local.members.start)
 
     def _choose_analysis(self, seed: int) -> Analysis:
-        localisation, shared = (
-            self._settings.localisation,
-            (self.ensemble, self.scores, self.tallies),
-        )
+        localisation = self._settings.localisation
+        shared = (self.ensemble, self.scores, self.tallies)
         if uses_ensemble_space(self.problem, self.layout.members, localisation is not None):
             return EnsembleSpace(*shared, seed)
         rows = self.members.shape[1]
@@ -227,17 +224,9 @@ class EnKBF(Filter):
         ensemble, seen, error = self.ensemble, terms.seen_model, terms.error
         noise, scale = ensemble.noise, ensemble.noise_scale
         if seen:
-            add_mapped(seen.places, seen.values, scale * dt**0.5, noise, 0, target, row)
+            seen.add(scale * dt**0.5, noise, 0, target, row)
         if span:
-            add_mapped(
-                error.places,
-                error.values,
-                scale * span**0.5,
-                noise,
-                ensemble.model_draws,
-                target,
-                row,
-            )
+            error.add(scale * span**0.5, noise, ensemble.model_draws, target, row)
 
     def _draw_for_analysis(
         self, terms: NoiseTerms, dt: float, span: float, with_errors: bool
@@ -277,7 +266,7 @@ class EnKBF(Filter):
             if is_stochastic and (cross or carries):
                 analysis.finish_solved(reading, terms.levels, dt, span)
             if cross:
-                add_mapped(cross.places, cross.values, dt, analysis.solved, 0, members, 0)
+                cross.add(dt, analysis.solved, 0, members, 0)
             if is_stochastic and carries:
                 self._add_observed_noise(terms, dt, span, members, ensemble.predicted_row)
                 if terms.levels.shape[3] > 1:

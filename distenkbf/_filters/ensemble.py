@@ -66,10 +66,8 @@ class Ensemble:
         self.natural[...] = parameters.fixed[:, None]
         self._needs_transform = self.joint > 0
         if self.joint == len(parameters.fixed) and parameters.all_normal:
-            self.natural, self._needs_transform = (
-                self.members[:, self.states : self.predicted_row],
-                False,
-            )
+            self.natural = self.members[:, self.states : self.predicted_row]
+            self._needs_transform = False
 
         self.model_draws = problem.brownian_motions or len(noisy_components(problem.Q))
         self.all_draws = self.model_draws + len(noisy_components(problem.R))
@@ -160,10 +158,7 @@ class Ensemble:
         target[...] = rows.reshape(len(rows), len(target), -1).swapaxes(0, 1)
 
     def add_model_noise(self, dt: float) -> None:
-        root = self.terms.model
-        add_mapped(
-            root.places, root.values, self.noise_scale * dt**0.5, self.noise, 0, self.members, 0
-        )
+        self.terms.model.add(self.noise_scale * dt**0.5, self.noise, 0, self.members, 0)
 
     def forecast(self, t: float, dt: float) -> None:
         """One step with its noise."""
@@ -175,10 +170,8 @@ class Ensemble:
         shape = (len(self.members), self.model_draws, self.layout.local_members)
         noise = np.broadcast_to(self.noise[:, : self.model_draws], shape)
         for tile in self._tiles:
-            x, a = (
-                _side_by_side(self.members[:, : self.states], tile),
-                _side_by_side(self.natural, tile),
-            )
+            x = _side_by_side(self.members[:, : self.states], tile)
+            a = _side_by_side(self.natural, tile)
             kicks = self.noise_scale * dt**0.5 * _side_by_side(noise, tile)
             self.problem.model._advance_with_sigma(t, x, a, dt, kicks)
             self._store(x, tile, 0)
@@ -192,10 +185,8 @@ class Ensemble:
             )
             return
         for tile in self._tiles:
-            x, a = (
-                _side_by_side(self.members[:, : self.states], tile),
-                _side_by_side(self.natural, tile),
-            )
+            x = _side_by_side(self.members[:, : self.states], tile)
+            a = _side_by_side(self.natural, tile)
             total = _side_by_side(self.predicted, tile) + factor * self.problem.operator(t, x, a)
             self._store(total, tile, self.predicted_row)
 

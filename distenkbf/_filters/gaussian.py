@@ -164,11 +164,9 @@ class ExtendedKalmanBucy(Filter):
         }
 
     def restore(self, state: State) -> None:
-        self.mean, self.covariance, self.tallies = (
-            state["mean"],
-            state["covariance"],
-            state["tallies"],
-        )
+        self.mean = state["mean"]
+        self.covariance = state["covariance"]
+        self.tallies = state["tallies"]
         self._evidence = float(state["evidence"])
 
 

@@ -185,11 +185,9 @@ class Refinement:
         }
 
     def restore(self, state: State) -> None:
-        self.points, self.values, self.best_tallies = (
-            state["points"],
-            state["values"],
-            state["tallies"],
-        )
+        self.points = state["points"]
+        self.values = state["values"]
+        self.best_tallies = state["tallies"]
         self._proposals = [
             Gaussian(*pair) for pair in zip(state["means"], state["roots"], strict=True)
         ]

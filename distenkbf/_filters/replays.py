@@ -96,10 +96,8 @@ class Replays:
 
     def record(self, replay: Filter) -> None:
         assert isinstance(replay, EnKBF)
-        totals, tallies = (
-            self._layout.all_groups(replay.scores[:, TOTAL]),
-            self._layout.all_groups(replay.tallies),
-        )
+        totals = self._layout.all_groups(replay.scores[:, TOTAL])
+        tallies = self._layout.all_groups(replay.tallies)
         self._on_root(self.refinement.record, totals, tallies)
 
     def results(self, last_replay: Filter) -> dict[str, Array]:

@@ -36,10 +36,8 @@ def _repaired(plan: Array, source: Array, target: Array) -> Array:
     """A nearby plan with exactly these marginals (Altschuler, Weed and Rigollet 2017)."""
     plan = plan * np.minimum(1, source / np.maximum(plan.sum(axis=1), 1e-300))[:, None]
     plan *= np.minimum(1, target / np.maximum(plan.sum(axis=0), 1e-300))
-    unsent, unmet = (
-        np.maximum(source - plan.sum(axis=1), 0),
-        np.maximum(target - plan.sum(axis=0), 0),
-    )
+    unsent = np.maximum(source - plan.sum(axis=1), 0)
+    unmet = np.maximum(target - plan.sum(axis=0), 0)
     return plan + np.outer(unsent, unmet) / max(unsent.sum(), 1e-300)
 
 

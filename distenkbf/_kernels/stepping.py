@@ -42,13 +42,11 @@ def _add_curvature(field: Array, rates: Array, base: Array, out: Array) -> None:
     """out = base + rates * (the field's periodic second difference)"""
     points = len(field)
     for i in range(points):
-        above, here, below, start, written = (
-            field[i - 1],
-            field[i],
-            field[i + 1 - points],
-            base[i],
-            out[i],
-        )
+        above = field[i - 1]
+        here = field[i]
+        below = field[i + 1 - points]
+        start = base[i]
+        written = out[i]
         for j in range(len(here)):
             written[j] = start[j] + rates[j] * (above[j] + below[j] - 2 * here[j])
 
@@ -100,12 +98,10 @@ def lorenz96_step(x: Array, a: Array, dt: float, work: Array) -> None:
     """The classical fourth-order Runge-Kutta step."""
     size = len(x)
     rate, stage, start = work[:size], work[size : 2 * size], work[2 * size :]
-    now, kept, slope, moved = (
-        address(x, float64),
-        address(start, float64),
-        address(rate, float64),
-        address(stage, float64),
-    )
+    now = address(x, float64)
+    kept = address(start, float64)
+    slope = address(rate, float64)
+    moved = address(stage, float64)
     for k in range(x.size):
         kept[k] = now[k]
     _lorenz96_rate(x, a[0], rate)

@@ -61,12 +61,10 @@ class Model:
         if not isinstance(parameters or {}, Mapping):
             raise InputError("parameters must map each name to a number or a prior.")
 
-        self._drift, self._step, self._sigma, self._entries = (
-            drift,
-            step,
-            sigma,
-            dict(parameters or {}),
-        )
+        self._drift = drift
+        self._step = step
+        self._sigma = sigma
+        self._entries = dict(parameters or {})
         self._recipe = {"builtin": builtin, "integrator": integrator}
         self._coordinates = self._period = None
         self._advance: Callable[[float, Array, Array, float], None]
@@ -77,11 +75,9 @@ class Model:
                 raise InputError(f"The {builtin} model has no parameter '{name}'. {hint}")
             self._recipe |= dict.fromkeys(builtins.option_names(builtin)) | options
             self._entries = made.parameters | self._entries
-            self._advance, self._coordinates, self._period = (
-                made.advance,
-                made.coordinates,
-                made.period,
-            )
+            self._advance = made.advance
+            self._coordinates = made.coordinates
+            self._period = made.period
             Q, x0 = made.Q if Q is None else Q, made.x0 if x0 is None else x0
         elif drift is not None:
             self._advance = self._euler if integrator == "euler" else self._runge_kutta

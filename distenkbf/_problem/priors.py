@@ -153,10 +153,8 @@ class Parameters:
         self.all_normal = all(prior.shape == Shape.NORMAL for _, prior in self._priors)
         self.mean, self.root = np.zeros(self.count), np.zeros((self.count, self.count))
         for rows, prior in self._priors:
-            self.mean[rows], self.root[rows, rows] = (
-                prior.mean,
-                dense(roots(prior.covariance[None])[0]),
-            )
+            self.mean[rows] = prior.mean
+            self.root[rows, rows] = dense(roots(prior.covariance[None])[0])
 
     def unbounded(self, scores: Array) -> Array:
         """u from (parameter, n) scores that are standard normal under the prior."""

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._errors import InputError, describe
 from .decoding import decode
-from .options import Columns, ReadOptions, require_modest
+from .options import TIME_NAMES, Columns, ReadOptions, require_modest
 from .variables import read_hdf5, read_netcdf, read_xarray
 
 MAX_TEXT_BYTES = 10**9
@@ -52,15 +52,11 @@ def _from_frame(frame: Any, options: ReadOptions) -> Columns:
                 "The table's index might be its time. If so, name it with "
                 "frame.rename_axis('time'); if not, name the time column with time=."
             )
-    names, columns = (
-        [str(name) for name in frame.columns],
-        [frame.iloc[:, k] for k in range(frame.shape[1])],
-    )
+    names = [str(name) for name in frame.columns]
+    columns = [frame.iloc[:, k] for k in range(frame.shape[1])]
     if not is_label and options.has_time and (options.time is None or options.time not in names):
-        names, columns = (
-            [str(frame.index.name or "time"), *names],
-            [frame.index.to_series(), *columns],
-        )
+        names = [str(frame.index.name or "time"), *names]
+        columns = [frame.index.to_series(), *columns]
 
     def cells(column: Any) -> Any:
         if isinstance(column.dtype, pd.PeriodDtype):
@@ -145,8 +141,6 @@ def open_source(source: Any, options: ReadOptions) -> Columns:
             f"The data have {times.size} times but {len(table.rows)} rows of values; give one row "
             "a time."
         )
-    table.names, table.cells = (
-        ["time", *(f"y{k}" for k in range(len(table.cells)))],
-        [times, *table.cells],
-    )
+    table.names = ["time", *(f"y{k}" for k in range(len(table.cells)))]
+    table.cells = [times, *table.cells]
     return table

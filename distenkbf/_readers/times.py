@@ -133,10 +133,8 @@ def _from_dates(table: Columns, dates: Array, options: ReadOptions) -> tuple[Arr
 
 def _from_offsets(table: Columns, offsets: Array, options: ReadOptions) -> tuple[Array, str]:
     """CF times, such as "seconds since 1970-01-01"."""
-    units, calendar = (
-        table.time_attributes["units"],
-        table.time_attributes.get("calendar", "standard"),
-    )
+    units = table.time_attributes["units"]
+    calendar = table.time_attributes.get("calendar", "standard")
     own = _unit(units.split()[0], table)
     unit, known = _unit(options.time_unit or own, table), ~np.isnan(offsets)
     for sizes in (_SECONDS, _MONTHS):

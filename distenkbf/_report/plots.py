@@ -70,10 +70,8 @@ def _posterior(runs: Runs, name: str, axes: Any) -> None:
         values, weights = arrays["posterior_sample"][:, k], arrays["posterior_weight"]
         if np.isfinite(weights).all():
             order = np.argsort(values)
-            values, weights = (
-                values[order][weights[order] > 1e-5 * weights.max()],
-                weights[order][weights[order] > 1e-5 * weights.max()],
-            )
+            values = values[order][weights[order] > 1e-5 * weights.max()]
+            weights = weights[order][weights[order] > 1e-5 * weights.max()]
             # The narrowest quarter of the mass sets the smoothing, so separate modes stay apart.
             levels = np.linspace(0.02, 0.73, 30)
             quantiles = np.interp([levels, levels + 0.25], np.cumsum(weights) - weights / 2, values)

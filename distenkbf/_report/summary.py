@@ -55,11 +55,9 @@ def _estimates(contents: Contents, reached: int, is_finished: bool) -> dict[str,
             mean, std = arrays["posterior_mean"][k], arrays["posterior_std"][k]
             interval = _interval(arrays["posterior_sample"][:, k], arrays["posterior_weight"])
         else:
-            mean, std, interval = (
-                arrays["parameter_mean"][reached - 1, k],
-                arrays["parameter_std"][reached - 1, k],
-                None,
-            )
+            mean = arrays["parameter_mean"][reached - 1, k]
+            std = arrays["parameter_std"][reached - 1, k]
+            interval = None
         found[name] = {"mean": _number(mean), "std": _number(std), "interval_95": interval}
         if is_finished and (
             modes := _modes(arrays["posterior_sample"][:, k], arrays["posterior_weight"])
@@ -73,10 +71,8 @@ def _estimates(contents: Contents, reached: int, is_finished: bool) -> dict[str,
 def _twin_scores(arrays: dict[str, Array], reached: int) -> dict[str, float] | None:
     """Time means, leaving out the first tenth, while the filter settles."""
     rows = slice(reached // 10, reached)
-    misses, std = (
-        arrays["state_mean"][rows] - arrays["truth_state"][rows],
-        arrays["state_std"][rows],
-    )
+    misses = arrays["state_mean"][rows] - arrays["truth_state"][rows]
+    std = arrays["state_std"][rows]
     known = np.isfinite(misses).all(axis=1)
     if not known.any():
         return None
@@ -94,10 +90,8 @@ def _twin_scores(arrays: dict[str, Array], reached: int) -> dict[str, float] | N
 
 def summarise(contents: Contents) -> dict[str, Any]:
     arrays, attributes, reached = contents.arrays, contents.attributes, rows_reached(contents)
-    settings, is_finished = (
-        tomllib.loads(attributes["run_file"]),
-        attributes["status"] == "finished",
-    )
+    settings = tomllib.loads(attributes["run_file"])
+    is_finished = attributes["status"] == "finished"
     dropped = arrays["row"][arrays["row_dropped"] == 1].tolist() if "row" in arrays else []
     summary = {
         "method": attributes["method"],

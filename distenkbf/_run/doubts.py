@@ -71,7 +71,8 @@ def history_doubts(contents: Contents) -> list[str]:
     ]
 
 
-def gate_doubts(dropped: int, rows: int) -> list[str]:
+def gate_doubts(row_dropped: np.ndarray) -> list[str]:
+    dropped, rows = int(row_dropped.sum()), len(row_dropped)
     if dropped <= max(3, 0.1 * rows):
         return []
     return [
@@ -80,8 +81,8 @@ def gate_doubts(dropped: int, rows: int) -> list[str]:
     ]
 
 
-def size_doubts(problem: Problem, members: int | None, is_localised: bool) -> list[str]:
-    if members is None or is_localised or problem.state_is_the_data or not problem.parameters.count:
+def size_doubts(problem: Problem, members: int) -> list[str]:
+    if problem.state_is_the_data or not problem.parameters.count:
         return []
     if members > min(problem.observed, problem.states):
         return []

@@ -7,7 +7,6 @@ import numpy as np
 from .._arrays import BLOCK_VALUES, Array
 from .._filters.base import Filter
 from .._filters.hybrid import Hybrid
-from .._kernels.scores import COUNT, LAGGED, SQUARES
 from .._parallel.comm import Comm
 from .._parallel.layout import Share
 from .._problem.data import Data, kept_rows
@@ -91,10 +90,8 @@ def plan_contents(
         add_axis("row", data.times)
         add("row_dropped", "row")
     if (truth := data.truth) is not None:
-        states, size = (
-            np.full((len(times), problem.states), np.nan),
-            min(problem.states, truth.states.shape[1]),
-        )
+        states = np.full((len(times), problem.states), np.nan)
+        size = min(problem.states, truth.states.shape[1])
         states[np.isin(times, truth.times), :size] = truth.states[
             np.isin(truth.times, times), :size
         ]
@@ -109,15 +106,6 @@ def plan_contents(
     return contents
 
 
-def innovation_statistics(tallies: Array) -> dict[str, Array]:
-    with np.errstate(invalid="ignore"):
-        return {
-            "innovation_count": tallies[COUNT].round(),
-            "innovation_size": tallies[SQUARES] / tallies[COUNT],
-            "innovation_autocorrelation": tallies[LAGGED] / tallies[SQUARES],
-        }
-
-
 class Recorder:
     """`due` is the next row at which `record` must be called."""
 
@@ -125,10 +113,8 @@ class Recorder:
         self, comm: Comm, store: MemoryStore | FileStore, schedule: Schedule, row: int
     ) -> None:
         self._comm, self._store = comm, store
-        self._kept, self._snapshots = (
-            schedule.kept.tolist() + [-1],
-            schedule.snapshots.tolist() + [-1],
-        )
+        self._kept = schedule.kept.tolist() + [-1]
+        self._snapshots = schedule.snapshots.tolist() + [-1]
         self._written = self._taken = int(np.searchsorted(schedule.kept, row))
         self._snapshot = int(np.searchsorted(schedule.snapshots, row))
         self._waiting: list[dict[str, Any]] = []

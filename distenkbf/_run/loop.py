@@ -6,20 +6,19 @@ from pathlib import Path
 
 import numpy as np
 
-from .._arrays import Array
 from .._errors import InputError, RunError, Stopped
 from .._filters.base import State
 from .._filters.factory import make_filter, require_memory
 from .._filters.replays import Replays
-from .._filters.weights import weighted_mean_and_std
 from .._parallel.comm import Comm
 from .._problem.data import Feed, default_every, substeps
 from .._problem.functions import blame
 from .._problem.problem import Problem
 from .._storage import checkpoints, slabs
 from .._storage.results import Contents, FileStore, MemoryStore, create_file, read_everywhere
-from . import doubts, identity
-from .history import Recorder, Schedule, innovation_statistics, owned_share, plan_contents
+from . import identity
+from .conclusion import all_doubts, final_datasets
+from .history import Recorder, Schedule, owned_share, plan_contents
 from .output import Destination
 from .pace import Pace
 from .progress import Progress
@@ -53,15 +52,11 @@ class Run:
         if hasattr(settings, "window"):
             data = data.subsampled(settings.window, request.sensor.differences)
         self._data, self._feed = data, Feed(data, request.sensor.is_path)
-        every = request.output.every or default_every(
-            len(data.times), problem.states + problem.observed
-        )
-        self._schedule = Schedule(
-            len(data.times), every, request.output.snapshots if self._filter.layout else 0
-        )
-        chosen = self._filter.resolved | (
-            self._replays.resolved if self._replays else {"refine": False}
-        )
+        rows, output = len(data.times), request.output
+        every = output.every or default_every(rows, problem.states + problem.observed)
+        self._schedule = Schedule(rows, every, output.snapshots if self._filter.layout else 0)
+        refinement = self._replays.resolved if self._replays else {"refine": False}
+        chosen = self._filter.resolved | refinement
         self._resolved = resolved_settings(request, chosen, every)
         self._row, self._dropped = 0, np.empty(0)
         self._recorder: Recorder | None = None
@@ -144,11 +139,10 @@ class Run:
         self._progress.begin(label, self._row, rows)
         while self._row < rows:
             row, due = self._row, recorder.due if recorder else -1
+            stop = min(rows, row + self._pace.rows)
             try:
                 with np.errstate(all="ignore"):
-                    for time, reading, carried in self._feed.rows(
-                        row, min(rows, row + self._pace.rows)
-                    ):
+                    for time, reading, carried in self._feed.rows(row, stop):
                         advance(time, reading, carried)
                         if recorder and row == due:
                             recorder.record(filter)
@@ -231,51 +225,12 @@ class Run:
         self._filter = self._replays.next_filter(self._dropped)
 
     def _finish(self) -> Contents:
-        filter, problem, method = self._filter, self._problem, self._request.method
-        final: dict[str, Array] = {}
-        members = filter.layout.members if filter.layout else None
-        if self._replays:
-            refinement = self._replays.refinement
-            (sample, weights), tallies, found = (
-                self._replays.posterior(),
-                refinement.best_tallies,
-                refinement.doubts(),
-            )
-            final |= self._replays.results(filter)
-        else:
-            (sample, weights), tallies, found = (
-                filter.posterior(),
-                filter.innovation_tallies(),
-                filter.doubts(),
-            )
-        final["posterior_mean"], final["posterior_std"] = weighted_mean_and_std(sample, weights)
-        if not self._replays:
-            last = filter.estimate()
-            final |= {
-                f"posterior_{kind}": last[f"parameter_{kind}"]
-                for kind in ("mean", "std")
-                if len(sample)
-            }
-        final |= {
-            "posterior_sample": sample.T,
-            "posterior_weight": weights,
-            **innovation_statistics(tallies),
-        }
-        if filter.gate:
+        final = final_datasets(self._filter, self._replays)
+        if self._filter.gate:
             final["row_dropped"] = 1.0 * np.isin(self._feed.times, self._dropped)
         self._store.write(final)
-
-        contents, settings = self._store.contents(), method._settings
-        if self._replays:
-            found += doubts.history_doubts(contents)
-        elif not found:
-            found = doubts.online_doubts(
-                contents, problem, not getattr(settings, "random_walk", None), method.name
-            )
-        found += doubts.size_doubts(
-            problem, members, getattr(settings, "localisation", None) is not None
-        )
-        found += doubts.gate_doubts(len(self._dropped), len(self._feed))
+        contents = self._store.contents()
+        found = all_doubts(contents, self._filter, self._replays, self._request.method)
         closing = {"warnings": "\n".join(found), "status": "finished"}
         self._store.mark(**closing)
         contents.attributes |= closing
