@@ -25,7 +25,7 @@ from problems import ROOT, best_of, example, output_of, ring, seconds
 from tabulate import tabulate
 
 import distenkbf as dk
-from distenkbf._filters.transport import mixing_matrix, squared_distances
+from distenkbf._filters.transport import mixing_matrix
 from distenkbf._kernels.random import Normals, Purpose
 
 HERE = Path(__file__).parent
@@ -155,7 +155,9 @@ def ranks(_):
 def projection(found, link):
     """Weak scaling: a rank keeps its share, and a collective takes log₂ P latencies."""
     wave, split = (found[name]["alone"] / found[name]["rows"] for name in ("wave", "split"))
-    plans = {count: transport_seconds(count, 1) for count in (16, 64, 256, 1024, 4096)}
+    plans = {
+        count: [transport_seconds(count, n) for n in (1, 3)] for count in (16, 64, 256, 1024, 4096)
+    }
     rows = []
     for count, plan in plans.items():
 
@@ -166,16 +168,17 @@ def projection(found, link):
 
         group = wave / 20
         replay = group / (group + reduce(1 / 100, 40))
-        online = group / (group + reduce(1, 8 * count) + plan * 10 / 400)
+        online = [group / (group + reduce(1, 8 * count) + time * 10 / 400) for time in plan]
         members = (
             split / 2 / (split / 2 + reduce(found["split"]["collectives"], found["split"]["bytes"]))
         )
-        rows.append([count, *(f"{share:.0%}" for share in (replay, online, members))])
+        rows.append([count, *(f"{share:.0%}" for share in (replay, *online, members))])
     show(
         rows,
         "ranks (projected)",
         "replay, a group a rank",
-        "online pass, a group a rank",
+        "online pass, 1 parameter",
+        "3 parameters",
         "EnKBF, 100 members a rank",
     )
 
@@ -229,9 +232,7 @@ def transport_seconds(groups, parameters):
     generator = np.random.default_rng(0)
     points = generator.normal(size=(parameters, groups))
     weights = generator.dirichlet(np.full(groups, 3))
-    return best_of(1 + (groups < 2000), lambda: mixing_matrix(weights, squared_distances(points)))[
-        0
-    ]
+    return best_of(1 + (groups * parameters < 5000), lambda: mixing_matrix(weights, points))[0]
 
 
 def growth(_):

@@ -20,8 +20,6 @@ from distenkbf._filters.alignment import align
 from distenkbf._filters.transport import (
     mixing_matrix,
     restore_covariance,
-    squared_distances,
-    standardised,
 )
 from distenkbf._filters.weights import normalised
 from distenkbf._parallel.comm import Comm
@@ -46,7 +44,7 @@ def cloud(seed, size, count, sharpness):
 )
 def test_every_plan_keeps_the_weighted_mean(seed, size, count, sharpness, regularisation):
     points, weights = cloud(seed, size, count, sharpness)
-    mixing = mixing_matrix(weights, squared_distances(standardised(points)), regularisation)
+    mixing = mixing_matrix(weights, points, regularisation)
     moved = (mixing @ points.T).T
     for found in (moved, restore_covariance(moved, points, weights)):
         assert (abs(found.mean(axis=1) - points @ weights) < 1e-9 * abs(points).max(axis=1)).all()
@@ -59,9 +57,7 @@ def test_every_plan_keeps_the_weighted_mean(seed, size, count, sharpness, regula
 @given(st.integers(0, 99), st.integers(1, 4), st.integers(12, 40), st.sampled_from([None, 0.1]))
 def test_the_second_order_correction_keeps_the_covariance(seed, size, count, regularisation):
     points, weights = cloud(seed, size, count, 1)
-    moved = (
-        mixing_matrix(weights, squared_distances(standardised(points)), regularisation) @ points.T
-    ).T
+    moved = (mixing_matrix(weights, points, regularisation) @ points.T).T
     units = points.std(axis=1, keepdims=True)
     found = np.cov(restore_covariance(moved, points, weights) / units, bias=True)
     np.testing.assert_allclose(
@@ -82,16 +78,26 @@ def test_alignment_only_permutes_members_and_undoes_a_shuffle(seed, groups, coun
     assert np.ptp(members - 5 * np.arange(groups)[:, None, None], axis=0).max() < 1e-12
 
 
+@quick
+@given(st.integers(0, 99), st.integers(2, 40), st.sampled_from([1, 300]))
+def test_sorting_gives_the_general_solvers_plan(seed, count, sharpness):
+    points, weights = cloud(seed, 1, count, sharpness)
+    general = mixing_matrix(weights, points, extra_cost=np.zeros((count, count)))
+    np.testing.assert_allclose(
+        mixing_matrix(weights, points).toarray(), general.toarray(), atol=1e-9
+    )
+
+
 def test_a_failed_solve_or_a_bad_cost_is_an_error(monkeypatch):
     import ot
 
     points, weights = cloud(0, 2, 60, 1)
     with pytest.raises(dk.RunError, match="not finite"):
-        mixing_matrix(weights, np.full((60, 60), np.nan))
+        mixing_matrix(weights, points, extra_cost=np.full((60, 60), np.nan))
     emd = ot.emd
     monkeypatch.setattr(ot, "emd", lambda *problem, **_: emd(*problem, numItermax=5, log=True))
     with pytest.raises(dk.RunError, match="solver failed"):
-        mixing_matrix(weights, squared_distances(standardised(points)))
+        mixing_matrix(weights, points)
 
 
 @pytest.mark.parametrize(

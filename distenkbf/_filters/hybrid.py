@@ -22,7 +22,7 @@ from .enkbf import EnKBF
 from .feedback import FeedbackParticleFilter
 from .proposals import stratified_normals
 from .settings import HybridSettings
-from .transport import mixing_matrix, restore_covariance, squared_distances, standardised
+from .transport import mixing_matrix, restore_covariance, squared_distances
 from .weights import effective_size, normalised, tempering_power, weighted_mean_and_std
 
 # Tempering lets one transport spend no more of the groups than leaves this share effective.
@@ -101,15 +101,11 @@ class Hybrid(Filter):
         if self._aligns or settings.distance == "extended":
             mean, spread = inner.moments(self.members, self.problem.states, weights)
             spread[spread <= 1e-12 * abs(mean)] = 0
-        state_cost = self._state_distances(spread) if settings.distance == "extended" else 0.0
-
-        def solve() -> Any:
-            cost = squared_distances(standardised(self.unbounded)) + state_cost
-            return mixing_matrix(
-                weights, cost, settings.regularisation if settings.transport == "sinkhorn" else None
-            )
-
-        mixing = layout.comm.on_root(solve)
+        state_cost = self._state_distances(spread) if settings.distance == "extended" else None
+        blur = settings.regularisation if settings.transport == "sinkhorn" else None
+        mixing = layout.comm.on_root(
+            lambda: mixing_matrix(weights, self.unbounded, blur, state_cost)
+        )
         if self._aligns:
             align(layout, self.members, weights, spread)
         layout.mix_groups(self.members, mixing)
@@ -128,16 +124,17 @@ class Hybrid(Filter):
         )[0]
         self._transports += 1
 
-    def _state_distances(self, spread: Array) -> Any:
+    def _state_distances(self, spread: Array) -> Array:
         """On root, between the groups' state means, each in units of its sd in the mixture."""
-        layout, cost = self.layout, 0.0
+        layout = self.layout
+        cost = np.zeros((layout.groups, layout.groups) if layout.comm.is_root else 0)
         for rows in blocks(0, len(spread), layout.groups):
             sums = layout.team.sum(self.members[:, rows].sum(axis=2))
             means = layout.all_groups(sums / layout.members)
             if layout.comm.is_root:
-                cost = cost + squared_distances(
+                cost += squared_distances(
                     (means / np.where(spread[rows] > 0, spread[rows], np.inf)).T
-                )  # type: ignore[assignment]
+                )
         return cost
 
     def estimate(self) -> dict[str, Any]:

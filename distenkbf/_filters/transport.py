@@ -10,11 +10,15 @@ from .._errors import RunError
 from .weights import matrix_power, weighted_covariance
 
 
-def squared_distances(points: Array) -> Array:
-    """Between the columns, whose entries are of order one."""
+def _rounded(points: Array) -> Array:
     # Transport leaves copies of a group, which tie. Rounding errors, which differ between rank
     # counts, must not be what breaks the tie.
-    centred = np.round((points - points.mean(axis=1, keepdims=True)) * 2**20) / 2**20
+    return np.round((points - points.mean(axis=1, keepdims=True)) * 2**20) / 2**20
+
+
+def squared_distances(points: Array) -> Array:
+    """Between the columns, whose entries are of order one."""
+    centred = _rounded(points)
     cost = centred.T @ centred
     lengths = cost.diagonal().copy()
     cost *= -2
@@ -23,7 +27,7 @@ def squared_distances(points: Array) -> Array:
     return np.maximum(cost, 0, out=cost)
 
 
-def standardised(points: Array) -> Array:
+def _standardised(points: Array) -> Array:
     """Rows in units of their own spread; a row without spread counts for nothing."""
     centred = points - points.mean(axis=1, keepdims=True)
     spread = centred.std(axis=1, keepdims=True)
@@ -41,37 +45,57 @@ def _repaired(plan: Array, source: Array, target: Array) -> Array:
     return plan + np.outer(unsent, unmet) / max(unsent.sum(), 1e-300)
 
 
-def mixing_matrix(weights: Array, cost: Array, regularisation: float | None = None) -> Any:
-    """Sparse D with new group i = Σ D[i, k] old group k. Exact, or Sinkhorn's if regularised."""
+def _plan(source: Array, target: Array, cost: Array, regularisation: float | None) -> Array:
     import ot
-    from scipy.sparse import csr_array
 
-    if not (np.isfinite(cost).all() and np.isfinite(weights).all()):
-        raise RunError("The transport problem has a cost or a weight that is not finite.")
-    count = len(weights)
+    if not np.isfinite(cost).all():
+        raise RunError("The transport problem has a cost that is not finite.")
+    cost = np.ascontiguousarray(cost / (cost.mean() or 1))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        if regularisation is not None:
+            plan = ot.sinkhorn(source, target, cost, regularisation, "sinkhorn_log", 300, 0.0)
+            return _repaired(plan, source, target)
+        cost += 1e-10 * np.random.default_rng(0).random(cost.shape)  # Makes the optimum unique.
+        plan, log = ot.emd(source, target, cost, numItermax=max(10**6, 100 * cost.size), log=True)
+    if log["result_code"] != 1:
+        raise RunError(f"The transport solver failed: {log['warning']}")
+    return plan
+
+
+def mixing_matrix(
+    weights: Array,
+    points: Array,
+    regularisation: float | None = None,
+    extra_cost: Array | None = None,
+) -> Any:
+    """Sparse D with new group i = Σ D[i, k] old group k. Exact, or Sinkhorn's if regularised.
+
+    The cost is the squared distance between the columns of `points`, each row in units of its
+    own spread, plus any `extra_cost`.
+    """
+    import ot
+    from scipy.sparse import coo_array, csr_array
+
+    if not (np.isfinite(points).all() and np.isfinite(weights).all()):
+        raise RunError("The transport problem has a parameter or a weight that is not finite.")
+    count, points = len(weights), _standardised(points)
     # Groups of no weight are left out, so nothing of a diverged one reaches the others.
     alive = np.flatnonzero(weights > 1e-14)
     source, target = weights[alive] / weights[alive].sum(), np.full(count, 1 / count)
-    cost = np.ascontiguousarray(cost[alive], dtype=float)
-    cost /= cost.mean() or 1
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        if regularisation is None:
-            cost += 1e-10 * np.random.default_rng(0).random(cost.shape)  # Makes the optimum unique.
-            plan, log = ot.emd(
-                source, target, cost, numItermax=max(10**6, 100 * count**2), log=True
-            )
-            if log["result_code"] != 1:
-                raise RunError(f"The transport solver failed: {log['warning']}")
-        else:
-            plan = ot.sinkhorn(source, target, cost, regularisation, "sinkhorn_log", 300, 0.0)
-            plan = _repaired(plan, source, target)
-    misses = abs(plan.sum(axis=1) - source).sum() + abs(plan.sum(axis=0) - target).sum()
+    if len(points) == 1 and regularisation is None and extra_cost is None:
+        # On a line only the order matters, and sorting replaces the L by L problem.
+        places = np.argsort(np.argsort(_rounded(points)[0], kind="stable")).astype(float)
+        plan = coo_array(ot.emd_1d(places[alive], places, source, target, dense=False))
+    else:
+        cost = squared_distances(points) + (0 if extra_cost is None else extra_cost)
+        plan = coo_array(_plan(source, target, cost[alive], regularisation))
+    received = plan.sum(axis=0)
+    misses = abs(plan.sum(axis=1) - source).sum() + abs(received - target).sum()
     if not misses < 1e-9:
         raise RunError(f"The transport plan misses its marginals by {misses:.2g}.")
-    sources, targets = np.nonzero(plan)
-    shares = plan[sources, targets] / plan.sum(axis=0)[targets]
-    return csr_array((shares, (targets, alive[sources])), shape=(count, count))
+    shares = plan.data / received[plan.col]
+    return csr_array((shares, (plan.col, alive[plan.row])), shape=(count, count))
 
 
 def restore_covariance(moved: Array, points: Array, weights: Array) -> Array:

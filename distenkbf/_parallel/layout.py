@@ -41,6 +41,7 @@ class Layout:
         self.local_groups, self.local_members = self.local.shape
         colour = self.local.groups.start if self.local_groups else groups + comm.rank
         self.team = comm.split(colour) if comm.size > groups else Comm()
+        self._group_ranges = np.array([[s.groups.start, s.groups.stop] for s in self.shares]).T
         self.has_idle_ranks = any(share.shape[0] == 0 for share in self.shares)
         self.is_split = self.team.size > 1
         self._team_members = [s.shape[1] for s in self.shares if s.groups == self.local.groups]
@@ -66,22 +67,20 @@ class Layout:
 
         Rows travel a block at a time, and only between ranks that the plan connects.
         """
-        wanted = [
-            np.unique(mixing.indices[mixing.indptr[s.groups.start] : mixing.indptr[s.groups.stop]])
-            for s in self.shares
-        ]
-        needed = wanted[self.comm.rank]
-        sends = self._routes(
-            [(self.local, share, w) for share, w in zip(self.shares, wanted, strict=True)]
+
+        def wanted_by(share: Share) -> Array:
+            first, stop = mixing.indptr[[share.groups.start, share.groups.stop]]
+            return np.unique(mixing.indices[first:stop])
+
+        local, needed = self.local, wanted_by(self.local)
+        fed = np.unique(mixing[:, local.groups].nonzero()[0])
+        sends = self._routes({r: (local, s, wanted_by(s)) for r, s in self._holders(fed)})
+        receives = self._routes({r: (s, local, needed) for r, s in self._holders(needed)})
+        weights, first_group = mixing[local.groups][:, needed], local.groups.start
+        copies = max(
+            len(needed), self.local_groups, sum(len(groups) for groups, _ in sends.values())
         )
-        receives = self._routes([(share, self.local, needed) for share in self.shares])
-        weights = mixing[self.local.groups][:, needed]
-        first_group = self.local.groups.start
-        width = max(
-            max(len(w), s.shape[0]) * s.shape[1] for s, w in zip(self.shares, wanted, strict=True)
-        )
-        # A source may be wanted by every rank, and each gets a copy.
-        width = max(width, sum(map(len, wanted)) * self.members // self.comm.size)
+        width = int(self.comm.max(np.array([float(copies * self.local_members)]))[0])
         for rows in blocks(0, ensemble.shape[1], width, 16 * BLOCK_VALUES):
             height = rows.stop - rows.start
             outgoing = {
@@ -102,10 +101,17 @@ class Layout:
                 mixed = weights @ sources.reshape(len(needed), -1)
                 ensemble[:, rows] = mixed.reshape(self.local_groups, height, -1)
 
-    def _routes(self, pairs: list[tuple[Share, Share, Array]]) -> dict[int, tuple[Array, slice]]:
+    def _holders(self, groups: Array) -> list[tuple[int, Share]]:
+        """The ranks that hold any of these sorted groups."""
+        before, through = np.searchsorted(groups, self._group_ranges)
+        return [(rank, self.shares[rank]) for rank in np.flatnonzero(through > before).tolist()]
+
+    def _routes(
+        self, pairs: dict[int, tuple[Share, Share, Array]]
+    ) -> dict[int, tuple[Array, slice]]:
         """For each rank's (holder, receiver, groups wanted): which groups and members move."""
         routes, origin = {}, self.local.members.start
-        for rank, (holder, receiver, wanted) in enumerate(pairs):
+        for rank, (holder, receiver, wanted) in pairs.items():
             groups = wanted[(holder.groups.start <= wanted) & (wanted < holder.groups.stop)]
             first = max(holder.members.start, receiver.members.start)
             stop = min(holder.members.stop, receiver.members.stop)
