@@ -61,6 +61,8 @@ def run_file(tmp_path):
         ({"filter.members": 1}, "filter.members = 1 .* 2"),
         ({"filter.members": 10**9}, "memory"),
         ({"seed": -1}, "seed"),
+        ({"seed": "1"}, "whole number"),
+        ({"observations.kind": "Discrete."}, "should be 'increments'"),
         ({"model.Q": [1, 2, 3]}, r"Q has shape \(3,\)"),
         ({"model.Q": [[1, 0.5], [0.4, 1]]}, "Q is not symmetric"),
         ({"model.Q": [[1, 2], [2, 1]]}, "Q is not positive semidefinite"),

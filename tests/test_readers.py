@@ -286,3 +286,9 @@ def test_an_index_that_might_be_the_time_is_not_guessed_at():
     with pytest.raises(dk.InputError, match="index"):
         read(frame)
     assert read(frame.rename_axis("year")).times.tolist() == [1990, 1991]
+
+
+def test_one_stray_byte_leaves_other_names_readable(tmp_path):
+    assert_clean(
+        read_text(tmp_path, b"# 20 \xb0C\n" + CLEAN.encode(), columns=["level", "température"])
+    )

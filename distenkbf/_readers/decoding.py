@@ -1,6 +1,7 @@
 """Bytes into text, for data files and run files alike."""
 
 import codecs
+from typing import Any
 
 from .._errors import InputError
 
@@ -11,6 +12,14 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+
+
+def _as_legacy(error: Any) -> tuple[str, int]:
+    """Only the bytes that are not UTF-8, so that one stray byte spoils nothing else."""
+    return error.object[error.start : error.end].decode("cp1252", errors="replace"), error.end
+
+
+codecs.register_error("distenkbf-legacy", _as_legacy)
 
 
 def _marked_encoding(raw: bytes) -> str | None:
@@ -39,7 +48,7 @@ def decode(raw: bytes, source: str, encoding: str | None = None) -> str:
                 "UTF-8."
             ) from None
         # Legacy code pages agree on digits and signs, so a wrong guess can only garble names.
-        text = raw.decode("cp1252", errors="replace")
+        text = raw.decode("utf-8", errors="distenkbf-legacy")
     if "\0" in text:
         raise InputError(
             f"{source} holds binary data where text was expected. Check the path and the file's "
