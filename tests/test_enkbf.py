@@ -355,3 +355,14 @@ def test_path_components_that_start_at_different_rows_share_only_their_common_no
     exact = dk.run(linear_model(), observations, "kalman_bucy").log_evidence[-1]
     found = dk.run(linear_model(), observations, dk.Method(members=4000)).log_evidence[-1]
     assert found == pytest.approx(exact, abs=4 * (4 / 4000) ** 0.5)
+
+
+def test_no_member_comes_to_hold_a_parameters_whole_spread():
+    dt = (2 * np.pi / 16) ** 2 / 8
+    changes = {"model.points": 16, "observations.observe": [3], "filter.members": 40}
+    result = dk.load(
+        example("heat"), changes | {"truth.dt": dt, "truth.duration": 50000 * dt}
+    ).run()
+    # A Gaussian sample of 40 reaches 4.5 sd less than once in a thousand times.
+    assert abs(stats.zscore(result.posterior_sample)).max() < 4.5
+    assert abs(result.posterior_mean[0] - 1) < 4 * result.posterior_std[0]

@@ -33,6 +33,7 @@ from .._problem.problem import Problem
 from .analysis import Analysis, EnsembleSpace, ObservationSpace
 from .base import Filter, State, walk_rates
 from .chain import Chain
+from .decorrelation import share_out_outliers
 from .ensemble import Ensemble
 from .localisation import tapers
 from .noise import NoiseTerms, noise_levels
@@ -44,6 +45,7 @@ _INNOVATIONS = {
     "square_root": SQUARE_ROOT,
 }
 _ONE_GROUP = np.ones(1)
+_INSPECTION_ROWS = 128
 
 
 def choose_innovation(problem: Problem, asked: str | None) -> str:
@@ -106,6 +108,8 @@ class EnKBF(Filter):
         self._chain = (
             Chain.if_worthwhile(ensemble, self._analysis, self._innovation) if is_plain else None
         )
+        self._inspects = type(self) is EnKBF and bool(ensemble.decorrelator and layout.local_groups)
+        self._seed, self._rows = seed, 0
         self._walk_normals = Normals(seed, Purpose.WALK, member=layout.local.members.start)
 
     def _choose_analysis(self, seed: int) -> Analysis:
@@ -124,6 +128,9 @@ class EnKBF(Filter):
         self.steps = steps = substeps(span, self._dt)
         if self._walk is not None:
             self._wander(span)
+        self._rows += 1
+        if self._inspects and not self._rows % _INSPECTION_ROWS:
+            self._inspect()
         dt = span / (steps or 1)
         if kind == "discrete":
             for k in range(steps):
@@ -146,6 +153,11 @@ class EnKBF(Filter):
             ensemble.step(start + (steps - 1) * dt, dt)
             ensemble.add_prediction(time, 1.0)
             self._assimilate(reading, carried, dt, span)
+
+    def _inspect(self) -> None:
+        ensemble, rows = self.ensemble, slice(self.problem.states, self.ensemble.predicted_row)
+        share_out_outliers(self.layout, self.members, rows, self._seed, self._rows)
+        ensemble.refresh_parameters()
 
     def _wander(self, span: float) -> None:
         assert self._walk is not None
@@ -345,6 +357,7 @@ class EnKBF(Filter):
         ensemble, layout = self.ensemble, self.layout
         state = {
             "draws": np.array(ensemble.draws),
+            "rows": np.array(self._rows),
             "scores": layout.all_groups(self.scores),
             "tallies": layout.all_groups(self.tallies),
             "overdue": self._spans(0.0),
@@ -356,7 +369,7 @@ class EnKBF(Filter):
 
     def restore(self, state: State) -> None:
         ensemble, groups = self.ensemble, self.layout.local.groups
-        ensemble.draws = int(state["draws"])
+        ensemble.draws, self._rows = int(state["draws"]), int(state["rows"])
         self.scores[...], self.tallies[...] = state["scores"][groups], state["tallies"][groups]
         self._overdue = state["overdue"] if state["overdue"].any() else None
         if ensemble.decorrelator:

@@ -10,38 +10,16 @@ import numpy as np
 
 from .._arrays import BLOCK_VALUES, Array, blocks
 from .._kernels.maps import add_mapped
-from .._kernels.moments import begin_sums, project_out, weighted_moments
+from .._kernels.moments import weighted_moments
 from .._kernels.random import Normals, Purpose
 from .._parallel.layout import Layout
 from .._problem.problem import Problem
 from .base import matched_scores
+from .decorrelation import Decorrelator
 from .noise import NoiseTerms, noisy_components, operator_map, root_map
 
 # A model call covers several small groups, or part of a huge one, which bounds its temporaries.
 _SMALLEST_CALL, _LARGEST_CALL = BLOCK_VALUES // 8, BLOCK_VALUES * 16
-
-
-class Decorrelator:
-    """Takes out of fresh noise its mean and its chance correlation with the parameters.
-
-    An analysis reads that correlation as information. Left in, it shrinks the parameters'
-    variance by up to 1/M a row, and a long record ends with error bars of nothing.
-    """
-
-    def __init__(self, layout: Layout, first: int, centre: Array, height: int) -> None:
-        count = len(centre)
-        self.centre, self._first, self._team = centre.copy(), first, layout.team
-        self._residuals = np.ones((layout.local_groups, count + 1, layout.local_members))
-        self._sums = np.zeros((layout.local_groups, count + 1 + height, count + 1))
-        self.arguments = self.centre, self._residuals, self._sums
-        self.rescale = math.sqrt((layout.members - 1) / (layout.members - 1 - count))
-
-    def apply(self, members: Array, noise: Array, first: int, stop: int) -> None:
-        residuals, sums = self._residuals, self._sums
-        begin_sums(members, self._first, self.centre, residuals, noise, first, stop, sums)
-        if self._team.size > 1:
-            self._team.sum(sums[0, : residuals.shape[1] + stop - first])
-        project_out(noise, first, stop, residuals, sums, self.centre)
 
 
 class Ensemble:

@@ -90,6 +90,7 @@ PROBLEMS = {
     ),
     "localised": lambda: (*field("discrete"), dk.Method(members=7, localisation={"radius": 2})),
     "drifting": lambda: (ou_model(), ou_data(4), dk.Method(members=13, random_walk={"a": 0.1})),
+    "long enough to reflect": lambda: (ou_model(), ou_data(30), dk.Method(members=6)),
     "feedback": lambda: (ou_model(), ou_data(2), dk.Method("feedback_particle", members=51)),
     "feedback in groups": lambda: (
         ou_model(),
