@@ -123,6 +123,10 @@ def summarise(contents: Contents) -> dict[str, Any]:
             summary["final_state"] = {
                 kind: arrays[f"posterior_state_{kind}"].tolist() for kind in ("mean", "std")
             }
+        if (arrays["parameter_std"][-1] < arrays["posterior_std"] / 2).any():
+            summary["notes"].append(
+                "The online history's parameter_std is too small; quote the refined posterior."
+            )
         summary["refinement"] = {
             "passes": int(arrays["refine_passes"]),
             "ess": float(arrays["refine_ess"]),

@@ -56,13 +56,13 @@ def history_doubts(contents: Contents) -> list[str]:
     """Refinement mends the parameters, but the history stays the online pass's."""
     arrays = contents.arrays
 
-    def strays(online: str, refined: str, sds: float) -> bool:
+    def strays(online: str, refined: str) -> bool:
+        """By more than 3 sd, as a root mean square."""
         mean, std = arrays[f"{refined}_mean"], arrays[f"{refined}_std"]
-        return bool(
-            (abs(arrays[f"{online}_mean"][-1] - mean) > sds * std + 1e-9 * abs(mean).max()).any()
-        )
+        misses = (arrays[f"{online}_mean"][-1] - mean) / (std + 1e-9 * abs(mean).max() + 1e-300)
+        return bool(np.mean(misses**2) > 9)
 
-    if not (strays("parameter", "posterior", 3) and strays("state", "posterior_state", 3)):
+    if not (strays("parameter", "posterior") and strays("state", "posterior_state")):
         return []
     return [
         "The online pass missed the refined parameters, so the histories (state_mean and "
