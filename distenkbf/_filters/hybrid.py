@@ -149,7 +149,7 @@ class Hybrid(Filter):
             "log_evidence": self._evidence,
             "ess": self._size,
             "transports": self._transports,
-            "innovation": weights @ self.layout.all_groups(self._inner.tallies[:, LATEST]),
+            "innovation": self._averaged(self._inner.tallies[:, LATEST]),
         }
 
     def posterior(self) -> tuple[Array, Array]:
@@ -159,9 +159,13 @@ class Hybrid(Filter):
         return self._inner.snapshot()
 
     def innovation_tallies(self) -> Array:
-        return np.tensordot(
-            np.exp(self.log_weights), self.layout.all_groups(self._inner.tallies), 1
-        )
+        return self._averaged(self._inner.tallies)
+
+    def _averaged(self, values: Array) -> Array:
+        """The weighted mean over all groups of values per local group."""
+        layout = self.layout
+        weights = np.exp(self.log_weights[layout.local.groups]) * layout.team.is_root
+        return layout.comm.sum(np.einsum("g,g...->...", weights, values, order="C"))
 
     def save(self) -> State:
         return self._inner.save() | {
