@@ -63,7 +63,7 @@ def measure_long_run(duration, path):
 
 
 def memory(folder):
-    for method, ranks in (("enkbf", 2), ("enkbf", 4), ("hybrid", 5)):
+    for method, ranks in (("hybrid", 5), ("enkbf", 2), ("enkbf", 4)):
         path, again = folder / f"{method}.h5", [sys.executable, __file__, "measure_memory", method]
         peaks = [output_of(*again, path, *walltime, ranks=ranks) for walltime in (["1e-9"], [])]
         assert dk.open_result(path).attrs["status"] == "finished"

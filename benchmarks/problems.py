@@ -43,7 +43,7 @@ def best_of(rounds, *tasks):
     return np.min([[seconds(task) for task in tasks] for _ in range(rounds)], axis=0)
 
 
-def output_of(*command, ranks=1, timeout=1800, **options):
+def output_of(*command, ranks=1, timeout=600, **options):
     launcher = [MPIRUN, "-n", ranks] if ranks > 1 else []
     words = [str(word) for word in (*launcher, *command)]
     found = subprocess.run(words, capture_output=True, text=True, timeout=timeout, **options)

@@ -90,6 +90,7 @@ def mixing_matrix(
     else:
         cost = squared_distances(points) + (0 if extra_cost is None else extra_cost)
         plan = coo_array(_plan(source, target, cost[alive], regularisation))
+    plan.eliminate_zeros()
     received = plan.sum(axis=0)
     misses = abs(plan.sum(axis=1) - source).sum() + abs(received - target).sum()
     if not misses < 1e-9:

@@ -73,7 +73,7 @@ class Layout:
             return np.unique(mixing.indices[first:stop])
 
         local, needed = self.local, wanted_by(self.local)
-        fed = np.unique(mixing[:, local.groups].nonzero()[0])
+        fed = np.unique(mixing[:, local.groups].tocoo().row)
         sends = self._routes({r: (local, s, wanted_by(s)) for r, s in self._holders(fed)})
         receives = self._routes({r: (s, local, needed) for r, s in self._holders(needed)})
         weights, first_group = mixing[local.groups][:, needed], local.groups.start

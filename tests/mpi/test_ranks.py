@@ -91,6 +91,7 @@ PROBLEMS = {
     "localised": lambda: (*field("discrete"), dk.Method(members=7, localisation={"radius": 2})),
     "drifting": lambda: (ou_model(), ou_data(4), dk.Method(members=13, random_walk={"a": 0.1})),
     "long enough to reflect": lambda: (ou_model(), ou_data(30), dk.Method(members=6)),
+    "transport of equal weights": lambda: (ou_model(), ou_data(0.2), hybrid(groups=5, threshold=1)),
     "feedback": lambda: (ou_model(), ou_data(2), dk.Method("feedback_particle", members=51)),
     "feedback in groups": lambda: (
         ou_model(),
