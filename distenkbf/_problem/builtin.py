@@ -27,7 +27,7 @@ class Builtin:
 
 
 def _with_work(kernel: Any, rows: int) -> Callable[[float, Array, Array, float], None]:
-    work = functools.lru_cache(4)(lambda members: np.empty((rows, members)))
+    work = functools.lru_cache(1)(lambda members: np.empty((rows, members)))
     return lambda t, x, a, dt: kernel(x, a, dt, work(x.shape[1]))
 
 

@@ -13,6 +13,13 @@ from .model import Model
 from .sensor import Operator, Sensor
 
 
+def _condensed(results: Array) -> Array:
+    """A few sums that still depend on every component, so that large results need not be kept."""
+    rows = np.nan_to_num(results.reshape(len(results), -1), posinf=0, neginf=0)
+    weights = 1.5 + np.sin(np.arange(len(rows)))
+    return np.array([weights @ rows, weights @ abs(rows)])
+
+
 class Problem:
     """`t` and `dt` are a time and a step at which the user's functions may be tried."""
 
@@ -85,7 +92,7 @@ class Problem:
             alike = model._amplitude(t, x, np.repeat(a[:, :1], a.shape[1], axis=1))
             self.sigma_varies = not np.allclose(found, alike, rtol=1e-12, atol=0, equal_nan=True)
             responses["sigma"] = found
-        return responses
+        return {name: _condensed(found) for name, found in responses.items()}
 
     def sensor_on_leading_states(self, states: int) -> Sensor:
         """For a truth with more states than the model, whose first ones are the model's."""

@@ -63,7 +63,7 @@ def simulate_paths(
     root = np.ones((1, problem.brownian_motions)) if has_sigma else roots(problem.Q.stack(a))
     advance, spans = problem.advance, np.diff(times)
 
-    for block in blocks(0, int(ends[-1]), x.size, 16 * BLOCK_VALUES):
+    for block in blocks(0, int(ends[-1]), max(x.size, 128), 16 * BLOCK_VALUES):
         steps = np.arange(block.start, block.stop)
         row = np.searchsorted(ends, steps, side="right") - 1
         dts = spans[row] / counts[row]
