@@ -5,7 +5,7 @@ import shutil
 import subprocess
 import sys
 
-import matplotlib
+import matplotlib.pyplot as plt
 import pytest
 from cases import (
     ROOT,
@@ -26,11 +26,11 @@ def test_figure_scripts(script, tmp_path, monkeypatch):
     if "mpi4py" in script.read_text():
         finish(start("--quick", program=[script], cwd=tmp_path))
     else:
-        matplotlib.use("agg")
+        plt.switch_backend("agg")
         monkeypatch.chdir(tmp_path)
         monkeypatch.setattr(sys, "argv", [script.name, "--quick"])
         runpy.run_path(str(script))
-        matplotlib.pyplot.close("all")
+        plt.close("all")
     assert (tmp_path / f"{script.parent.name}.png").stat().st_size > 10**4
 
 

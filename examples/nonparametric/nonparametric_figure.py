@@ -41,7 +41,7 @@ for axes, title in (
 ):
     axes.plot(grid, truth, "k--")
     axes.set(title=title, xlabel="x")
-visits.hist(result.truth_state[:, 0] % (2 * np.pi), 60, (0, 2 * np.pi), density=True)
+visits.hist(result.truth_state[:, 0] % (2 * np.pi), 60, range=(0, 2 * np.pi), density=True)
 visits.set(title="where the path has been", xlabel="x")
 state.hist(result.ensemble_state[-1, 0, :, 0], 25)
 state.axvline(result.truth_state[-1, 0], color="black", linestyle="--")
