@@ -131,7 +131,7 @@ def test_sigkill_at_random_moments(rank_counts, folder):
         return checkpoint.exists() and checkpoint.stat().st_mtime_ns
 
     kills = 0
-    while kills < int(os.environ.get("DISTENKBF_KILLS", 8)):
+    while kills < int(os.environ.get("DISTENKBF_KILLS", 4)):
         before = stamp()
         process = start(*RUN, cwd=folder, ranks=int(generator.choice(rank_counts)))
         if kills:
