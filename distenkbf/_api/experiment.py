@@ -13,7 +13,7 @@ import numpy as np
 
 from .._errors import InputError
 from .._filters.factory import check_method
-from .._filters.settings import METHODS, Method
+from .._filters.settings import SETTING_NAMES, Method
 from .._parallel.comm import Comm
 from .._parallel.job import job
 from .._problem.data import Data, default_every
@@ -196,9 +196,7 @@ def run(
     at a signal or at `walltime`. Under mpirun every rank calls this and gets the same result;
     `comm` chooses other ranks than the world. Further keywords are the run file's [output] keys.
     """
-    for key in output_settings.keys() & {
-        key for table in METHODS.values() for key in table.model_fields
-    }:
+    for key in output_settings.keys() & SETTING_NAMES:
         raise InputError(f"'{key}' is a setting of the method: use Method(name, {key}=...).")
     experiment = Experiment(model, observations, method, seed=seed, output=output_settings)
     return experiment.run(

@@ -80,6 +80,7 @@ METHODS: dict[str, type[Table]] = {
     "kushner_stratonovich": GridSettings,
     "multiscale": MultiscaleSettings,
 }
+SETTING_NAMES = {key for table in METHODS.values() for key in table.model_fields}
 
 
 class Method:
@@ -94,10 +95,9 @@ class Method:
             raise InputError(f"There is no method {name!r}. {suggest(name, METHODS)}")
         if "seed" in settings:
             raise InputError("The seed belongs to the run, not to [filter] or Method: move it up.")
-        known = {key for table in METHODS.values() for key in table.model_fields}
-        for key in settings.keys() - known:
+        for key in settings.keys() - SETTING_NAMES:
             raise InputError(
-                f"Unknown key 'filter.{key}'. {suggest(key, sorted(known | {'method'}))}"
+                f"Unknown key 'filter.{key}'. {suggest(key, sorted(SETTING_NAMES | {'method'}))}"
             )
         own = {key: value for key, value in settings.items() if key in METHODS[name].model_fields}
         self.name, self._given = name, own

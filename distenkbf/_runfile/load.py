@@ -7,7 +7,7 @@ from typing import Any
 from .._api.experiment import Experiment
 from .._api.observations import Observations, ObservationSettings
 from .._errors import InputError, suggest
-from .._filters.settings import METHODS, Method
+from .._filters.settings import SETTING_NAMES, Method
 from .._parallel.comm import Comm
 from .._parallel.job import job
 from .._problem.model import Model
@@ -43,7 +43,7 @@ def load_on(
     tables = comm.on_root(lambda: read_tables(Path(path)))
     for key, value in overrides.items():
         override(tables, key, value)
-    for key in tables.keys() & {key for table in METHODS.values() for key in table.model_fields}:
+    for key in tables.keys() & SETTING_NAMES:
         raise InputError(f"Unknown key '{key}'. Did you mean 'filter.{key}'?")
     run_file, references = validate(_RunFile, tables, ""), References()
 
