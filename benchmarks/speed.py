@@ -25,8 +25,8 @@ from problems import ROOT, best_of, example, output_of, ring, seconds
 from tabulate import tabulate
 
 import distenkbf as dk
-from distenkbf._filters.transport import mixing_matrix
 from distenkbf._kernels.random import Normals, Purpose
+from distenkbf._mixture.transport import mixing_matrix
 
 HERE = Path(__file__).parent
 SIZES = {"ou": {}, "heat": {"truth.duration": 0.25}, "wave": {"filter.refine": False}}

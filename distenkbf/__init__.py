@@ -13,14 +13,14 @@ if TYPE_CHECKING:
     from ._api.observations import Observations
     from ._api.result import Result, open_result, plot
     from ._api.studies import evidence, repeat
-    from ._filters.settings import Method
     from ._problem.model import Model
+    from ._problem.settings import Method
     from ._runfile.load import load
 
 # Imported on first use, so that the command line starts without NumPy and Numba.
 _HOMES = {
     "._problem.model": ["Model"],
-    "._filters.settings": ["Method"],
+    "._problem.settings": ["Method"],
     "._api.observations": ["Observations"],
     "._api.experiment": ["Experiment", "run", "simulate"],
     "._api.live": ["Filter"],

@@ -142,7 +142,7 @@ def test_both_spaces_give_one_analysis(kind, innovation, monkeypatch):
     observations = dk.Observations(kind, (data.times[rows], values[rows]), R=0.5)
     method = dk.Method(members=9, innovation=innovation)
     small = dk.run(model, observations, method)
-    monkeypatch.setattr("distenkbf._filters.enkbf.uses_ensemble_space", lambda *_: False)
+    monkeypatch.setattr("distenkbf._ensemble.enkbf.uses_ensemble_space", lambda *_: False)
     large = dk.run(model, observations, method)
     for name in ["parameter_mean", "parameter_std", "log_evidence"] + [
         "state_mean",
@@ -326,7 +326,7 @@ def test_chained_kernels_give_the_same_answer(kind, method, monkeypatch):
         dk.Method(method, dt=0.05, inflation=1.01, refine=False),
     )
     one_by_one = dk.run(*problem)
-    monkeypatch.setattr("distenkbf._filters.chain.FEWEST_ROWS", 0)
+    monkeypatch.setattr("distenkbf._ensemble.chain.FEWEST_ROWS", 0)
     assert_same(one_by_one, dk.run(*problem), 1e-11)
 
 

@@ -16,12 +16,12 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import distenkbf as dk
-from distenkbf._filters.alignment import align
-from distenkbf._filters.transport import (
+from distenkbf._ensemble.weights import normalised
+from distenkbf._mixture.alignment import align
+from distenkbf._mixture.transport import (
     mixing_matrix,
     restore_covariance,
 )
-from distenkbf._filters.weights import normalised
 from distenkbf._parallel.comm import Comm
 from distenkbf._parallel.layout import Layout
 

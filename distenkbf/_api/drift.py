@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from .._arrays import Array
+from .._baselines.multiscale import estimate_area, observed_path
+from .._ensemble.filter import require_known_noise
 from .._errors import InputError, RunError
-from .._filters.base import require_known_noise
-from .._filters.multiscale import estimate_area, observed_path
 from .._problem.covariance import dense, is_singular
 from .._problem.model import Model
 from .._problem.problem import Problem

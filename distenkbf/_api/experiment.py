@@ -12,14 +12,14 @@ from typing import Any
 import numpy as np
 
 from .._errors import InputError
-from .._filters.factory import check_method
-from .._filters.settings import SETTING_NAMES, Method
+from .._inference.factory import check_method
 from .._parallel.comm import Comm
 from .._parallel.job import job
 from .._problem.data import Data, default_every
 from .._problem.model import Model
 from .._problem.problem import Problem
 from .._problem.sensor import Operator
+from .._problem.settings import SETTING_NAMES, Method
 from .._problem.simulate import TwinSettings, twin_data
 from .._run.loop import Run
 from .._run.output import OutputSettings, destination

@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
+from .._ensemble.filter import Filter as AnyFilter
 from .._errors import InputError
-from .._filters import base
-from .._filters.factory import make_filter
-from .._filters.settings import Method
+from .._inference.factory import make_filter
 from .._parallel.comm import Comm
 from .._parallel.job import blas_threads
 from .._problem.model import Model
 from .._problem.problem import Problem
+from .._problem.settings import Method
 from .experiment import checked_parts, checked_seed
 from .observations import Observations
 
@@ -45,7 +45,7 @@ class Filter:
         self._estimate: dict[str, Any] | None = None
         self.time = -math.inf
 
-    def _start(self, time: float) -> base.Filter:
+    def _start(self, time: float) -> AnyFilter:
         return make_filter(self._problem, self._method, Comm(), self._seed, time, self._dt)
 
     def assimilate(self, time: float, values: Any) -> None:

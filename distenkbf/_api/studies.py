@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from .._arrays import Array, blocks, finite_array
+from .._ensemble.weights import normalised
 from .._errors import InputError, RunError
-from .._filters.weights import normalised
 from .._parallel.comm import Comm
 from .._parallel.job import job
 from .._problem.data import substeps

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._arrays import Array
-from .._filters.weights import weighted_mean_and_std
+from .._ensemble.weights import weighted_mean_and_std
 from .._storage.results import Contents
 from .health import assess
 

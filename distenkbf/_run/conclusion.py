@@ -3,11 +3,11 @@
 import numpy as np
 
 from .._arrays import Array
-from .._filters.base import Filter
-from .._filters.replays import Replays
-from .._filters.settings import Method
-from .._filters.weights import weighted_mean_and_std
+from .._ensemble.filter import Filter
+from .._ensemble.weights import weighted_mean_and_std
+from .._inference.replays import Replays
 from .._kernels.scores import COUNT, LAGGED, SQUARES
+from .._problem.settings import Method
 from .._storage.results import Contents
 from . import doubts
 

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from .._arrays import BLOCK_VALUES, Array
-from .._filters.base import Filter
-from .._filters.hybrid import Hybrid
+from .._ensemble.filter import Filter
+from .._mixture.hybrid import Hybrid
 from .._parallel.comm import Comm
 from .._parallel.layout import Share
 from .._problem.data import Data, kept_rows

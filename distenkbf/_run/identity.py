@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 
 from .._errors import InputError
-from .._filters.settings import METHODS
 from .._problem.problem import Problem
+from .._problem.settings import METHODS
 
 _LISTED_VALUES = 1000
 

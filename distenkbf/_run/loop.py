@@ -6,10 +6,10 @@ from pathlib import Path
 
 import numpy as np
 
+from .._ensemble.filter import State
 from .._errors import InputError, RunError, Stopped
-from .._filters.base import State
-from .._filters.factory import make_filter, require_memory
-from .._filters.replays import Replays
+from .._inference.factory import make_filter, require_memory
+from .._inference.replays import Replays
 from .._parallel.comm import Comm
 from .._problem.data import Feed, default_every, substeps
 from .._problem.functions import blame

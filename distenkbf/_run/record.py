@@ -12,12 +12,12 @@ from typing import Any
 import numpy as np
 import tomli_w
 
-from .._filters.settings import Method
 from .._parallel.comm import Comm
 from .._parallel.launcher import mpi_library
 from .._problem.data import Data
 from .._problem.model import Model
 from .._problem.sensor import Sensor
+from .._problem.settings import Method
 from .._storage.results import FORMAT_VERSION
 from .._version import __version__
 from .identity import plain

@@ -7,10 +7,10 @@ from typing import Any
 from .._api.experiment import Experiment
 from .._api.observations import Observations, ObservationSettings
 from .._errors import InputError, suggest
-from .._filters.settings import SETTING_NAMES, Method
 from .._parallel.comm import Comm
 from .._parallel.job import job
 from .._problem.model import Model
+from .._problem.settings import SETTING_NAMES, Method
 from .._validation import Table, validate
 from .parsing import override, read_tables
 from .references import References

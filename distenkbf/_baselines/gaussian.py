@@ -11,14 +11,14 @@ from typing import Any
 import numpy as np
 
 from .._arrays import Array
+from .._ensemble.filter import Filter, State, matched_scores, require_known_parameters
 from .._errors import InputError, RunError
 from .._kernels.maps import LinearMap
 from .._kernels.scores import LATEST, LOG_TWO_PI
 from .._problem.covariance import checked_covariance, dense, roots
 from .._problem.data import substeps
 from .._problem.problem import Problem
-from .base import Filter, State, matched_scores, require_known_parameters
-from .settings import Settings, VariationalSettings
+from .._problem.settings import Settings, VariationalSettings
 
 MAX_SIZE = 5000
 

@@ -11,11 +11,12 @@ import math
 import numpy as np
 
 from .._arrays import Array
+from .._ensemble.filter import State
+from .._ensemble.weights import effective_size, normalised, weighted_covariance
 from .._errors import RunError
+from .._mixture.lattice import stratified_normals
 from .._problem.priors import Parameters
-from .base import State
-from .proposals import Gaussian, Peak, clusters, find_peaks, stratified_normals
-from .weights import effective_size, normalised, weighted_covariance
+from .proposals import Gaussian, Peak, clusters, find_peaks
 
 MAX_PARAMETERS = 12
 # The share of the posterior that may lie where a single point would carry a third of the weight.

@@ -10,17 +10,17 @@ from typing import Any
 import numpy as np
 
 from .._arrays import Array
+from .._ensemble.enkbf import EnKBF
+from .._ensemble.filter import State, walk_rates
+from .._ensemble.noise import NoiseTerms
+from .._ensemble.weights import effective_size, normalised, weighted_mean_and_std
 from .._errors import InputError
 from .._kernels.random import Normals, Purpose
 from .._kernels.scores import DENSITY, DISTANCE, LOG_TWO_PI, TOTAL
 from .._parallel.comm import Comm
 from .._parallel.layout import Layout
 from .._problem.problem import Problem
-from .base import State, walk_rates
-from .enkbf import EnKBF
-from .noise import NoiseTerms
-from .settings import EnsembleSettings, ParticleSettings
-from .weights import effective_size, normalised, weighted_mean_and_std
+from .._problem.settings import EnsembleSettings, ParticleSettings
 
 
 class BootstrapFilter(EnKBF):

@@ -30,14 +30,14 @@ from .._kernels.scores import (
 from .._parallel.layout import Layout
 from .._problem.data import substeps
 from .._problem.problem import Problem
+from .._problem.settings import EnsembleSettings
 from .analysis import Analysis, EnsembleSpace, ObservationSpace
-from .base import Filter, State, walk_rates
 from .chain import Chain
 from .decorrelation import share_out_outliers
 from .ensemble import Ensemble
+from .filter import Filter, State, walk_rates
 from .localisation import tapers
 from .noise import NoiseTerms, noise_levels
-from .settings import EnsembleSettings
 
 _INNOVATIONS = {
     "stochastic": STOCHASTIC,

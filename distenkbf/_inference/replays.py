@@ -5,18 +5,18 @@ from collections.abc import Callable
 import numpy as np
 
 from .._arrays import Array
+from .._ensemble.enkbf import EnKBF
+from .._ensemble.filter import Filter
+from .._ensemble.weights import effective_size
 from .._errors import InputError
 from .._kernels.scores import TOTAL
+from .._mixture.hybrid import Hybrid, state_filter
 from .._parallel.comm import Comm
 from .._parallel.layout import Layout
 from .._problem.problem import Problem
-from .base import Filter
-from .enkbf import EnKBF
+from .._problem.settings import HybridSettings, Method
 from .factory import ensemble_bytes, require_memory
-from .hybrid import Hybrid, state_filter
 from .refine import MAX_PARAMETERS, Refinement, default_passes
-from .settings import HybridSettings, Method
-from .weights import effective_size
 
 _ENLARGED_VALUES = 2**22
 

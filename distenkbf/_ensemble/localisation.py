@@ -5,7 +5,7 @@ import numpy as np
 from .._arrays import Array, finite_array
 from .._errors import InputError
 from .._problem.problem import Problem
-from .settings import Localisation
+from .._problem.settings import Localisation
 
 
 def gaspari_cohn(r: Array) -> Array:

@@ -11,19 +11,19 @@ from typing import Any
 import numpy as np
 
 from .._arrays import Array, blocks
+from .._baselines.feedback import FeedbackParticleFilter
+from .._ensemble.enkbf import EnKBF
+from .._ensemble.filter import Filter, State, walk_rates
+from .._ensemble.weights import effective_size, normalised, tempering_power, weighted_mean_and_std
 from .._errors import InputError
 from .._kernels.random import Normals, Purpose
 from .._kernels.scores import DENSITY, LATEST, TOTAL
 from .._parallel.layout import Layout
 from .._problem.problem import Problem
+from .._problem.settings import HybridSettings
 from .alignment import align
-from .base import Filter, State, walk_rates
-from .enkbf import EnKBF
-from .feedback import FeedbackParticleFilter
-from .proposals import stratified_normals
-from .settings import HybridSettings
+from .lattice import stratified_normals
 from .transport import mixing_matrix, restore_covariance, squared_distances
-from .weights import effective_size, normalised, tempering_power, weighted_mean_and_std
 
 # Tempering lets one transport spend no more of the groups than leaves this share effective.
 _TEMPERED_SHARE = 0.5

@@ -10,15 +10,15 @@ from typing import Any
 import numpy as np
 
 from .._arrays import Array
+from .._ensemble.filter import Filter, State, require_known_parameters
+from .._ensemble.weights import weighted_mean_and_std
 from .._errors import InputError, RunError
 from .._kernels.grid import spread_mass
 from .._kernels.scores import LATEST, LOG_TWO_PI
 from .._problem.covariance import dense
 from .._problem.data import substeps
 from .._problem.problem import Problem
-from .base import Filter, State, require_known_parameters
-from .settings import GridSettings
-from .weights import weighted_mean_and_std
+from .._problem.settings import GridSettings
 
 
 class KushnerStratonovich(Filter):

@@ -14,8 +14,8 @@ from .._kernels.moments import weighted_moments
 from .._kernels.random import Normals, Purpose
 from .._parallel.layout import Layout
 from .._problem.problem import Problem
-from .base import matched_scores
 from .decorrelation import Decorrelator
+from .filter import matched_scores
 from .noise import NoiseTerms, noisy_components, operator_map, root_map
 
 # A model call covers several small groups, or part of a huge one, which bounds its temporaries.

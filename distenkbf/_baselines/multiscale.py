@@ -13,12 +13,12 @@ from typing import Any
 import numpy as np
 
 from .._arrays import Array, blocks, finite_array
+from .._ensemble.filter import Filter, State, matched_scores
 from .._errors import InputError
 from .._kernels.scores import LATEST, LOG_TWO_PI
 from .._problem.covariance import dense
 from .._problem.problem import Problem
-from .base import Filter, State, matched_scores
-from .settings import MultiscaleSettings
+from .._problem.settings import MultiscaleSettings
 
 
 def observed_path(problem: Problem, user: str) -> tuple[Array, Array]:

@@ -4,20 +4,20 @@ import socket
 
 import psutil
 
+from .._baselines.bootstrap import BootstrapFilter
+from .._baselines.feedback import FeedbackParticleFilter
+from .._baselines.gaussian import ExtendedKalmanBucy, KalmanBucy, ThreeDVar
+from .._baselines.grid import KushnerStratonovich
+from .._baselines.multiscale import Multiscale
+from .._ensemble.enkbf import EnKBF, choose_innovation, uses_ensemble_space
+from .._ensemble.filter import Filter, require_known_noise
+from .._ensemble.noise import noisy_components
 from .._errors import InputError
+from .._mixture.hybrid import Hybrid
 from .._parallel.comm import Comm
 from .._parallel.layout import Layout, share_of
 from .._problem.problem import Problem
-from .base import Filter, require_known_noise
-from .bootstrap import BootstrapFilter
-from .enkbf import EnKBF, choose_innovation, uses_ensemble_space
-from .feedback import FeedbackParticleFilter
-from .gaussian import ExtendedKalmanBucy, KalmanBucy, ThreeDVar
-from .grid import KushnerStratonovich
-from .hybrid import Hybrid
-from .multiscale import Multiscale
-from .noise import noisy_components
-from .settings import Method
+from .._problem.settings import Method
 
 _DISTRIBUTED = ("enkbf", "feedback_particle", "hybrid")
 

@@ -11,12 +11,12 @@ from typing import Any
 import numpy as np
 
 from .._arrays import Array
+from .._ensemble.enkbf import EnKBF
+from .._ensemble.noise import NoiseTerms
 from .._errors import InputError
 from .._kernels.scores import STOCHASTIC
 from .._problem.problem import Problem
-from .enkbf import EnKBF
-from .noise import NoiseTerms
-from .settings import EnsembleSettings
+from .._problem.settings import EnsembleSettings
 
 _CENTRES = np.linspace(-2, 2, 7)[:, None]
 _WIDTH = 0.7

@@ -1,0 +1,1 @@
+"""The engine: the filter's contract, members, noise, analyses and localisation."""

@@ -1,0 +1,1 @@
+"""The online hybrid: weighted groups, their transport and their alignment."""
