@@ -37,13 +37,13 @@ def show(rows, *headers):
 
 
 def with_numpy_model(name, experiment, integrator="euler"):
-    built_in, function = experiment.model, getattr(numpy_models, name)
+    built_in, function = experiment.model._equation, getattr(numpy_models, name)
     dynamics = (
         {"step": function} if name == "wave" else {"drift": function, "integrator": integrator}
     )
-    priors = {key: entry for key, entry in built_in._entries.items() if isinstance(entry, dict)}
-    start = {"mean": built_in._start_mean, "cov": built_in._start_cov}
-    model = dk.Model(**dynamics, Q=built_in._Q, x0=start, parameters=priors)
+    priors = {key: entry for key, entry in built_in.entries.items() if isinstance(entry, dict)}
+    start = {"mean": built_in.start_mean, "cov": built_in.start_cov}
+    model = dk.Model(**dynamics, Q=built_in.Q, x0=start, parameters=priors)
     return dk.Experiment(model, experiment.observations, experiment.method)
 
 

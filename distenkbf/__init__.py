@@ -10,17 +10,17 @@ if TYPE_CHECKING:
     from ._api.drift import maximum_likelihood, subsampling
     from ._api.experiment import Experiment, run, simulate
     from ._api.live import Filter
+    from ._api.method import Method
+    from ._api.model import Model
     from ._api.observations import Observations
     from ._api.result import Result, open_result, plot
     from ._api.studies import evidence, repeat
-    from ._problem.model import Model
-    from ._problem.settings import Method
     from ._runfile.load import load
 
 # Imported on first use, so that the command line starts without NumPy and Numba.
 _HOMES = {
-    "._problem.model": ["Model"],
-    "._problem.settings": ["Method"],
+    "._api.model": ["Model"],
+    "._api.method": ["Method"],
     "._api.observations": ["Observations"],
     "._api.experiment": ["Experiment", "run", "simulate"],
     "._api.live": ["Filter"],

@@ -52,6 +52,7 @@ def run_file(tmp_path):
     [
         ({"filter.membrs": 3}, "Unknown key 'filter.membrs'. Did you mean 'members'"),
         ({"filtre.members": 3}, "Did you mean 'filter'"),
+        ({"model.compile": "no"}, "model.compile = 'no' is not true or false"),
         ({"model.q": 3}, "Did you mean 'Q'"),
         ({"observations.fiel": "a"}, "Did you mean 'file'"),
         ({"output.evry": 3}, "Did you mean 'every'"),
@@ -134,3 +135,19 @@ def test_built_in_models_refuse_sizes_that_their_kernels_cannot_take():
             dk.Model(builtin="lorenz96", x0="data"),
             dk.Observations("discrete", np.ones((3, 60)), dt=1, R=1),
         )
+
+
+@pytest.mark.parametrize("integrator", ["euler", "rk4"])
+def test_a_drift_may_return_its_argument_or_one_buffer(integrator):
+    buffers = {}
+
+    def buffered(t, x, a):
+        return np.positive(x, out=buffers.setdefault(x.shape, np.empty(x.shape)))
+
+    def path(drift):
+        model = dk.Model(drift, integrator=integrator, Q=0, x0=[1.0])
+        return dk.simulate(model, dk.Observations("discrete", R=0), duration=1, dt=0.1).values[:, 0]
+
+    growth = 1.1 + (integrator == "rk4") * (0.1**2 / 2 + 0.1**3 / 6 + 0.1**4 / 24)
+    for drift in (lambda t, x, a: x, buffered):
+        np.testing.assert_allclose(path(drift), growth ** np.arange(11), rtol=1e-13)

@@ -16,16 +16,18 @@ from .._inference.factory import check_method
 from .._parallel.comm import Comm
 from .._parallel.job import job
 from .._problem.data import Data, default_every
-from .._problem.model import Model
+from .._problem.model import Equation
 from .._problem.problem import Problem
 from .._problem.sensor import Operator
-from .._problem.settings import SETTING_NAMES, Method
+from .._problem.settings import SETTING_NAMES
 from .._problem.simulate import TwinSettings, twin_data
 from .._run.loop import Run
 from .._run.output import OutputSettings, destination
 from .._run.pace import seconds
 from .._run.record import Request
 from .._validation import validate
+from .method import Method
+from .model import Model
 from .observations import Observations
 from .result import Result
 
@@ -87,22 +89,23 @@ class Experiment:
 
     def _twin_problem(self) -> Problem:
         assert self._twin
-        twin, model, sensor = self._twin, self.model, self._observations._sensor
-        if model._start_mean is None:
+        twin, model, sensor = self._twin, self.model._equation, self._observations._sensor
+        if model.start_mean is None:
             # x0 will come from the data, which hold as many states as are observed.
-            size = Operator(sensor, len(self._true_model()._start_mean)).size
-            model = model._fixing({}, np.ones(size))
+            size = Operator(sensor, self._true_model()[1]).size
+            model = model.fixing({}, np.ones(size))
         return Problem(model, sensor, None, 0.0, twin.dt / twin.substeps)
 
-    def _true_model(self) -> Any:
+    def _true_model(self) -> tuple[Equation, int]:
+        """With its number of states."""
         assert self._twin
         model = self._twin.model or self.model
         if not isinstance(model, Model):
             raise InputError("truth.model must be a model.")
-        model = model._fixing({}, self._twin.x0)
-        if model._start_mean is None:
+        equation = model._equation.fixing({}, self._twin.x0)
+        if equation.start_mean is None:
             raise InputError('With x0 = "data", the simulation needs its own start: give truth.x0.')
-        return model
+        return equation, len(equation.start_mean)
 
     def _simulated(self, seeds: Sequence[int]) -> list[Data]:
         twin, sensor = self._twin, self._observations._sensor
@@ -111,12 +114,10 @@ class Experiment:
                 "There is nothing to observe: give observations.file, or a [truth] table to "
                 "simulate."
             )
-        model, problem = self._true_model(), self._twin_problem()
+        (model, states), problem = self._true_model(), self._twin_problem()
         if twin.model:
-            sensor = problem.sensor_on_leading_states(len(model._start_mean))
-        stride = self._observations._settings.subsample * getattr(
-            self.method._settings, "window", 1
-        )
+            sensor = problem.sensor_on_leading_states(states)
+        stride = self._observations._settings.subsample * self.method._recipe.window
         rows = round(twin.duration / twin.dt) // stride + 1
         every = self._output.every or default_every(rows, problem.states + problem.observed)
         return twin_data(model, sensor, twin, seeds, stride, every)
@@ -124,10 +125,10 @@ class Experiment:
     def _request(self, observations: Observations) -> Request:
         data = observations._required_data()
         return Request(
-            self.model,
+            self.model._equation,
             observations._sensor,
             data,
-            self.method,
+            self.method._recipe,
             self.seed,
             self._output,
             self._source,
@@ -168,7 +169,7 @@ class Experiment:
         with destination(comm, output, force, resume) as place:
             if self._twin and self._observations._data is None:
                 # A long simulation is computing too: find bad settings before it.
-                check_method(self._twin_problem(), self.method, comm)
+                check_method(self._twin_problem(), self.method._recipe, comm)
             request = self._request(self._shared_observations(comm))
             if self._twin and request.data.truth is None:
                 notes = [*request.data.notes, "[truth] is not used, since there is a data file."]

@@ -11,10 +11,10 @@ from .._errors import InputError
 from .._inference.factory import make_filter
 from .._parallel.comm import Comm
 from .._parallel.job import blas_threads
-from .._problem.model import Model
 from .._problem.problem import Problem
-from .._problem.settings import Method
 from .experiment import checked_parts, checked_seed
+from .method import Method
+from .model import Model
 from .observations import Observations
 
 
@@ -34,11 +34,12 @@ class Filter:
         *,
         seed: int = 0,
     ) -> None:
-        self._method, self._seed = checked_parts(model, observations, method), checked_seed(seed)
+        self._method = checked_parts(model, observations, method)._recipe
+        self._seed = checked_seed(seed)
         if observations._settings.subsample > 1:
             raise InputError("A live filter uses every row that it is given; remove subsample.")
-        self._dt = getattr(self._method._settings, "dt", None) or 1e-3
-        self._problem = Problem(model, observations._sensor, None, 0.0, self._dt)
+        self._dt = self._method.dt or 1e-3
+        self._problem = Problem(model._equation, observations._sensor, None, 0.0, self._dt)
         self.parameter = self._problem.parameters.names
         self._filter = self._start(0.0)
         self._last_seen = np.full(self._problem.observed, np.nan)

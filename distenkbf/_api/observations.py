@@ -9,6 +9,7 @@ from pydantic import PositiveFloat, PositiveInt
 from .._arrays import Array
 from .._errors import InputError
 from .._problem.data import Data
+from .._problem.kinds import KINDS
 from .._problem.sensor import Sensor
 from .._readers.options import ReadOptions
 from .._validation import validate
@@ -42,19 +43,20 @@ class Observations:
             raise InputError(
                 "Give only one of observations.H, observations.observe and observations.h."
             )
-        if kind == "increments" and found.h is not None:
+        described = KINDS[found.kind]
+        if described.sees_model_noise and found.h is not None:
             raise InputError(
                 "Observed increments are linear in the state, dY = H dX: give H or observe. For "
                 'dY = h(X) dt use kind = "integrated".'
             )
         differences = found.values == "differences"
-        if differences and (kind == "discrete" or found.geographic):
+        if differences and (not described.accumulates or found.geographic):
             raise InputError(
                 'values = "differences" does not apply to discrete readings or to geographic '
                 "positions."
             )
         self._sensor = Sensor(
-            kind, found.H, found.observe, found.h, found.R, differences, found.gate
+            described, found.H, found.observe, found.h, found.R, differences, found.gate
         )
         self._data: Data | None = None if data is None else self._thinned(self._read(data))
 
@@ -65,7 +67,7 @@ class Observations:
 
     def _thinned(self, data: Data) -> Data:
         stride = self._settings.subsample
-        if len(data.times) <= stride and (stride > 1 or self._sensor.kind != "discrete"):
+        if len(data.times) <= stride and (stride > 1 or self._sensor.kind.accumulates):
             raise InputError(
                 f"The data have {len(data.times)} rows, but at least {stride + 1} are needed"
                 + (" for this observations.subsample." if stride > 1 else " to form an increment.")
@@ -99,4 +101,4 @@ class Observations:
             if self._data is None
             else "{} rows of {} components".format(*self.values.shape)
         )
-        return f"<Observations: {self._sensor.kind}, {held}>"
+        return f"<Observations: {self._sensor.kind.name}, {held}>"

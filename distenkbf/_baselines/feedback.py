@@ -30,7 +30,7 @@ class FeedbackParticleFilter(EnKBF):
     def __init__(
         self, problem: Problem, settings: EnsembleSettings, *arguments: Any, **options: Any
     ) -> None:
-        if problem.kind == "discrete":
+        if not problem.kind.accumulates:
             raise InputError(
                 "The feedback particle filter needs continuous observations (increments or "
                 'integrated). For discrete readings use method = "bootstrap" or "enkbf".'

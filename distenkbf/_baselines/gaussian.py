@@ -47,10 +47,10 @@ class ExtendedKalmanBucy(Filter):
         self.covariance[u, u] = priors.root @ priors.root.T
         self._noise, self._R = np.zeros((size, size)), dense(problem.R.samples[0])
         self._noise[x, x] = Q = dense(problem.Q.samples[0])
-        if problem.kind == "increments":
+        if problem.kind.sees_model_noise:
             self._noise[p, x] = problem.operator.times(Q)
             self._noise[x, p], self._noise[p, p] = self._noise[p, x].T, problem.operator.seen(Q)
-        if problem.kind != "discrete":
+        if problem.kind.accumulates:
             self._noise[p, p] += self._R
         self._evidence = 0.0
         self.sample_size = max(self.sample_size, 4 * priors.count)
@@ -63,10 +63,10 @@ class ExtendedKalmanBucy(Filter):
         if not dt:
             out[self._p] += problem.operator(t, x, a)
             return out
-        if problem.kind == "integrated":
-            out[self._p] += dt * problem.operator(t, x, a)
+        if problem.kind.along:
+            out[self._p] += problem.kind.along * dt * problem.operator(t, x, a)
         problem.advance(t, x, a, dt)
-        if problem.kind == "increments":
+        if problem.kind.sees_model_noise:
             out[self._p] += problem.operator.times(x - s[self._x])
         return out
 
@@ -90,7 +90,7 @@ class ExtendedKalmanBucy(Filter):
         self.covariance += dt * self._noise
         if self.problem.brownian_motions:
             a = self.problem.parameters.natural(before[self._u, None])
-            root = self.problem.model._amplitude(t, before[self._x, None].copy(), a)[..., 0]
+            root = self.problem.model.amplitude(t, before[self._x, None].copy(), a)[..., 0]
             self.covariance[self._x, self._x] += dt * (
                 np.diag(root**2) if root.ndim == 1 else root @ root.T
             )
@@ -102,7 +102,7 @@ class ExtendedKalmanBucy(Filter):
             before = self.mean
             self._propagate(start + k * span / steps, span / steps)
             self._add_noise(start + k * span / steps, span / steps, before)
-        if self.problem.kind == "discrete":
+        if not self.problem.kind.accumulates:
             self._propagate(time, 0.0)
             self.covariance[self._p, self._p] += self._R
         if not math.isfinite(self.mean.sum() + self.covariance.trace()):
@@ -186,7 +186,7 @@ class KalmanBucy(ExtendedKalmanBucy):
         self._read_at = np.full((2, 2), np.nan)
         self._matrices: dict[bool, tuple[LinearMap, Array]] = {}
         try:
-            for step in [dt, 0.0] if problem.kind == "discrete" else [dt]:
+            for step in [dt] if problem.kind.accumulates else [dt, 0.0]:
                 self._linear_image(time, step)
         except RunError as error:
             raise InputError(str(error)) from None
@@ -257,5 +257,5 @@ class ThreeDVar(ExtendedKalmanBucy):
 
     def _add_noise(self, t: float, dt: float, before: Array) -> None:
         # Only observed increments carry the model's noise into the gain.
-        rows = slice(None) if self.problem.kind == "increments" else self._p
+        rows = slice(None) if self.problem.kind.sees_model_noise else self._p
         self.covariance[rows, rows] += dt * self._noise[rows, rows]

@@ -51,7 +51,7 @@ class KushnerStratonovich(Filter):
         self._move(np.full(settings.points, problem.start[0]), problem.start_cov.samples.item())
 
     def _check_row(self, span: float, has_gap: bool) -> None:
-        if self.problem.kind != "discrete" and (has_gap or substeps(span, self._dt) > 1):
+        if self.problem.kind.accumulates and (has_gap or substeps(span, self._dt) > 1):
             raise InputError(
                 "kushner_stratonovich needs one model step a row and no gap in a path: an "
                 "increment over several steps would need a second grid axis. Remove filter.dt, or "
@@ -76,7 +76,7 @@ class KushnerStratonovich(Filter):
         x, variance = self._grid[None].copy(), self._Q
         if self.problem.brownian_motions:
             variance = (
-                (self.problem.model._amplitude(t, x, self._a) ** 2).reshape(-1, x.size).sum(axis=0)
+                (self.problem.model.amplitude(t, x, self._a) ** 2).reshape(-1, x.size).sum(axis=0)
             )
         self.problem.advance(t, x, self._a, dt)
         return x[0], variance * dt
@@ -101,7 +101,7 @@ class KushnerStratonovich(Filter):
     def advance(self, time: float, reading: Array, carried: Array | None) -> None:
         start, span, self.time = self.time, time - self.time, time
         operator, x = self.problem.operator, self._grid[None]
-        if self.problem.kind == "discrete":
+        if not self.problem.kind.accumulates:
             steps = substeps(span, self._dt)
             for k in range(steps):
                 self._move(*self._transition(start + k * span / steps, span / steps))
@@ -109,7 +109,7 @@ class KushnerStratonovich(Filter):
         elif span:
             self._check_row(span, carried is not None and bool(carried.any()))
             centres, variance = self._transition(start, span)
-            if self.problem.kind == "integrated":
+            if self.problem.kind.along:
                 self._weigh(reading, span * operator(start, x, self._a), span * self._R)
             else:
                 # The reading tells part of this step's noise; the rest is spread as usual.

@@ -25,7 +25,7 @@ def observed_path(problem: Problem, user: str) -> tuple[Array, Array]:
     """The times and (row, state) values of a path that is the state itself, complete."""
     data, selection = problem.data, problem.operator.selection
     is_state = (
-        problem.kind == "increments" and selection is not None and len(selection) == problem.states
+        problem.kind.sees_model_noise and selection is not None and len(selection) == problem.states
     )
     if data is None or not is_state:
         raise InputError(
@@ -90,7 +90,7 @@ class Multiscale(Filter):
     def _drift(self, t: float, dt: float, points: Array, a: Array) -> Array:
         """(state, point, member), from (point, state) points."""
         x, each = np.repeat(points.T, a.shape[1], axis=1), np.tile(a, len(points))
-        return self.problem.model._mean_rate(t, x, each, dt).reshape(len(x), len(points), -1)
+        return self.problem.model.mean_rate(t, x, each, dt).reshape(len(x), len(points), -1)
 
     def _trace(self, t: float, dt: float, x: Array, a: Array) -> Array:
         """tr(∇f M) for each member, by central differences."""

@@ -132,12 +132,12 @@ class EnKBF(Filter):
         if self._inspects and not self._rows % _INSPECTION_ROWS:
             self._inspect()
         dt = span / (steps or 1)
-        if kind == "discrete":
+        if not kind.accumulates:
             for k in range(steps):
                 ensemble.forecast(start + k * dt, dt)
             ensemble.add_prediction(time, 1.0)
             self._assimilate(reading, carried, 0.0, 1.0)
-        elif kind == "integrated":
+        elif kind.along:
             for k in range(steps):
                 ensemble.add_prediction(start + k * dt, dt)
                 if k == steps - 1:

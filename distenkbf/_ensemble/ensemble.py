@@ -151,7 +151,7 @@ class Ensemble:
             x = _side_by_side(self.members[:, : self.states], tile)
             a = _side_by_side(self.natural, tile)
             kicks = self.noise_scale * dt**0.5 * _side_by_side(noise, tile)
-            self.problem.model._advance_with_sigma(t, x, a, dt, kicks)
+            self.problem.model.advance_with_sigma(t, x, a, dt, kicks)
             self._store(x, tile, 0)
 
     def add_prediction(self, t: float, factor: float) -> None:

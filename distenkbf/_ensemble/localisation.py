@@ -29,8 +29,8 @@ def tapers(problem: Problem, settings: Localisation, rows: int) -> tuple[Array, 
     model, operator = problem.model, problem.operator
     given, period = settings.coordinates, settings.period
     if given is None:
-        given = np.arange(problem.states) if model._coordinates is None else model._coordinates
-        period = model._period if period is None else period
+        given = np.arange(problem.states) if model.coordinates is None else model.coordinates
+        period = model.period if period is None else period
     states = _places(given, problem.states, "coordinates")
     if settings.observed_coordinates is not None:
         observed = _places(settings.observed_coordinates, operator.size, "observed_coordinates")

@@ -60,7 +60,7 @@ def _diagonal_if_so(matrix: Array) -> Array:
 
 def noise_levels(problem: Problem, Q: Array, R: Array) -> Array:
     """(group, [H Q Hᵀ, R], observed, observed), or with a last axis of 1 if all are diagonal."""
-    correlated = problem.kind == "increments"
+    correlated = problem.kind.sees_model_noise
     seen = [_diagonal_if_so(problem.operator.seen(q)) for q in Q] if correlated else [0 * R[0]]
     pairs = [(seen[k % len(seen)], R[k % len(R)]) for k in range(max(len(seen), len(R)))]
     if all(part.ndim == 1 for pair in pairs for part in pair):

@@ -17,7 +17,15 @@ from .._mixture.hybrid import Hybrid
 from .._parallel.comm import Comm
 from .._parallel.layout import Layout, share_of
 from .._problem.problem import Problem
-from .._problem.settings import Method
+from .._problem.settings import (
+    EnsembleSettings,
+    GridSettings,
+    HybridSettings,
+    MultiscaleSettings,
+    ParticleSettings,
+    Recipe,
+    VariationalSettings,
+)
 
 _DISTRIBUTED = ("enkbf", "feedback_particle", "hybrid")
 
@@ -52,15 +60,16 @@ def require_memory(comm: Comm, needed: float, advice: str) -> None:
             )
 
 
-def ensemble_bytes(problem: Problem, method: Method, comm: Comm, members: int) -> float:
+def ensemble_bytes(problem: Problem, method: Recipe, comm: Comm, members: int) -> float:
     """This rank's working arrays; docs/cluster.md gives the same sum."""
-    settings, observed = method._settings, problem.observed
+    observed = problem.observed
+    hybrid = method.settings if isinstance(method.settings, HybridSettings) else None
     ranks, rank = (comm.size, comm.rank) if method.name in _DISTRIBUTED else (1, 0)
-    groups, local = share_of(rank, ranks, getattr(settings, "groups", 1), members).shape
-    is_localised = getattr(settings, "localisation", None) is not None
+    groups, local = share_of(rank, ranks, hybrid.groups if hybrid else 1, members).shape
+    is_localised = method.localisation is not None
     rows = problem.states + 2 * len(problem.parameters.fixed) + 3 * observed
     draws = len(noisy_components(problem.Q)) + len(noisy_components(problem.R))
-    copies = groups if getattr(settings, "noise", "") == "independent" else 1
+    copies = groups if hybrid and hybrid.noise == "independent" else 1
     values = (groups * rows + copies * max(draws, len(noisy_components(problem.start_cov)))) * local
     if uses_ensemble_space(problem, members, is_localised):
         values += groups * members * (members + local)
@@ -68,49 +77,46 @@ def ensemble_bytes(problem: Problem, method: Method, comm: Comm, members: int) -
         values += (groups + 4) * observed**2 + is_localised * 5 * (
             problem.states + observed
         ) * observed
-    values += getattr(settings, "groups", 0) ** 2 * 6 * comm.is_root
+    if hybrid and comm.is_root:
+        values += 6 * hybrid.groups**2
     return 8.0 * (values + 3 * problem.parameters.count * members)
 
 
-def check_method(problem: Problem, method: Method, comm: Comm) -> None:
+def check_method(problem: Problem, method: Recipe, comm: Comm) -> None:
     """The checks that need no data and allocate nothing. Collective."""
-    settings = method._settings
+    settings = method.settings
     problem.check_noise()
     if method.name != "hybrid":
         require_known_noise(problem, method.name)
     # Whether a record of differences is complete cannot be told without it.
-    if hasattr(settings, "innovation") and not problem.sensor.differences:
+    if isinstance(settings, EnsembleSettings) and not problem.sensor.differences:
         choose_innovation(problem, settings.innovation)
-    if hasattr(settings, "members"):
+    if method.members is not None:
         advice = "Use fewer members or groups, or more hosts."
-        require_memory(comm, ensemble_bytes(problem, method, comm, settings.members), advice)
+        require_memory(comm, ensemble_bytes(problem, method, comm, method.members), advice)
 
 
 def make_filter(
-    problem: Problem, method: Method, comm: Comm, seed: int, time: float, dt: float
+    problem: Problem, method: Recipe, comm: Comm, seed: int, time: float, dt: float
 ) -> Filter:
     """`time` is the first row's, and `dt` a typical model step. Collective."""
     check_method(problem, method, comm)
-    name, settings = method.name, method._settings
-    match name:
-        case "enkbf":
-            return EnKBF(problem, settings, Layout(comm, 1, settings.members), seed, time)
-        case "feedback_particle":
-            return FeedbackParticleFilter(
-                problem, settings, Layout(comm, 1, settings.members), seed, time
-            )
-        case "hybrid":
-            return Hybrid(
-                problem, settings, Layout(comm, settings.groups, settings.members), seed, time
-            )
-        case "bootstrap":
+    name, settings = method.name, method.settings
+    match settings:
+        case HybridSettings():
+            layout = Layout(comm, settings.groups, settings.members)
+            return Hybrid(problem, settings, layout, seed, time)
+        case EnsembleSettings():
+            chosen = EnKBF if name == "enkbf" else FeedbackParticleFilter
+            return chosen(problem, settings, Layout(comm, 1, settings.members), seed, time)
+        case ParticleSettings():
             return BootstrapFilter(problem, settings, seed, time)
-        case "kalman_bucy":
-            return KalmanBucy(problem, settings, seed, time, dt)
-        case "extended_kalman_bucy":
-            return ExtendedKalmanBucy(problem, settings, seed, time)
-        case "3dvar":
+        case VariationalSettings():
             return ThreeDVar(problem, settings, seed, time)
-        case "kushner_stratonovich":
+        case GridSettings():
             return KushnerStratonovich(problem, settings, time)
-    return Multiscale(problem, settings, seed)
+        case MultiscaleSettings():
+            return Multiscale(problem, settings, seed)
+    if name == "kalman_bucy":
+        return KalmanBucy(problem, settings, seed, time, dt)
+    return ExtendedKalmanBucy(problem, settings, seed, time)

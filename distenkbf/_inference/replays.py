@@ -14,7 +14,7 @@ from .._mixture.hybrid import Hybrid, state_filter
 from .._parallel.comm import Comm
 from .._parallel.layout import Layout
 from .._problem.problem import Problem
-from .._problem.settings import HybridSettings, Method
+from .._problem.settings import HybridSettings, Recipe
 from .factory import ensemble_bytes, require_memory
 from .refine import MAX_PARAMETERS, Refinement, default_passes
 
@@ -34,9 +34,10 @@ def _default_members(problem: Problem, settings: HybridSettings) -> int:
 
 class Replays:
     def __init__(
-        self, problem: Problem, method: Method, comm: Comm, seed: int, start: float
+        self, problem: Problem, method: Recipe, comm: Comm, seed: int, start: float
     ) -> None:
-        settings: HybridSettings = method._settings
+        settings = method.settings
+        assert isinstance(settings, HybridSettings)
         members = settings.refine_members or _default_members(problem, settings)
         passes = settings.max_passes or default_passes(problem.parameters.count, settings.groups)
         if members > settings.members:
@@ -51,10 +52,10 @@ class Replays:
 
     @classmethod
     def plan(
-        cls, problem: Problem, method: Method, comm: Comm, seed: int, start: float
+        cls, problem: Problem, method: Recipe, comm: Comm, seed: int, start: float
     ) -> "Replays | None":
-        settings = method._settings
-        if method.name != "hybrid" or settings.refine is False:
+        settings = method.settings
+        if not isinstance(settings, HybridSettings) or settings.refine is False:
             return None
         if any(settings.random_walk.values()):
             if settings.refine:

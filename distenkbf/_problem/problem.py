@@ -9,7 +9,7 @@ from .._errors import InputError
 from .covariance import Covariance, is_singular
 from .data import Data
 from .functions import try_out
-from .model import Model
+from .model import Equation
 from .sensor import Operator, Sensor
 
 
@@ -24,24 +24,24 @@ class Problem:
     """`t` and `dt` are a time and a step at which the user's functions may be tried."""
 
     def __init__(
-        self, model: Model, sensor: Sensor, data: Data | None, t: float, dt: float
+        self, model: Equation, sensor: Sensor, data: Data | None, t: float, dt: float
     ) -> None:
         self.model, self.sensor, self.kind, self.data = model, sensor, sensor.kind, data
-        self.parameters, self.advance = model._parameters, model._advance
-        self.start = self._first_row() if model._start_mean is None else model._start_mean
+        self.parameters, self.advance = model.parameters, model.advance
+        self.start = self._first_row() if model.start_mean is None else model.start_mean
         self.states = len(self.start)
-        if model._coordinates is not None and self.states != len(model._coordinates):
+        if model.coordinates is not None and self.states != len(model.coordinates):
             raise InputError(
                 f"x0 has {self.states} values, but this built-in model has "
-                f"{len(model._coordinates)} states. Change x0, or model.points."
+                f"{len(model.coordinates)} states. Change x0, or model.points."
             )
         self.operator = Operator(sensor, self.states)
 
         # More members than any likely confusion with the number of states.
         a = self.parameters.probes(7 if self.states == 5 else 5)
         far = self.parameters.extremes()
-        self.start_cov = Covariance(model._start_cov, self.states, "x0.cov", a, far)
-        self.Q = Covariance(model._Q, self.states, "Q", a, far)
+        self.start_cov = Covariance(model.start_cov, self.states, "x0.cov", a, far)
+        self.Q = Covariance(model.Q, self.states, "Q", a, far)
         self.brownian_motions, self.sigma_varies = 0, False
         self.responses = self._try_functions(t, dt, a)
         self.observed = self.operator.size
@@ -55,7 +55,7 @@ class Problem:
 
     def _first_row(self) -> Array:
         sensor = self.sensor
-        sees_all = sensor.h is None and sensor.kind != "integrated" and not sensor.differences
+        sees_all = sensor.h is None and not sensor.kind.along and not sensor.differences
         if self.data is not None and sees_all and np.isfinite(self.data.values[0]).all():
             first = self.data.values[0]
             if np.array_equal(Operator(sensor, len(first)).selection, np.arange(len(first))):  # type: ignore[arg-type]
@@ -76,20 +76,20 @@ class Problem:
             return x
 
         responses = {}
-        if model._drift is not None:
-            try_out(lambda x, a: model._rate(t, x, a), x, a, "The model's drift")
+        if model.drift is not None:
+            try_out(lambda x, a: model.rate(t, x, a), x, a, "The model's drift")
         responses["model"] = try_out(moved, x, a, "The model's step", may_overwrite=True)
         if self.operator.function is not None:
             responses["h"] = try_out(lambda x, a: self.operator(t, x, a), x, a, "The function h")
-        if model._sigma is not None:
-            if self.kind == "increments":
+        if model.sigma is not None:
+            if self.kind.sees_model_noise:
                 raise InputError(
                     "model.sigma works with integrated and discrete observations only: increments "
                     "would reveal the noise level itself. Use a constant Q, or another kind."
                 )
-            found = try_out(lambda x, a: model._amplitude(t, x, a), x, a, "The model's sigma")
+            found = try_out(lambda x, a: model.amplitude(t, x, a), x, a, "The model's sigma")
             self.brownian_motions = found.shape[-2]
-            alike = model._amplitude(t, x, np.repeat(a[:, :1], a.shape[1], axis=1))
+            alike = model.amplitude(t, x, np.repeat(a[:, :1], a.shape[1], axis=1))
             self.sigma_varies = not np.allclose(found, alike, rtol=1e-12, atol=0, equal_nan=True)
             responses["sigma"] = found
         return {name: _condensed(found) for name, found in responses.items()}
@@ -111,12 +111,12 @@ class Problem:
 
     def check_noise(self) -> None:
         """Every filter divides by the observations' total noise."""
-        if self.kind != "increments":
+        if not self.kind.sees_model_noise:
             if any(is_singular(R) for R in self.R.samples):
                 raise InputError(
-                    f"R is singular, but {self.kind} observations need noise in every component. "
-                    "Give each a positive variance; a path seen without error is kind = "
-                    '"increments".'
+                    f"R is singular, but {self.kind.name} observations need noise in every "
+                    "component. Give each a positive variance; a path seen without error is "
+                    'kind = "increments".'
                 )
             return
         for k in range(max(len(self.Q.samples), len(self.R.samples))):
@@ -129,7 +129,7 @@ class Problem:
 
     @property
     def noise_is_correlated(self) -> bool:
-        return self.kind == "increments" and any(
+        return self.kind.sees_model_noise and any(
             self.operator.seen(Q).any() for Q in self.Q.samples
         )
 
@@ -137,7 +137,7 @@ class Problem:
     def state_is_the_data(self) -> bool:
         """H = I, R = 0, a known start and no lost increment: only parameters are unknown."""
         selection = self.operator.selection
-        if self.kind != "increments" or selection is None or len(selection) < self.states:
+        if not self.kind.sees_model_noise or selection is None or len(selection) < self.states:
             return False
         if self.data is not None:
             needed = self.data.values[1:] if self.sensor.differences else self.data.values[0]

@@ -11,13 +11,14 @@ from .._arrays import Array, finite_array
 from .._errors import InputError
 from .covariance import dense
 from .functions import as_rows
+from .kinds import Kind
 
 
 @dataclass(frozen=True)
 class Sensor:
     """As the user gave it; `Operator` is the form that fits a particular model."""
 
-    kind: str
+    kind: Kind
     H: Any
     observe: Any
     h: Callable[..., Any] | None
@@ -27,7 +28,7 @@ class Sensor:
 
     @property
     def is_path(self) -> bool:
-        return self.kind != "discrete" and not self.differences
+        return self.kind.accumulates and not self.differences
 
 
 def _indices(observe: Any, states: int) -> Array:

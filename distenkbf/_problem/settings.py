@@ -1,12 +1,12 @@
 """Each method's settings: the [filter] table, and the keywords of `Method`."""
 
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Annotated, Any, Literal
 
 from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt
 
-from .._errors import InputError, suggest
-from .._validation import Table, validate
+from .._validation import Table
 
 _Members = Annotated[int, Field(ge=2, le=10**9)]
 
@@ -69,7 +69,7 @@ class MultiscaleSettings(Table):
     members: _Members = 100
 
 
-METHODS: dict[str, type[Table]] = {
+METHODS: dict[str, type[Settings | MultiscaleSettings]] = {
     "enkbf": EnsembleSettings,
     "hybrid": HybridSettings,
     "feedback_particle": EnsembleSettings,
@@ -83,27 +83,38 @@ METHODS: dict[str, type[Table]] = {
 SETTING_NAMES = {key for table in METHODS.values() for key in table.model_fields}
 
 
-class Method:
-    """A filter by name, with the settings of the run file's [filter] table as keywords.
+@dataclass(frozen=True)
+class Recipe:
+    """A method and its settings; `ignored` are given keys that belong to other methods.
 
-    Settings that belong to another method are left out and reported, so that the name alone
-    can be changed to compare methods.
+    The properties answer for every method, whether or not its table has the key.
     """
 
-    def __init__(self, name: str = "enkbf", /, **settings: Any) -> None:
-        if not isinstance(name, str) or name not in METHODS:
-            raise InputError(f"There is no method {name!r}. {suggest(name, METHODS)}")
-        if "seed" in settings:
-            raise InputError("The seed belongs to the run, not to [filter] or Method: move it up.")
-        for key in settings.keys() - SETTING_NAMES:
-            raise InputError(
-                f"Unknown key 'filter.{key}'. {suggest(key, sorted(SETTING_NAMES | {'method'}))}"
-            )
-        own = {key: value for key, value in settings.items() if key in METHODS[name].model_fields}
-        self.name, self._given = name, own
-        self._ignored = sorted(settings.keys() - own.keys())
-        self._settings: Any = validate(METHODS[name], own, "filter.")
+    name: str
+    settings: Settings | MultiscaleSettings
+    ignored: tuple[str, ...]
 
-    def __repr__(self) -> str:
-        settings = "".join(f", {key}={value!r:.40}" for key, value in self._given.items())
-        return f"Method({self.name!r}{settings})"
+    @property
+    def dt(self) -> float | None:
+        return self.settings.dt if isinstance(self.settings, Settings) else None
+
+    @property
+    def window(self) -> int:
+        return self.settings.window if isinstance(self.settings, MultiscaleSettings) else 1
+
+    @property
+    def members(self) -> int | None:
+        settings = self.settings
+        if isinstance(settings, EnsembleSettings | ParticleSettings | MultiscaleSettings):
+            return settings.members
+        return None
+
+    @property
+    def localisation(self) -> Localisation | None:
+        return self.settings.localisation if isinstance(self.settings, EnsembleSettings) else None
+
+    @property
+    def random_walk(self) -> Mapping[str, float]:
+        if isinstance(self.settings, EnsembleSettings | ParticleSettings):
+            return self.settings.random_walk
+        return {}

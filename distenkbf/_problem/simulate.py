@@ -14,7 +14,7 @@ from .._validation import Table
 from .covariance import roots
 from .data import Data, Truth, kept_rows
 from .functions import blame
-from .model import Model
+from .model import Equation
 from .problem import Problem
 from .sensor import Sensor
 
@@ -57,7 +57,7 @@ def simulate_paths(
     values = np.zeros((len(times), problem.observed, len(seeds)))
     states = np.empty((len(keep), *x.shape))
     states[0] = x
-    if kind == "discrete":
+    if not kind.accumulates:
         values[0] = operator(float(times[0]), x, a)
     has_sigma = problem.brownian_motions > 0
     root = np.ones((1, problem.brownian_motions)) if has_sigma else roots(problem.Q.stack(a))
@@ -73,7 +73,7 @@ def simulate_paths(
         path[0] = x
         for t, dt, kick, slot in zip(starts.tolist(), dts.tolist(), noise, path[1:], strict=True):
             if has_sigma:
-                model._advance_with_sigma(t, x, a, dt, kick)
+                model.advance_with_sigma(t, x, a, dt, kick)
             else:
                 advance(t, x, a, dt)
                 x += kick
@@ -92,13 +92,13 @@ def simulate_paths(
             return np.reshape(found, (len(at), *values.shape[1:]))
 
         closes = steps + 1 == ends[row + 1]
-        if kind == "discrete":
+        if not kind.accumulates:
             values[row[closes] + 1] = seen(path[1:][closes], times[row[closes] + 1])
         else:
             gains = (
-                np.diff(seen(path, starts), axis=0)
-                if kind == "increments"
-                else seen(path[:-1], starts) * dts[:, None, None]
+                kind.along * seen(path[:-1], starts) * dts[:, None, None]
+                if kind.along
+                else np.diff(seen(path, starts), axis=0)
             )
             firsts = np.flatnonzero(np.diff(row, prepend=-1))
             values[row[firsts] + 1] += np.add.reduceat(gains, firsts)
@@ -108,25 +108,30 @@ def simulate_paths(
     if not problem.R.is_zero:
         errors = _draws(roots(problem.R.stack(a)), seeds, Purpose.TRUTH_ERROR, slice(0, len(times)))
         values += (
-            errors if kind == "discrete" else errors * np.sqrt(np.append(0, spans))[:, None, None]
+            errors * np.sqrt(np.append(0, spans))[:, None, None] if kind.accumulates else errors
         )
     if problem.sensor.is_path:
         np.cumsum(values, axis=0, out=values)
-        if kind == "increments":
+        if kind.sees_model_noise:
             values += operator.times(states[0])
-    elif kind != "discrete":
+    elif kind.accumulates:
         values[0] = np.nan
     return Paths(values, states)
 
 
-def prior_draws(model: Model, seeds: Sequence[int]) -> Array:
-    parameters = model._parameters
+def prior_draws(model: Equation, seeds: Sequence[int]) -> Array:
+    parameters = model.parameters
     scores = [Normals(seed, Purpose.TRUTH_PARAMETERS).draw(parameters.count, 1) for seed in seeds]
     return parameters.natural(parameters.unbounded(np.hstack(scores)))
 
 
 def twin_data(
-    model: Model, sensor: Sensor, twin: TwinSettings, seeds: Sequence[int], stride: int, every: int
+    model: Equation,
+    sensor: Sensor,
+    twin: TwinSettings,
+    seeds: Sequence[int],
+    stride: int,
+    every: int,
 ) -> list[Data]:
     """A data set for each seed. Parameters without a true value are drawn from their prior.
 
@@ -135,10 +140,8 @@ def twin_data(
     rows = round(twin.duration / twin.dt) + 1
     if rows < 2:
         raise InputError(f"truth.duration = {twin.duration} is shorter than truth.dt = {twin.dt}.")
-    a = model._parameters.with_values(
-        prior_draws(model, seeds), twin.parameters, "truth.parameters"
-    )
-    problem = Problem(model._fixing(twin.parameters), sensor, None, 0.0, twin.dt / twin.substeps)
+    a = model.parameters.with_values(prior_draws(model, seeds), twin.parameters, "truth.parameters")
+    problem = Problem(model.fixing(twin.parameters), sensor, None, 0.0, twin.dt / twin.substeps)
     needed = 8 * rows * (3 * problem.observed * len(seeds) + 5)
     if needed > psutil.virtual_memory().available:
         raise InputError(
@@ -160,7 +163,7 @@ def twin_data(
     names = [f"y{k}" for k in range(problem.observed)]
     labels = [
         name if place.stop - place.start == 1 else f"{name}[{k}]"
-        for name, place in model._parameters.rows_of.items()
+        for name, place in model.parameters.rows_of.items()
         for k in range(place.stop - place.start)
     ]
     found = []

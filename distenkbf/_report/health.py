@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._arrays import Array
+from .._problem.kinds import Kind
 
 # A departure must be both beyond chance and large enough to matter.
 _FALSE_ALARMS = 0.001
@@ -26,8 +27,8 @@ def _departures(size: Array, correlation: Array, count: Array) -> tuple[Array, A
     return odd_size * np.sign(size - 1), odd_correlation * np.sign(correlation)
 
 
-def _advice(size: float, correlation: float, kind: str, few_members: bool) -> str:
-    if size < 0 < correlation and kind == "increments":
+def _advice(size: float, correlation: float, kind: Kind, few_members: bool) -> str:
+    if size < 0 < correlation and kind.sees_model_noise:
         return (
             "The path is smoother than the model's noise at this step, as multiscale data are. It "
             "needs subsampling: `distenkbf subsampling` suggests a value for "
@@ -58,7 +59,7 @@ def _advice(size: float, correlation: float, kind: str, few_members: bool) -> st
     return "The noise levels are too large. Lower R or Q, or learn them with the hybrid."
 
 
-def assess(arrays: dict[str, Array], kind: str, members: int | None) -> dict[str, Any]:
+def assess(arrays: dict[str, Array], kind: Kind, members: int | None) -> dict[str, Any]:
     used = arrays["innovation_count"] >= _FEWEST
     if not used.any():
         return {"verdict": "unknown", "size": None, "autocorrelation": None, "advice": []}

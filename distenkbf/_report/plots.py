@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 
 from .._arrays import Array
 from .._errors import InputError
+from .._problem.kinds import KINDS, Kind
 from .._storage.results import Contents
 
 _SEPARATE_PARAMETERS, _SEPARATE_STATES = 6, 8
@@ -106,14 +107,14 @@ def _parameter_profile(runs: Runs, axes: Any) -> None:
     axes.set(title="parameters: estimate ± 2 sd", xlabel="parameter number")
 
 
-def _state_history(runs: Runs, state: int, shows_state: bool, kind: str, axes: Any) -> None:
+def _state_history(runs: Runs, state: int, shows_state: bool, kind: Kind, axes: Any) -> None:
     first, title = runs[0][0], f"state {state}"
     for column in (
         np.flatnonzero(first.get("observed_state", np.empty(0)) == state) if shows_state else []
     ):
         data = first["observation"][:, column]
         if (
-            kind == "increments"
+            kind.sees_model_noise
             and np.isfinite(offsets := first["state_mean"][:, state] - data).any()
         ):
             data = data + offsets[np.isfinite(offsets)][0]
@@ -212,7 +213,7 @@ def _panels(
 ) -> list[Callable[[Any], None]]:
     first, bind = runs[0][0], functools.partial
     observations = tomllib.loads(results[0].attributes["run_file"])["observations"]
-    kind, times = observations["kind"], first["time"]
+    kind, times = KINDS[observations["kind"]], first["time"]
     names = list(dict.fromkeys(name for arrays, _ in runs for name in arrays["parameter"].tolist()))
     panels: list[Callable[[Any], None]] = [bind(_parameter_profile, runs)]
     if len(names) <= _SEPARATE_PARAMETERS:
@@ -220,7 +221,7 @@ def _panels(
             bind(panel, runs, name) for name in names for panel in (_parameter_history, _posterior)
         ]
     are_differences = observations.get("values") == "differences"
-    shows_state = "observed_state" in first and kind != "integrated" and not are_differences
+    shows_state = "observed_state" in first and not kind.along and not are_differences
     if len(first["state"]) <= _SEPARATE_STATES:
         panels += [bind(_state_history, runs, state, shows_state, kind) for state in first["state"]]
     else:
@@ -247,7 +248,7 @@ def _panels(
         if shows_state and len(first["observed"]) <= _SEPARATE_STATES:
             panels.append(bind(_state_history, runs, int(first["observed_state"][0]), True, kind))
     if len(first["observed"]) > _SEPARATE_STATES:
-        is_rate = kind == "integrated" and not are_differences and len(times) > 1
+        is_rate = kind.along != 0 and not are_differences and len(times) > 1
         shown = (
             np.gradient(first["observation"], times, axis=0) if is_rate else first["observation"]
         )

@@ -8,6 +8,7 @@ import numpy as np
 
 from .._arrays import Array
 from .._ensemble.weights import weighted_mean_and_std
+from .._problem.kinds import KINDS
 from .._storage.results import Contents
 from .health import assess
 
@@ -108,7 +109,7 @@ def summarise(contents: Contents) -> dict[str, Any]:
             "dropped_times": dropped[:_LISTED_TIMES],
         },
         "health": assess(
-            arrays, settings["observations"]["kind"], settings["filter"].get("members")
+            arrays, KINDS[settings["observations"]["kind"]], settings["filter"].get("members")
         ),
         "warnings": attributes["warnings"].splitlines(),
         "notes": attributes["notes"].splitlines(),

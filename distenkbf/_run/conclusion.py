@@ -7,7 +7,7 @@ from .._ensemble.filter import Filter
 from .._ensemble.weights import weighted_mean_and_std
 from .._inference.replays import Replays
 from .._kernels.scores import COUNT, LAGGED, SQUARES
-from .._problem.settings import Method
+from .._problem.settings import Recipe
 from .._storage.results import Contents
 from . import doubts
 
@@ -37,15 +37,15 @@ def final_datasets(filter: Filter, replays: Replays | None) -> dict[str, Array]:
 
 
 def all_doubts(
-    contents: Contents, filter: Filter, replays: Replays | None, method: Method
+    contents: Contents, filter: Filter, replays: Replays | None, method: Recipe
 ) -> list[str]:
-    settings, problem = method._settings, filter.problem
+    problem = filter.problem
     if replays:
         found = replays.refinement.doubts() + doubts.history_doubts(contents)
     else:
-        is_static = not getattr(settings, "random_walk", None)
+        is_static = not method.random_walk
         found = filter.doubts() or doubts.online_doubts(contents, problem, is_static, method.name)
-    if filter.layout and getattr(settings, "localisation", None) is None:
+    if filter.layout and method.localisation is None:
         found += doubts.size_doubts(problem, filter.layout.members)
     if filter.gate:
         found += doubts.gate_doubts(contents.arrays["row_dropped"])

@@ -72,11 +72,11 @@ def fingerprint(problem: Problem, resolved: Mapping[str, Any], model_files: list
     for table in ("filter", "output"):
         found |= {f"{table}.{key}": value for key, value in resolved[table].items()}
     del found["output.checkpoint_seconds"]
-    found |= {f"model.{key}": value and plain(value) for key, value in model._recipe.items()}
-    for key in ("kind", "differences", "gate"):
-        found[f"observations.{key}"] = getattr(sensor, key)
+    found |= {f"model.{key}": value and plain(value) for key, value in model.recipe.items()}
+    found["observations.kind"] = sensor.kind.name
+    found["observations.differences"], found["observations.gate"] = sensor.differences, sensor.gate
     found["observations.time_unit"] = data.time_unit.partition(" ")[0]
-    found["the parameters' names"] = _digest(" ".join(model._entries).encode())
+    found["the parameters' names"] = _digest(" ".join(model.entries).encode())
     probes = problem.parameters.probes(5)
     arrays: dict[str, Any] = {
         f"parameters.{name}": probes[rows] for name, rows in problem.parameters.rows_of.items()
@@ -93,9 +93,9 @@ def fingerprint(problem: Problem, resolved: Mapping[str, Any], model_files: list
         )
     found |= {name: _signature(array) for name, array in arrays.items()}
     functions = {
-        "model.drift": model._drift,
-        "model.step": model._step,
-        "model.sigma": model._sigma,
+        "model.drift": model.drift,
+        "model.step": model.step,
+        "model.sigma": model.sigma,
         "observations.h": sensor.h,
     }
     found |= {
@@ -118,7 +118,10 @@ def fingerprint(problem: Problem, resolved: Mapping[str, Any], model_files: list
     return json.dumps(found)
 
 
-def _same(old: Any, new: Any) -> bool:
+def _same(key: str, old: Any, new: Any) -> bool:
+    # An area estimated from simulated data shares their rounding.
+    if key == "filter.area" and old is not None and new is not None:
+        old, new = _signature(old), _signature(new)
     if isinstance(old, dict) and isinstance(new, dict) and "about" in old and "about" in new:
         return bool(np.allclose(old["about"], new["about"], rtol=0, atol=1e-12 * old["about"][0]))
     return bool(old == new)
@@ -127,7 +130,7 @@ def _same(old: Any, new: Any) -> bool:
 def require_same(stored: str, present: str, path: Path) -> None:
     old, new = json.loads(stored), json.loads(present)
     # Settings that a later release adds are not in an old run, and must not stop it resuming.
-    changed = [key for key in old if not _same(old[key], new.get(key))]
+    changed = [key for key in old if not _same(key, old[key], new.get(key))]
     if changed:
         causes = []
         for key in changed[:4]:

@@ -42,15 +42,15 @@ class Run:
     ) -> None:
         self._comm, self._request, self._destination = comm, request, destination
         self._progress = Progress(shows_progress and comm.is_root)
-        data, method, settings = request.data, request.method, request.method._settings
+        data, method = request.data, request.method
         start = float(data.times[0])
         span = float(data.times[1] - start) if len(data.times) > 1 else 1.0
-        dt = span / substeps(span, getattr(settings, "dt", None))
+        dt = span / substeps(span, method.dt)
         self._problem = problem = Problem(request.model, request.sensor, data, start, dt)
         self._filter = make_filter(problem, method, comm, request.seed, start, dt)
         self._replays = Replays.plan(problem, method, comm, request.seed, start)
-        if hasattr(settings, "window"):
-            data = data.subsampled(settings.window, request.sensor.differences)
+        if method.window > 1:
+            data = data.subsampled(method.window, request.sensor.differences)
         self._data, self._feed = data, Feed(data, request.sensor.is_path)
         rows, output = len(data.times), request.output
         every = output.every or default_every(rows, problem.states + problem.observed)

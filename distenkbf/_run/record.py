@@ -15,9 +15,9 @@ import tomli_w
 from .._parallel.comm import Comm
 from .._parallel.launcher import mpi_library
 from .._problem.data import Data
-from .._problem.model import Model
+from .._problem.model import Equation
 from .._problem.sensor import Sensor
-from .._problem.settings import Method
+from .._problem.settings import Recipe
 from .._storage.results import FORMAT_VERSION
 from .._version import __version__
 from .identity import plain
@@ -28,10 +28,10 @@ from .output import OutputSettings
 class Request:
     """`source` holds the run file's own tables, if there was one, for the record."""
 
-    model: Model
+    model: Equation
     sensor: Sensor
     data: Data
-    method: Method
+    method: Recipe
     seed: int
     output: OutputSettings
     source: dict[str, Any] = field(default_factory=dict)
@@ -40,24 +40,29 @@ class Request:
 
 def resolved_settings(request: Request, chosen: dict[str, Any], every: int) -> dict[str, Any]:
     """The run file with every default filled in; `chosen` are those that the problem decided."""
-    model, sensor, settings = request.model, request.sensor, request.method._settings.model_dump()
+    model, sensor, settings = request.model, request.sensor, request.method.settings.model_dump()
     described = {
-        "model": model._recipe
-        | {"drift": model._drift, "step": model._step, "sigma": model._sigma, "Q": model._Q}
+        "model": model.recipe
+        | {"drift": model.drift, "step": model.step, "sigma": model.sigma, "Q": model.Q}
         | {
             "x0": {
-                "mean": "data" if model._start_mean is None else model._start_mean,
-                "cov": model._start_cov,
+                "mean": "data" if model.start_mean is None else model.start_mean,
+                "cov": model.start_cov,
             }
         },
-        "parameters": model._entries,
+        "parameters": model.entries,
         "observations": {
-            key: getattr(sensor, key) for key in ("kind", "H", "observe", "h", "R", "gate")
+            "kind": sensor.kind.name,
+            "H": sensor.H,
+            "observe": sensor.observe,
+            "h": sensor.h,
+            "R": sensor.R,
+            "gate": sensor.gate,
         },
     }
     tables = {"seed": request.seed, **(request.source or described)}
-    if model._drift is not None:
-        tables["model"] = tables["model"] | {"integrator": model._recipe["integrator"]}
+    if model.drift is not None:
+        tables["model"] = tables["model"] | {"integrator": model.integrator}
     settings |= {key: value for key, value in chosen.items() if key in settings}
     tables["filter"] = {"method": request.method.name, **settings}
     tables["output"] = request.output.model_dump() | {"every": every}
@@ -77,8 +82,8 @@ def _versions(with_mpi: bool) -> str:
 def attributes(resolved: dict[str, Any], request: Request, comm: Comm) -> dict[str, Any]:
     data = request.data
     method, notes = request.method, list(data.notes)
-    if method._ignored:
-        notes.append(f"{method.name} does not use filter.{', filter.'.join(method._ignored)}.")
+    if method.ignored:
+        notes.append(f"{method.name} does not use filter.{', filter.'.join(method.ignored)}.")
     gaps = np.isnan(data.values[1:] if request.sensor.differences else data.values)
     return {
         "format_version": FORMAT_VERSION,
@@ -102,7 +107,7 @@ def headline(resolved: dict[str, Any], request: Request, comm: Comm) -> str:
             f"{key}={json.dumps(value):.70}" for key, value in table.items() if value != {}
         )
 
-    data, parameters = request.data, request.model._parameters
+    data, parameters = request.data, request.model.parameters
     names = ", ".join(data.names[:4]) + ", ..." * (len(data.names) > 4)
     span = f"t = {data.times[0]:g} to {data.times[-1]:g} {data.time_unit}".rstrip()
     entries = [
@@ -114,7 +119,7 @@ def headline(resolved: dict[str, Any], request: Request, comm: Comm) -> str:
     lines = [
         f"distenkbf {__version__} on {comm.size} rank{'s' * (comm.size > 1)}, seed {request.seed}",
         f"Data: {len(data.times)} {'simulated ' * (data.truth is not None)}rows of "
-        f"{request.sensor.kind} observations ({names}), {span}",
+        f"{request.sensor.kind.name} observations ({names}), {span}",
         f"Parameters: a = [{', '.join(entries)}]",
         textwrap.fill(f"Filter: {listed(resolved['filter'])}", 100, subsequent_indent="  "),
         f"Output: {listed(resolved['output'])}",

@@ -5,12 +5,13 @@ from pathlib import Path
 from typing import Any
 
 from .._api.experiment import Experiment
+from .._api.method import Method
+from .._api.model import Model
 from .._api.observations import Observations, ObservationSettings
 from .._errors import InputError, suggest
 from .._parallel.comm import Comm
 from .._parallel.job import job
-from .._problem.model import Model
-from .._problem.settings import SETTING_NAMES, Method
+from .._problem.settings import SETTING_NAMES
 from .._validation import Table, validate
 from .parsing import override, read_tables
 from .references import References

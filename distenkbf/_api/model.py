@@ -1,0 +1,93 @@
+"""The hidden dynamics, as a user states them."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from .._errors import InputError, suggest
+from .._problem import builtin as builtins
+from .._problem.model import Equation, parse_start
+from .._problem.priors import Parameters
+
+_KEYS = ["drift", "step", "builtin", "integrator", "Q", "sigma", "x0", "compile"]
+
+
+class Model:
+    """A stochastic differential equation, its starting point and its parameters.
+
+    Give one of `drift(t, x, a)`, `step(t, x, a, dt)` and `builtin`. `Q` is the noise covariance
+    per unit time, or a function Q(a); `sigma(t, x, a)` replaces it for state-dependent noise.
+    `x0` is a vector, {"mean": ..., "cov": ...}, or "data" for the first observed row.
+    `parameters` maps names to numbers (fixed) or frozen scipy.stats priors (estimated).
+    `compile=False` keeps the functions in Python.
+    """
+
+    def __init__(
+        self,
+        drift: Callable[..., Any] | None = None,
+        *,
+        step: Callable[..., Any] | None = None,
+        builtin: str | None = None,
+        integrator: str = "euler",
+        Q: Any = None,
+        sigma: Callable[..., Any] | None = None,
+        x0: Any = None,
+        parameters: Mapping[str, Any] | None = None,
+        compile: bool = True,
+        **options: Any,
+    ) -> None:
+        known = _KEYS + ([] if builtin is None else builtins.option_names(builtin))
+        for key in options.keys() - known:
+            raise InputError(f"Unknown key 'model.{key}'. {suggest(key, known)}")
+        if sum(given is not None for given in (drift, step, builtin)) != 1:
+            raise InputError("The model needs exactly one of drift, step and builtin.")
+        for name, function in (("drift", drift), ("step", step), ("sigma", sigma)):
+            if function is not None and not callable(function):
+                raise InputError(f"model.{name} must be a function, not {function!r:.60}.")
+        if integrator not in ("euler", "rk4"):
+            raise InputError(f"model.integrator = {integrator!r} is not 'euler' or 'rk4'.")
+        if integrator != "euler" and drift is None:
+            raise InputError("model.integrator applies to drift alone; remove it.")
+        if sigma is not None and Q is not None:
+            raise InputError("Give model.Q or model.sigma, not both: sigma replaces Q.")
+        if not isinstance(parameters or {}, Mapping):
+            raise InputError("parameters must map each name to a number or a prior.")
+        if not isinstance(compile, bool):
+            raise InputError(f"model.compile = {compile!r:.60} is not true or false.")
+
+        entries, made = dict(parameters or {}), None
+        recipe: dict[str, Any] = {"builtin": builtin, "integrator": integrator}
+        if builtin is not None:
+            made = builtins.build(builtin, options)
+            for name in entries.keys() - made.parameters.keys():
+                hint = suggest(name, made.parameters)
+                raise InputError(f"The {builtin} model has no parameter '{name}'. {hint}")
+            recipe |= dict.fromkeys(builtins.option_names(builtin)) | options
+            entries = made.parameters | entries
+            Q, x0 = made.Q if Q is None else Q, made.x0 if x0 is None else x0
+        if Q is None and sigma is None:
+            raise InputError("model.Q is missing: give the noise covariance per unit time, or 0.")
+        priors = Parameters(entries)
+        start_mean, start_cov = parse_start(x0)
+        if builtin and any(r.stop - r.start != 1 for r in priors.rows_of.values()):
+            raise InputError(f"Each parameter of the {builtin} model is one number, not a vector.")
+        self._equation = Equation(
+            drift=drift,
+            step=step,
+            sigma=sigma,
+            integrator=integrator,
+            builtin=made,
+            Q=Q if sigma is None else 0.0,
+            entries=entries,
+            parameters=priors,
+            start_mean=start_mean,
+            start_cov=start_cov,
+            coordinates=made.coordinates if made else None,
+            period=made.period if made else None,
+            recipe=recipe,
+            compile=compile,
+        )
+
+    def __repr__(self) -> str:
+        start, names = self._equation.start_mean, self._equation.parameters.names
+        states = "x0 from the data" if start is None else f"{len(start)} states"
+        return f"<Model: {states}, estimating {', '.join(names[:8]) or 'no parameter'}>"
