@@ -1,0 +1,25 @@
+"""Compiling a user's NumPy function, by calling it on values that record what is done to them.
+
+    effects      is the function free of anything that compiling would drop?
+    trace        call it on recording arrays (recording, dispatch, stand_ins), giving a graph
+    lowering     write the graph as vector instructions (vectors, elementary, scalars)
+    loop         put those in a loop over groups and members
+    machine      turn that text into machine code
+    kernels      the four things compiled, each checked against the original
+
+The machine code is `int32 f(void*, void*, int64* call)`; `loop` describes `call`.
+"""
+
+from .kernels import Probes, compile_drift, compile_noise, compile_observation, compile_step
+from .machine import Compiled
+from .refusal import Untraceable
+
+__all__ = [
+    "Compiled",
+    "Probes",
+    "Untraceable",
+    "compile_drift",
+    "compile_noise",
+    "compile_observation",
+    "compile_step",
+]

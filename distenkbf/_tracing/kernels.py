@@ -1,0 +1,204 @@
+"""The four things that are compiled.
+
+Each is a formula round the user's function, written once over rows. Given vectors it writes the
+code, and given NumPy's rows it gives the answer that the code is checked against.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import partial, reduce
+from operator import add
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+
+from .._arrays import Array
+from . import machine
+from .effects import call_watched
+from .loop import Loop, Rows, call_record
+from .lowering import Lowering
+from .machine import Compiled
+from .refusal import TooLarge, Untraceable, refusal_for
+from .trace import stack_rows, trace
+
+_MOST_ROWS = 2000
+# Up to this size, two AVX-512 vectors at a time hide each other's latency and fit in registers.
+_MOST_INTERLEAVED_LINES = 500
+
+Function = Callable[..., Any]
+# The user's function at (t, x), as a flat list of rows.
+Model = Callable[[Any, Any], Sequence[Any]]
+
+
+class Probes(NamedTuple):
+    """Typical arguments, on which compiled code must agree with the original."""
+
+    times: Sequence[float]
+    dt: float
+    x: Array
+    a: Array
+
+
+class _Operands(NamedTuple):
+    t: Any
+    dt: Any
+    x: Any
+    a: Any
+    out: Any
+    noise: Any
+
+
+class _Kernel(NamedTuple):
+    formula: Callable[[Model, _Operands, tuple[int, ...]], Sequence[Any]]
+    writes: str
+    calls: int = 1
+    arguments: tuple[str, ...] = ("t", "x", "a")
+    may_change: str = ""
+
+
+def compile_drift(drift: Function, integrator: Literal["euler", "rk4"], probes: Probes) -> Compiled:
+    """x becomes one step of the integrator."""
+    kernels = {"euler": _Kernel(_euler, "x"), "rk4": _Kernel(_rk4, "x", calls=4)}
+    return _compile(drift, kernels[integrator], probes)
+
+
+def compile_step(step: Function, probes: Probes) -> Compiled:
+    """x becomes step(t, x, a, dt)."""
+    return _compile(step, _Kernel(_step, "x", 1, ("t", "x", "a", "dt"), may_change="x"), probes)
+
+
+def compile_observation(h: Function, probes: Probes) -> Compiled:
+    """out += dt h(t, x, a)."""
+    return _compile(h, _Kernel(_observation, "out"), probes)
+
+
+def compile_noise(sigma: Function, probes: Probes) -> Compiled:
+    """out = dt (sigma(t, x, a) applied to noise)."""
+    return _compile(sigma, _Kernel(_noise, "out"), probes)
+
+
+def _moved(x: Any, factor: Any, rates: Sequence[Any]) -> list[Any]:
+    return [x[i] + factor * rate for i, rate in enumerate(rates)]
+
+
+def _euler(f: Model, given: _Operands, shape: tuple[int, ...]) -> Sequence[Any]:
+    return _moved(given.x, given.dt, f(given.t, given.x))
+
+
+def _rk4(f: Model, given: _Operands, shape: tuple[int, ...]) -> Sequence[Any]:
+    t, dt, x = given.t, given.dt, given.x
+    half = dt / 2
+    k1 = f(t, x)
+    k2 = f(t + half, _moved(x, half, k1))
+    k3 = f(t + half, _moved(x, half, k2))
+    k4 = f(t + dt, _moved(x, dt, k3))
+    return _moved(x, dt / 6, [k1[i] + 2 * (k2[i] + k3[i]) + k4[i] for i in range(shape[0])])
+
+
+def _step(f: Model, given: _Operands, shape: tuple[int, ...]) -> Sequence[Any]:
+    return f(given.t, given.x)
+
+
+def _observation(f: Model, given: _Operands, shape: tuple[int, ...]) -> Sequence[Any]:
+    return _moved(given.out, given.dt, f(given.t, given.x))
+
+
+def _noise(f: Model, given: _Operands, shape: tuple[int, ...]) -> Sequence[Any]:
+    sigma, noise = f(given.t, given.x), given.noise
+    if len(shape) == 1:
+        return [given.dt * (row * noise[i]) for i, row in enumerate(sigma)]
+    states, motions = shape
+    return [
+        given.dt * reduce(add, (sigma[i * motions + j] * noise[j] for j in range(motions)))
+        for i in range(states)
+    ]
+
+
+def _compile(function: Function, kernel: _Kernel, probes: Probes) -> Compiled:
+    if len(probes.x) + len(probes.a) > _MOST_ROWS:
+        raise TooLarge
+    try:
+        with np.errstate(all="ignore"):
+            t, dt = float(probes.times[0]), float(probes.dt)
+            # Fresh objects, so that a function that keeps one is seen to change something.
+            _call(partial(call_watched, function), kernel, t + 0.0, dt + 0.0, probes.x, probes.a)
+            compiled, shape = _build(function, kernel, len(probes.x), len(probes.a))
+            for t in probes.times:
+                _check(compiled, function, kernel, shape, float(t), probes)
+    except Untraceable:
+        raise
+    except Exception as error:
+        raise refusal_for(error) from error
+    return compiled
+
+
+def _call(function: Function, kernel: _Kernel, t: float, dt: float, x: Any, a: Array) -> Array:
+    given = {
+        "t": t,
+        "dt": dt,
+        "x": np.array(x, float, order="C"),
+        "a": np.array(a, float, order="C"),
+    }
+    value = function(*(given[name] for name in kernel.arguments))
+    rows = stack_rows(value, a.shape[1], np.asarray)
+    if rows.dtype.kind not in "fiub":
+        raise Untraceable("its result is not real numbers")
+    return rows.astype(float)
+
+
+def _build(
+    function: Function, kernel: _Kernel, states: int, parameters: int
+) -> tuple[Compiled, tuple[int, ...]]:
+    shapes = {"t": (), "dt": (), "x": (states,), "a": (parameters,)}
+    graph, results = trace(function, {n: shapes[n] for n in kernel.arguments}, kernel.may_change)
+    if results.ndim > (2 if kernel.formula is _noise else 1) or (
+        len(results) != states and kernel.formula is not _observation
+    ):
+        raise Untraceable("its result has the wrong shape")
+    lowering = Lowering(graph, results.ravel().tolist(), kernel.calls)
+    processor = machine.host()
+    is_small = lowering.size <= _MOST_INTERLEAVED_LINES and len(results) <= 8
+    loop = Loop(16 if is_small and processor.has("avx512f") else 8, processor.has("avx"))
+    arrays = (Rows(loop, name) for name in ("x", "a", "out", "noise"))
+    given = _Operands(loop.number("t"), loop.number("dt"), *arrays)
+
+    def model(t: Any, x: Any) -> Sequence[Any]:
+        return lowering.write(loop.code, given._asdict() | {"t": t, "x": x})
+
+    text = loop.finish(kernel.writes, kernel.formula(model, given, results.shape))
+    return machine.compile_text(text, max(1, loop.code.cost), processor), results.shape
+
+
+def _check(
+    compiled: Compiled,
+    function: Function,
+    kernel: _Kernel,
+    shape: tuple[int, ...],
+    t: float,
+    probes: Probes,
+) -> None:
+    x, a = (np.array(array, float, order="C") for array in (probes.x, probes.a))
+    members = x.shape[1]
+    noise = 2 + np.sin(np.arange(shape[-1] * members)).reshape(-1, members)
+    arrays = {"x": x, "a": a, "out": np.zeros((shape[0], members)), "noise": noise}
+    # Where dt is only a factor, it must not hide a difference.
+    dt = float(probes.dt) if kernel.writes == "x" else 0.75
+
+    def model(t: Any, x: Any) -> Sequence[Any]:
+        rows = _call(function, kernel, t, dt, x, a)
+        if rows.shape != (*shape, members):
+            raise Untraceable("its result has the wrong shape")
+        return list(rows.reshape(-1, members))
+
+    expected = np.array(kernel.formula(model, _Operands(t, dt, **arrays), shape))
+    found = arrays[kernel.writes]
+    tolerance = 1e-9 * _scale(expected - found) + 1e-13 * _scale(expected)
+    compiled.run(call_record(t, dt, {name: array[None] for name, array in arrays.items()}))
+    same = (found == expected) | (np.isnan(found) & np.isnan(expected))
+    if not (same | (np.abs(found - expected) <= tolerance)).all():
+        raise Untraceable("its compiled form gives other results")
+
+
+def _scale(rows: Array) -> Array:
+    """Each value's size plus its row's usual one, since rounding survives cancellation."""
+    sizes = np.where(np.isfinite(rows), np.abs(rows), 0)
+    return sizes + np.sort(sizes, axis=1)[:, [sizes.shape[1] // 2]]
