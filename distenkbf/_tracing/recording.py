@@ -23,7 +23,7 @@ FUNCTIONS: dict[Any, Callable[..., Any]] = {}
 UFUNCS: dict[str, Callable[..., Any]] = {}
 
 _SAME_AS_FUNCTION = {
-    *("all", "any", "clip", "cumprod", "cumsum", "dot", "max", "mean", "min", "prod", "ravel"),
+    *("all", "any", "cumprod", "cumsum", "dot", "max", "mean", "min", "prod", "ravel"),
     *("repeat", "round", "squeeze", "sum", "swapaxes", "take"),
 }
 
@@ -99,6 +99,9 @@ class Recording(NDArrayOperatorsMixin):
         if np.dtype(dtype) != float and not (self.is_mask and np.dtype(dtype) == int):
             raise self.graph.refuse(f"it converts to {np.dtype(dtype)}")
         return Recording(self.graph, self.cells.copy()) if copy or self.is_mask else self
+
+    def clip(self, min: Any = None, max: Any = None, out: Any = None) -> Any:
+        return store(FUNCTIONS[np.clip](self.graph, self, min, max), out)
 
     def fill(self, value: Any) -> None:
         self[...] = value

@@ -14,7 +14,8 @@ from .refusal import TooLarge
 MOST_LINES = 6000
 # What a call counts as: every live value is saved round it, which is slow to compile.
 CALL_LINES = 8
-ATTRIBUTES = 'nounwind "min-legal-vector-width"="512" "prefer-vector-width"="512"'
+# Spilled vectors would straddle cache lines on a stack with the usual alignment.
+ATTRIBUTES = 'nounwind alignstack(64) "min-legal-vector-width"="512" "prefer-vector-width"="512"'
 
 
 def literal(number: float) -> str:
