@@ -8,9 +8,7 @@ from cases import (
     START,
     F,
     H,
-    Q,
     R,
-    assert_same,
     errors,
     example,
     linear_case,
@@ -142,7 +140,7 @@ def test_both_spaces_give_one_analysis(kind, innovation, monkeypatch):
     observations = dk.Observations(kind, (data.times[rows], values[rows]), R=0.5)
     method = dk.Method(members=9, innovation=innovation)
     small = dk.run(model, observations, method)
-    monkeypatch.setattr("distenkbf._ensemble.enkbf.uses_ensemble_space", lambda *_: False)
+    monkeypatch.setattr("distenkbf._ensemble.groups.uses_ensemble_space", lambda *_: False)
     large = dk.run(model, observations, method)
     for name in ["parameter_mean", "parameter_std", "log_evidence"] + [
         "state_mean",
@@ -311,23 +309,6 @@ def test_the_ensemble_space_root_leaves_the_members_gaussian():
         example("advection_diffusion"), {"truth.duration": 1, "filter.members": 60}
     ).run()
     assert all(stats.shapiro(sample).pvalue > 1e-3 for sample in result.posterior_sample.T)
-
-
-@pytest.mark.parametrize("method", ["enkbf", "hybrid"])
-@pytest.mark.parametrize("kind", KINDS)
-def test_chained_kernels_give_the_same_answer(kind, method, monkeypatch):
-    noise = (lambda a: a[0] * Q) if method == "hybrid" else Q
-    model = linear_model(
-        drift=lambda t, x, a: a * (F @ x), Q=noise, parameters={"a": stats.lognorm(0.3)}
-    )
-    problem = (
-        model,
-        linear_case(kind, rough=True)[0],
-        dk.Method(method, dt=0.05, inflation=1.01, refine=False),
-    )
-    one_by_one = dk.run(*problem)
-    monkeypatch.setattr("distenkbf._ensemble.chain.FEWEST_ROWS", 0)
-    assert_same(one_by_one, dk.run(*problem), 1e-11)
 
 
 @pytest.mark.parametrize(

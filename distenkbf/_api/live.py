@@ -12,6 +12,7 @@ from .._inference.factory import make_filter
 from .._parallel.comm import Comm
 from .._parallel.job import blas_threads
 from .._problem.problem import Problem
+from .._problem.readings import feed
 from .experiment import checked_parts, checked_seed
 from .method import Method
 from .model import Model
@@ -42,7 +43,6 @@ class Filter:
         self._problem = Problem(model._equation, observations._sensor, None, 0.0, self._dt)
         self.parameter = self._problem.parameters.names
         self._filter = self._start(0.0)
-        self._last_seen = np.full(self._problem.observed, np.nan)
         self._estimate: dict[str, Any] | None = None
         self.time = -math.inf
 
@@ -51,11 +51,9 @@ class Filter:
 
     def assimilate(self, time: float, values: Any) -> None:
         """One row, as a data file would hold it, with NaN for missing components."""
-        row, sensor = np.array(values, dtype=float).ravel(), self._problem.sensor
-        if row.shape != self._last_seen.shape or np.isinf(row).any():
-            raise InputError(
-                f"A row needs {len(self._last_seen)} values, finite or NaN, not {values!r:.60}."
-            )
+        row, size = np.array(values, dtype=float).ravel(), self._problem.observed
+        if len(row) != size or np.isinf(row).any():
+            raise InputError(f"A row needs {size} values, finite or NaN, not {values!r:.60}.")
         if not isinstance(time, numbers.Real):
             raise InputError(f"The time must be a number in the model's unit, not {time!r}.")
         if not self.time < time < math.inf:
@@ -64,11 +62,9 @@ class Filter:
             if self._problem.state_is_the_data and np.isnan(row).any():
                 raise InputError("With H = I and R = 0, the path's first row must be complete.")
             self._filter = self._start(float(time))
-        reading = row - self._last_seen if sensor.is_path else row
-        carried = np.isnan(row) & sensor.is_path if np.isnan(reading).any() else None
+        feed(self._filter.readings, np.array([time], float), row[None])
         with blas_threads(), np.errstate(all="ignore"):
-            self._filter.advance(float(time), reading, carried)
-        self._last_seen = np.where(np.isnan(row), self._last_seen, row)
+            self._filter.advance(1)
         self.time, self._estimate = time, None
 
     def __getattr__(self, name: str) -> Any:

@@ -10,20 +10,79 @@ from typing import Any
 import numpy as np
 
 from .._arrays import Array
-from .._ensemble.enkbf import EnKBF
-from .._ensemble.filter import State, walk_rates
-from .._ensemble.noise import NoiseTerms
+from .._ensemble.analysis import DENSITY, DISTANCE, LOG_TWO_PI, TOTAL, Analysis, Row
+from .._ensemble.filter import RowByRow, State, divergence, walk_rates
+from .._ensemble.groups import Groups
+from .._ensemble.noise_terms import dense_total
+from .._ensemble.tallies import LATEST
 from .._ensemble.weights import effective_size, normalised, weighted_mean_and_std
 from .._errors import InputError
 from .._kernels.random import Normals, Purpose
-from .._kernels.scores import DENSITY, DISTANCE, LOG_TWO_PI, TOTAL
+from .._kernels.records import Pointer
 from .._parallel.comm import Comm
 from .._parallel.layout import Layout
 from .._problem.problem import Problem
 from .._problem.settings import EnsembleSettings, ParticleSettings
 
 
-class BootstrapFilter(EnKBF):
+class _Weighing:
+    """The analysis. It moves no particle, and leaves U = N⁻¹ (D - E) for the correlated noise."""
+
+    def __init__(self, settings: ParticleSettings, seed: int) -> None:
+        self._threshold, self._offsets = settings.threshold, Normals(seed, Purpose.RESAMPLING)
+        self.log_weights = np.full(settings.members, -math.log(settings.members))
+        self.fewest = float(settings.members)
+
+    def bind(self, row: Row, _kalman: object) -> Analysis:
+        self._row = row
+        return Analysis(score=Pointer(self._score), update=Pointer(self._update))
+
+    def _residuals(self) -> tuple[Array, Array, Array]:
+        """Which components were read, their D, and their N."""
+        row = self._row
+        seen = ~np.isnan(row.readings.reading)
+        residuals = row.readings.reading[seen, None] - row.ensemble.predicted[0, seen]
+        return seen, residuals, dense_total(row.noise)[0][np.ix_(seen, seen)]
+
+    def _score(self) -> None:
+        row, weights, (seen, residuals, noise) = (
+            self._row,
+            np.exp(self.log_weights),
+            self._residuals(),
+        )
+        miss = residuals @ weights
+        anomalies = residuals - miss[:, None]
+        S = (anomalies * weights) @ anomalies.T + noise
+        if not np.isfinite(S).all():
+            raise divergence(row.readings.time)
+        row.scores[0, DISTANCE] = miss @ np.linalg.solve(S, miss)
+        row.normalised[0, seen] = miss / np.sqrt(S.diagonal())
+        volume = seen.sum() * LOG_TWO_PI + np.linalg.slogdet(noise)[1]
+        densities = -0.5 * ((residuals * (np.linalg.inv(noise) @ residuals)).sum(axis=0) + volume)
+        self._proposed, row.scores[0, DENSITY] = normalised(self.log_weights + densities)
+
+    def _update(self) -> None:
+        row, self.log_weights = self._row, self._proposed
+        size, members = effective_size(self.log_weights), row.ensemble.members
+        self.fewest = min(self.fewest, size)
+        if size < self._threshold * len(self.log_weights):
+            members[...] = members[..., self.survivors()]
+            self.log_weights[:] = -math.log(len(self.log_weights))
+        seen, residuals, noise = self._residuals()
+        row.solved[0, seen] = np.linalg.inv(noise) @ (residuals - row.solved[0, seen])
+        row.solved[0, ~seen] = 0
+
+    def survivors(self) -> Array:
+        """Systematic resampling."""
+        count, step = len(self.log_weights), self._row.ensemble.draws
+        offset = 0.5 * math.erfc(self._offsets.draw(1, 1, step)[0, 0] / 2**0.5)
+        shares = np.cumsum(np.exp(self.log_weights))
+        return np.minimum(np.searchsorted(shares, (np.arange(count) + offset) / count), count - 1)
+
+
+class BootstrapFilter(RowByRow):
+    layout: Layout
+
     def __init__(
         self, problem: Problem, settings: ParticleSettings, seed: int, time: float
     ) -> None:
@@ -33,96 +92,56 @@ class BootstrapFilter(EnKBF):
                 "Resampling leaves a bootstrap filter with one value of a constant parameter. "
                 'Use method = "hybrid", fix the parameters, or give each a filter.random_walk.'
             )
-        shared = settings.model_dump(exclude={"threshold"})
-        layout = Layout(Comm(), 1, settings.members)
-        super().__init__(
-            problem, EnsembleSettings(**shared, innovation="stochastic"), layout, seed, time
+        super().__init__(problem, time, settings.dt)
+        shared = EnsembleSettings(
+            **settings.model_dump(exclude={"threshold"}), innovation="stochastic"
         )
-        self.resolved = {}
-        self.ensemble.decorrelator, self.ensemble.noise_scale = None, 1.0
-        self._threshold, self._offsets = settings.threshold, Normals(seed, Purpose.RESAMPLING)
-        self._log_weights = np.full(settings.members, -math.log(settings.members))
-        self._fewest = float(settings.members)
+        self.layout, self.sample_size = Layout(Comm(), 1, settings.members), settings.members
+        self._weighing = _Weighing(settings, seed)
+        self._group = Groups(
+            problem, shared, self.layout, seed, self.readings,
+            shapes_noise=False, analysis=self._weighing.bind,
+        )  # fmt: skip
+        self.members, self.tallies = self._group.members, self._group.tallies
 
-    def _score(self, reading: Array, terms: NoiseTerms, dt: float, span: float) -> bool:
-        seen, weights = ~np.isnan(reading), np.exp(self._log_weights)
-        residuals = reading[seen, None] - self.ensemble.predicted[0, seen]
-        miss = residuals @ weights
-        anomalies = residuals - miss[:, None]
-        S = (anomalies * weights) @ anomalies.T + terms.total(dt, span)[0][np.ix_(seen, seen)]
-        if not np.isfinite(S).all():
-            raise self._divergence()
-        self.scores[0, DISTANCE] = miss @ np.linalg.solve(S, miss)
-        self._tally(seen, miss / np.sqrt(S.diagonal()))
-        return True
-
-    def _analyse(
-        self,
-        reading: Array,
-        terms: NoiseTerms,
-        dt: float,
-        span: float,
-        innovation: int,
-        carries: bool,
-    ) -> bool:
-        self._score(reading, terms, dt, span)
-        ensemble, seen, noise = self.ensemble, ~np.isnan(reading), terms.total(dt, span)[0]
-        residuals = reading[seen, None] - ensemble.predicted[0, seen]
-        precision = np.linalg.inv(noise[np.ix_(seen, seen)])
-        volume = seen.sum() * LOG_TWO_PI - np.linalg.slogdet(precision)[1]
-        densities = -0.5 * ((residuals * (precision @ residuals)).sum(axis=0) + volume)
-        self._log_weights, self.scores[0, DENSITY] = normalised(self._log_weights + densities)
-        self.scores[0, TOTAL] += self.scores[0, DENSITY]
-
-        self._draw_for_analysis(terms, dt, span, True)
-        errors, solved = self._analysis.solved[0], np.zeros_like(self._analysis.solved)
-        solved[0, seen] = precision @ (residuals - errors[seen])
-        ensemble.predicted[0] += errors + noise @ solved[0]
-        if dt:
-            ensemble.add_model_noise(dt)
-        if terms.cross:
-            terms.cross.add(dt, solved, 0, self.members, 0)
-        size = effective_size(self._log_weights)
-        self._fewest = min(self._fewest, size)
-        if size < self._threshold * self.layout.members:
-            self.members[...] = self.members[..., self._survivors()]
-            self._log_weights[:] = -math.log(self.layout.members)
-        return True
-
-    def _survivors(self) -> Array:
-        """Systematic resampling."""
-        count = self.layout.members
-        offset = 0.5 * math.erfc(self._offsets.draw(1, 1, self.ensemble.draws)[0, 0] / 2**0.5)
-        picks = np.searchsorted(
-            np.cumsum(np.exp(self._log_weights)), (np.arange(count) + offset) / count
-        )
-        return np.minimum(picks, count - 1)
+    def _take_row(self) -> None:
+        self._group.take(self.readings.row + 1, 0)
+        if self._group.pause[0]:
+            raise divergence(self.readings.time)
 
     def estimate(self) -> dict[str, Any]:
-        found, weights = super().estimate(), np.exp(self._log_weights)
-        for name, rows in zip(("state", "parameter"), super().snapshot(), strict=True):
-            found[f"{name}_mean"], found[f"{name}_std"] = weighted_mean_and_std(rows[0], weights)
-        return found | {"ess": effective_size(self._log_weights)}
+        log_weights = self._weighing.log_weights
+        found = {
+            "log_evidence": self._group.scores[0, TOTAL],
+            "innovation": self.tallies[0, LATEST].copy(),
+            "ess": effective_size(log_weights),
+        }
+        for name, rows in zip(("state", "parameter"), self._group.snapshot(), strict=True):
+            moments = weighted_mean_and_std(rows[0], np.exp(log_weights))
+            found[f"{name}_mean"], found[f"{name}_std"] = moments
+        return found
 
     def snapshot(self) -> tuple[Array, Array]:
-        states, parameters = super().snapshot()
-        survivors = self._survivors()
+        (states, parameters), survivors = self._group.snapshot(), self._weighing.survivors()
         return states[..., survivors], parameters[..., survivors]
 
     def posterior(self) -> tuple[Array, Array]:
-        return super().snapshot()[1][0], np.exp(self._log_weights)
+        return self._group.snapshot()[1][0], np.exp(self._weighing.log_weights)
 
     def save(self) -> State:
-        return super().save() | {"log_weights": self._log_weights, "fewest": np.array(self._fewest)}
+        weighing = self._weighing
+        own = {"log_weights": weighing.log_weights, "fewest": np.array(weighing.fewest)}
+        return self._group.save() | own
 
     def restore(self, state: State) -> None:
-        super().restore(state)
-        self._log_weights, self._fewest = state["log_weights"], float(state["fewest"])
+        self._group.restore(state)
+        self._weighing.log_weights = state["log_weights"]
+        self._weighing.fewest = float(state["fewest"])
 
     def doubts(self) -> list[str]:
-        if self._fewest >= 5:
+        if (fewest := self._weighing.fewest) >= 5:
             return []
         return [
-            f"The weights collapsed onto about {self._fewest:.1f} particles at some time. "
+            f"The weights collapsed onto about {fewest:.1f} particles at some time. "
             'Raise filter.members, or use method = "enkbf".'
         ]

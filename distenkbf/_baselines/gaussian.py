@@ -11,24 +11,25 @@ from typing import Any
 import numpy as np
 
 from .._arrays import Array
-from .._ensemble.filter import Filter, State, matched_scores, require_known_parameters
+from .._ensemble.analysis import LOG_TWO_PI
+from .._ensemble.filter import RowByRow, State, divergence, matched_scores, require_known_parameters
+from .._ensemble.tallies import LATEST
 from .._errors import InputError, RunError
-from .._kernels.maps import LinearMap
-from .._kernels.scores import LATEST, LOG_TWO_PI
+from .._kernels.maps import LinearMap, add_mapped, map_of_matrices
 from .._problem.covariance import checked_covariance, dense, roots
-from .._problem.data import substeps
 from .._problem.problem import Problem
+from .._problem.readings import drop_row, gate_limit
 from .._problem.settings import Settings, VariationalSettings
 
 MAX_SIZE = 5000
 
 
-class ExtendedKalmanBucy(Filter):
+class ExtendedKalmanBucy(RowByRow):
     """Linearises by central differences, so the model needs no Jacobian."""
 
     def __init__(self, problem: Problem, settings: Settings, seed: int, time: float) -> None:
-        super().__init__(problem, time)
-        priors, self._dt = problem.parameters, settings.dt
+        super().__init__(problem, time, settings.dt)
+        priors = problem.parameters
         self._states, self._row = problem.states, problem.states + priors.count
         size = self._row + problem.observed
         if size > MAX_SIZE:
@@ -95,38 +96,38 @@ class ExtendedKalmanBucy(Filter):
                 np.diag(root**2) if root.ndim == 1 else root @ root.T
             )
 
-    def advance(self, time: float, reading: Array, carried: Array | None) -> None:
-        start, span, self.time = self.time, time - self.time, time
-        steps = substeps(span, self._dt)
-        for k in range(steps):
+    def _filter_row(self) -> None:
+        readings = self.readings
+        time, dt = readings.time, readings.dt
+        for k in range(readings.steps):
             before = self.mean
-            self._propagate(start + k * span / steps, span / steps)
-            self._add_noise(start + k * span / steps, span / steps, before)
+            self._propagate(readings.start + k * dt, dt)
+            self._add_noise(readings.start + k * dt, dt, before)
         if not self.problem.kind.accumulates:
             self._propagate(time, 0.0)
             self.covariance[self._p, self._p] += self._R
         if not math.isfinite(self.mean.sum() + self.covariance.trace()):
-            raise self._divergence()
-        carried = self._condition(self.gate.with_debt(reading) if self.gate else reading, carried)
-        done = self._p if carried is None else self._row + np.flatnonzero(~carried)
+            raise divergence(time)
+        if readings.seen:
+            self._condition(readings.reading)
+        done = self._row + np.flatnonzero(~readings.carried) if readings.carries else self._p
         self.mean[done] = self.covariance[done] = self.covariance[:, done] = 0
 
-    def _condition(self, reading: Array, carried: Array | None) -> Array | None:
+    def _condition(self, reading: Array) -> None:
         from scipy.linalg import lapack
 
         seen = np.flatnonzero(~np.isnan(reading))
-        if not len(seen):
-            return carried
         rows = self.covariance[self._row + seen]
         S, miss = rows[:, self._row + seen], reading[seen] - self.mean[self._row + seen]
         factor, failed = lapack.dpotrf(S, lower=True)
         if failed:
-            raise self._divergence("The covariance")
+            raise divergence(self.readings.time, "The covariance")
         inverse = lapack.dtrtri(factor, lower=True)[0]
         white, gains = inverse @ miss, inverse @ rows
-        if self.gate and self.gate.rejects(white @ white, reading):
-            return self.gate.drop(self.time, reading, carried)[1]
-        self._tally(seen, miss / np.sqrt(S.diagonal()))
+        if gate_limit(self.readings) < white @ white < math.inf:
+            drop_row(self.readings)
+            return
+        self._tally(miss / np.sqrt(S.diagonal()))
         self._evidence -= (white @ white + len(seen) * LOG_TWO_PI) / 2 + np.log(
             factor.diagonal()
         ).sum()
@@ -135,7 +136,6 @@ class ExtendedKalmanBucy(Filter):
         # Rounding makes the covariance lopsided, and unstable dynamics would amplify that.
         self.covariance += self.covariance.T
         self.covariance *= 0.5
-        return carried
 
     def posterior(self) -> tuple[Array, Array]:
         if not self.problem.parameters.count:
@@ -196,7 +196,7 @@ class KalmanBucy(ExtendedKalmanBucy):
         length, size = 2.0**20, len(self.mean)
         images = self._image(t, dt, length * np.eye(size, size + 1))
         matrix = (images[:, :-1] - images[:, -1:]) / length
-        self._matrices[not dt] = LinearMap.of_matrices(matrix[None]), matrix @ self._probes
+        self._matrices[not dt] = map_of_matrices(matrix[None], 1), matrix @ self._probes
         self._read_at[int(not dt)] = t, dt
 
     def _linear_image(self, t: float, dt: float) -> Array:
@@ -218,9 +218,8 @@ class KalmanBucy(ExtendedKalmanBucy):
         self.mean = self._linear_image(t, dt)
         for _ in range(2):
             product = np.zeros((1, *self.covariance.shape))
-            self._matrices[not dt][0].add(
-                1.0, np.ascontiguousarray(self.covariance.T)[None], 0, product, 0
-            )
+            transposed = np.ascontiguousarray(self.covariance.T)[None]
+            add_mapped(self._matrices[not dt][0], 1.0, transposed, product)
             self.covariance = product[0]
 
     def save(self) -> State:
@@ -246,9 +245,9 @@ class ThreeDVar(ExtendedKalmanBucy):
         )
         self.covariance[self._x, self._x] = self._background
 
-    def advance(self, time: float, reading: Array, carried: Array | None) -> None:
+    def _filter_row(self) -> None:
         self.covariance[self._x, self._x] = self._background
-        super().advance(time, reading, carried)
+        super()._filter_row()
 
     def _propagate(self, t: float, dt: float) -> None:
         self.mean, jacobian = self._linearise(t, dt)

@@ -10,18 +10,19 @@ from typing import Any
 import numpy as np
 
 from .._arrays import Array
-from .._ensemble.filter import Filter, State, require_known_parameters
+from .._ensemble.analysis import LOG_TWO_PI
+from .._ensemble.filter import RowByRow, State, divergence, require_known_parameters
+from .._ensemble.tallies import LATEST
 from .._ensemble.weights import weighted_mean_and_std
 from .._errors import InputError, RunError
 from .._kernels.grid import spread_mass
-from .._kernels.scores import LATEST, LOG_TWO_PI
 from .._problem.covariance import dense
-from .._problem.data import substeps
 from .._problem.problem import Problem
+from .._problem.readings import substeps
 from .._problem.settings import GridSettings
 
 
-class KushnerStratonovich(Filter):
+class KushnerStratonovich(RowByRow):
     def __init__(self, problem: Problem, settings: GridSettings, time: float) -> None:
         require_known_parameters(problem, "kushner_stratonovich")
         if problem.states != 1:
@@ -36,8 +37,7 @@ class KushnerStratonovich(Filter):
         low, high = settings.bounds
         if not low < problem.start[0] < high:
             raise InputError(f"filter.bounds = [{low}, {high}] must be [low, high] around x0.")
-        super().__init__(problem, time)
-        self._dt = settings.dt
+        super().__init__(problem, time, settings.dt)
         if (data := problem.data) is not None:
             self._check_row(
                 np.diff(data.times).max(initial=0),
@@ -51,7 +51,9 @@ class KushnerStratonovich(Filter):
         self._move(np.full(settings.points, problem.start[0]), problem.start_cov.samples.item())
 
     def _check_row(self, span: float, has_gap: bool) -> None:
-        if self.problem.kind.accumulates and (has_gap or substeps(span, self._dt) > 1):
+        if self.problem.kind.accumulates and (
+            has_gap or substeps(span, self.readings.longest_step) > 1
+        ):
             raise InputError(
                 "kushner_stratonovich needs one model step a row and no gap in a path: an "
                 "increment over several steps would need a second grid axis. Remove filter.dt, or "
@@ -68,7 +70,9 @@ class KushnerStratonovich(Filter):
             moved,
         )
         if not moved.sum() > 0:
-            raise RunError(f"The density left filter.bounds at t = {self.time:g}; widen them.")
+            raise RunError(
+                f"The density left filter.bounds at t = {self.readings.time:g}; widen them."
+            )
         self._lost = max(self._lost, 1 - moved.sum())
         self.mass = moved / moved.sum()
 
@@ -87,27 +91,28 @@ class KushnerStratonovich(Filter):
         residuals, noise = reading[seen, None] - predicted[seen], noise[np.ix_(seen, seen)]
         if seen.any():
             miss, spread = weighted_mean_and_std(residuals, self.mass)
-            self._tally(seen, miss / np.sqrt(spread**2 + noise.diagonal()))
+            self._tally(miss / np.sqrt(spread**2 + noise.diagonal()))
         solved = np.linalg.solve(noise, residuals)
         logs = np.log(self.mass) - 0.5 * (residuals * solved).sum(axis=0)
         if not math.isfinite(top := logs.max()):
-            raise self._divergence("The likelihood")
+            raise divergence(self.readings.time, "The likelihood")
         self.mass = np.exp(logs - top)
         self._evidence += top + math.log(self.mass.sum())
         self._evidence -= (seen.sum() * LOG_TWO_PI + np.linalg.slogdet(noise)[1]) / 2
         self.mass /= self.mass.sum()
         return solved
 
-    def advance(self, time: float, reading: Array, carried: Array | None) -> None:
-        start, span, self.time = self.time, time - self.time, time
+    def _filter_row(self) -> None:
+        readings = self.readings
+        start, time, dt, reading = readings.start, readings.time, readings.dt, readings.reading
+        span = time - start
         operator, x = self.problem.operator, self._grid[None]
         if not self.problem.kind.accumulates:
-            steps = substeps(span, self._dt)
-            for k in range(steps):
-                self._move(*self._transition(start + k * span / steps, span / steps))
+            for k in range(readings.steps):
+                self._move(*self._transition(start + k * dt, dt))
             self._weigh(reading, operator(time, x, self._a), self._R)
         elif span:
-            self._check_row(span, carried is not None and bool(carried.any()))
+            self._check_row(span, readings.carries)
             centres, variance = self._transition(start, span)
             if self.problem.kind.along:
                 self._weigh(reading, span * operator(start, x, self._a), span * self._R)

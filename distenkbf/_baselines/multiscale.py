@@ -13,9 +13,10 @@ from typing import Any
 import numpy as np
 
 from .._arrays import Array, blocks, finite_array
-from .._ensemble.filter import Filter, State, matched_scores
+from .._ensemble.analysis import LOG_TWO_PI
+from .._ensemble.filter import RowByRow, State, divergence, matched_scores
+from .._ensemble.tallies import LATEST
 from .._errors import InputError
-from .._kernels.scores import LATEST, LOG_TWO_PI
 from .._problem.covariance import dense
 from .._problem.problem import Problem
 from .._problem.settings import MultiscaleSettings
@@ -51,7 +52,7 @@ def estimate_area(times: Array, path: Array, window: int, Q: Array) -> Array:
     return 2 * integral @ np.linalg.inv(Q) / (times[count * window] - times[0])
 
 
-class Multiscale(Filter):
+class Multiscale(RowByRow):
     """It is fed the ends of the windows, and looks up the path between them."""
 
     def __init__(self, problem: Problem, settings: MultiscaleSettings, seed: int) -> None:
@@ -67,7 +68,7 @@ class Multiscale(Filter):
                 f"filter.window = {settings.window} exceeds the data's {len(self._times) - 1} "
                 "steps."
             )
-        super().__init__(problem, float(self._times[0]))
+        super().__init__(problem, float(self._times[0]), None)
         self._settings, self.sample_size = settings, settings.members
         self._Q = dense(problem.Q.samples[0])
         self._precision = np.linalg.inv(self._Q)
@@ -98,8 +99,8 @@ class Multiscale(Filter):
         ahead, behind = (self._drift(t, dt, x + sign * np.diag(widths), a) for sign in (1, -1))
         return np.einsum("ikj,ki->j", (ahead - behind) / (2 * widths[:, None]), self._area)
 
-    def advance(self, time: float, reading: Array, carried: Array | None) -> None:
-        start, span, self.time = self.time, time - self.time, time
+    def _filter_row(self) -> None:
+        start, span = self.readings.start, self.readings.time - self.readings.start
         if not span:
             return
         path = self._path[self._index : self._index + self._settings.window + 1]
@@ -114,7 +115,7 @@ class Multiscale(Filter):
         )
         S = self._Q + span * (h - mean) @ (h - mean).T / (a.shape[1] - 1)
         if not np.isfinite(S).all():
-            raise self._divergence("The drift")
+            raise divergence(self.readings.time, "The drift")
         inverse = np.linalg.inv(S)
         gain = anomalies @ (h - mean).T @ inverse
 
@@ -133,7 +134,7 @@ class Multiscale(Filter):
         self._unbounded += (anomalies @ work)[:, None]
 
         miss = move - span * mean[:, 0]
-        self._tally(np.arange(len(miss)), miss / np.sqrt(span * S.diagonal()))
+        self._tally(miss / np.sqrt(span * S.diagonal()))
         self._evidence -= (
             miss @ inverse @ miss / span + np.linalg.slogdet(span * S)[1] + len(miss) * LOG_TWO_PI
         ) / 2
@@ -146,7 +147,7 @@ class Multiscale(Filter):
     def estimate(self) -> dict[str, Any]:
         sample = self.posterior()[0]
         if not np.isfinite(sample).all():
-            raise self._divergence("A parameter")
+            raise divergence(self.readings.time, "A parameter")
         return {
             "state_mean": self._path[self._index],
             "state_std": np.zeros(self.problem.states),

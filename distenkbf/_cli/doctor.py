@@ -14,7 +14,7 @@ import numpy as np
 from threadpoolctl import threadpool_info
 
 from .._errors import InputError, RunError
-from .._kernels.compile import cache_folder
+from .._kernels.cache import cache_folder
 from .._kernels.random import Normals, Purpose
 from .._parallel.comm import Comm
 from .._parallel.job import job

@@ -1,6 +1,5 @@
 """The contract between a filter and the run loop."""
 
-import math
 from abc import ABC, abstractmethod
 from typing import Any
 
@@ -9,12 +8,15 @@ import numpy as np
 from .._arrays import Array
 from .._errors import InputError, RunError
 from .._kernels.random import Normals, Purpose
-from .._kernels.scores import COUNT, LAGGED, LATEST, SQUARES
 from .._parallel.layout import Layout
 from .._problem.priors import Parameters
 from .._problem.problem import Problem
+from .._problem.readings import close_row, is_kept, make_readings, open_row
+from .tallies import TALLIES, tally
 
 State = dict[str, Array]
+# Some rows of history, under the result file's names.
+Rows = dict[str, Array]
 
 
 class Filter(ABC):
@@ -25,15 +27,14 @@ class Filter(ABC):
     members: Array = np.empty((0, 0, 0))
     sample_size = 256
 
-    def __init__(self, problem: Problem, time: float) -> None:
-        self.problem, self.time = problem, time
+    def __init__(self, problem: Problem, time: float, longest_step: float | None) -> None:
+        self.problem = problem
+        self.readings = make_readings(problem.sensor, problem.observed, time, longest_step)
         self.resolved: dict[str, Any] = {}
-        self.tallies = np.zeros((1, 4, problem.observed))
-        self.gate = None if problem.sensor.gate is None else Gate(problem)
 
     @abstractmethod
-    def advance(self, time: float, reading: Array, carried: Array | None) -> None:
-        """Forecast to a row and assimilate it; the arguments are those of `data.Row`."""
+    def advance(self, stop: int, every: int = 0) -> list[Rows]:
+        """Take the readings before row `stop`, and return the history of every n-th."""
 
     @abstractmethod
     def estimate(self) -> dict[str, Any]:
@@ -41,7 +42,7 @@ class Filter(ABC):
 
     @abstractmethod
     def save(self) -> State:
-        """All that a checkpoint needs besides `members`, the time and the gate."""
+        """All that a checkpoint needs besides `members` and the readings' place."""
 
     @abstractmethod
     def restore(self, state: State) -> None: ...
@@ -54,66 +55,65 @@ class Filter(ABC):
         """This rank's equally weighted states and estimated parameters, as (group, row, member)."""
         raise NotImplementedError
 
+    @abstractmethod
     def innovation_tallies(self) -> Array:
-        """The (4, observed) tallies of `_kernels.scores`."""
-        return self.tallies[0]
+        """The (4, observed) sums of `tallies`."""
 
     def doubts(self) -> list[str]:
         """Reasons, known to the method itself, not to trust its result."""
         return []
 
-    def _tally(self, seen: Array, normalised: Array) -> None:
-        """For filters whose analysis is not a kernel that keeps the tallies itself."""
-        tallies = self.tallies[0]
-        tallies[COUNT, seen] += 1
-        tallies[SQUARES, seen] += normalised**2
-        tallies[LAGGED, seen] += normalised * tallies[LATEST, seen]
-        tallies[LATEST, seen] = normalised
 
-    def _divergence(self, what: str = "The state") -> RunError:
-        return RunError(
-            f"{what} is not finite at t = {self.time:g}. The model may be unstable at this step "
-            'size or for some parameter values: try a smaller filter.dt, integrator = "rk4", '
-            "or narrower priors, and check that the rates use the data's time unit."
-        )
+class RowByRow(Filter):
+    """A filter that returns to Python for each row."""
+
+    def __init__(self, problem: Problem, time: float, longest_step: float | None) -> None:
+        super().__init__(problem, time, longest_step)
+        self.tallies = np.zeros((1, TALLIES, problem.observed))
+
+    def _filter_row(self) -> None:
+        """Forecast to the row that `readings` has in hand, and assimilate it."""
+        raise NotImplementedError
+
+    def _take_row(self) -> None:
+        open_row(self.readings)
+        self._filter_row()
+        close_row(self.readings)
+
+    def advance(self, stop: int, every: int = 0) -> list[Rows]:
+        kept = []
+        while self.readings.row < stop:
+            self._take_row()
+            if is_kept(self.readings, every):
+                kept.append(self.estimate())
+        return stacked(kept)
+
+    def innovation_tallies(self) -> Array:
+        return self.tallies[0]
+
+    def _tally(self, normalised: Array) -> None:
+        """`normalised` has the innovations of the components that were read."""
+        whole = self.readings.reading.copy()
+        whole[~np.isnan(whole)] = normalised
+        tally(whole, whole[None], self.tallies)
 
 
-class Gate:
-    """Drops rows whose innovation is as unlikely as `gate` standard deviations, or more."""
+def stacked(estimates: list[dict[str, Any]]) -> list[Rows]:
+    if not estimates:
+        return []
+    return [{name: np.array([row[name] for row in estimates], float) for name in estimates[0]}]
 
-    def __init__(self, problem: Problem) -> None:
-        from scipy.special import chdtri
 
-        tail = math.erfc((problem.sensor.gate or 0) / math.sqrt(2))
-        self._limits = chdtri(np.arange(1, problem.observed + 1), max(tail, 1e-300))
-        self._is_path = problem.sensor.is_path
-        self._owed = np.zeros(problem.observed)
-        self.dropped: list[float] = []
-        # Replays must all see the same data, so they repeat the online pass's choices.
-        self.decided: set[float] | None = None
+def only_row(rows: Rows) -> dict[str, Any]:
+    return {name: column[0] for name, column in rows.items()}
 
-    def with_debt(self, reading: Array) -> Array:
-        """A dropped point of a path leaves its increment to the next one."""
-        reading = reading + self._owed
-        self._owed[~np.isnan(reading)] = 0
-        return reading
 
-    def rejects(self, distance: float, reading: Array) -> bool:
-        count = np.count_nonzero(~np.isnan(reading))
-        return bool(count and self._limits[count - 1] < distance < math.inf)
-
-    def drop(self, time: float, reading: Array, carried: Array | None) -> tuple[Array, Array]:
-        """The row as a missing one."""
-        self.dropped.append(time)
-        seen = ~np.isnan(reading) & self._is_path
-        self._owed[seen] = reading[seen]
-        return np.full_like(reading, np.nan), seen if carried is None else seen | carried
-
-    def save(self) -> State:
-        return {"owed": self._owed, "dropped": np.array(self.dropped)}
-
-    def restore(self, state: State) -> None:
-        self._owed, self.dropped = state["owed"], state["dropped"].tolist()
+def divergence(time: float, what: str = "The state") -> RunError:
+    return RunError(
+        f"{what} is not finite at t = {time:g}. The model may be unstable at this step "
+        'size or for some parameter values: try a smaller filter.dt, integrator = "rk4", '
+        "or narrower priors, and check that the rates use the data's time unit."
+    )
 
 
 def matched_scores(count: int, members: int, seed: int) -> Array:

@@ -1,21 +1,26 @@
 """From a method's name and settings to a filter, after checking that it fits in memory."""
 
+import math
 import socket
 
+import numpy as np
 import psutil
 
 from .._baselines.bootstrap import BootstrapFilter
-from .._baselines.feedback import FeedbackParticleFilter
+from .._baselines.feedback import feedback_analysis, feedback_settings
 from .._baselines.gaussian import ExtendedKalmanBucy, KalmanBucy, ThreeDVar
 from .._baselines.grid import KushnerStratonovich
 from .._baselines.multiscale import Multiscale
-from .._ensemble.enkbf import EnKBF, choose_innovation, uses_ensemble_space
+from .._ensemble.draws import has_room
+from .._ensemble.enkbf import EnKBF
 from .._ensemble.filter import Filter, require_known_noise
-from .._ensemble.noise import noisy_components
+from .._ensemble.groups import choose_innovation, uses_ensemble_space
+from .._ensemble.noise_terms import noisy_components
 from .._errors import InputError
 from .._mixture.hybrid import Hybrid
 from .._parallel.comm import Comm
 from .._parallel.layout import Layout, share_of
+from .._problem.data import Data
 from .._problem.problem import Problem
 from .._problem.settings import (
     EnsembleSettings,
@@ -28,6 +33,7 @@ from .._problem.settings import (
 )
 
 _DISTRIBUTED = ("enkbf", "feedback_particle", "hybrid")
+_USUAL_PASSES = 10
 
 
 def memory_limit() -> int:
@@ -69,12 +75,14 @@ def ensemble_bytes(problem: Problem, method: Recipe, comm: Comm, members: int) -
     is_localised = method.localisation is not None
     rows = problem.states + 2 * len(problem.parameters.fixed) + 3 * observed
     draws = len(noisy_components(problem.Q)) + len(noisy_components(problem.R))
-    copies = groups if hybrid and hybrid.noise == "independent" else 1
+    is_exact = has_room(members, problem.states, 1)
+    copies = groups if is_exact or (hybrid and hybrid.noise == "independent") else 1
+    rows += is_exact * (problem.states + problem.observed)
     values = (groups * rows + copies * max(draws, len(noisy_components(problem.start_cov)))) * local
     if uses_ensemble_space(problem, members, is_localised):
         values += groups * members * (members + local)
     else:
-        values += (groups + 4) * observed**2 + is_localised * 5 * (
+        values += (2 * groups + 2) * observed**2 + is_localised * 5 * (
             problem.states + observed
         ) * observed
     if hybrid and comm.is_root:
@@ -96,6 +104,18 @@ def check_method(problem: Problem, method: Recipe, comm: Comm) -> None:
         require_memory(comm, ensemble_bytes(problem, method, comm, method.members), advice)
 
 
+def expected_work(method: Recipe, data: Data) -> tuple[float, int]:
+    """Roughly how many model steps the engine will take, and of how many members each."""
+    settings = method.settings
+    if not isinstance(settings, EnsembleSettings | ParticleSettings):
+        return 0, 0
+    steps = max(len(data.times), np.ptp(data.times) / (settings.dt or math.inf))
+    if isinstance(settings, HybridSettings):
+        passes = 1 if settings.refine is False else _USUAL_PASSES
+        return passes * steps, settings.groups * settings.members
+    return steps, settings.members
+
+
 def make_filter(
     problem: Problem, method: Recipe, comm: Comm, seed: int, time: float, dt: float
 ) -> Filter:
@@ -107,8 +127,13 @@ def make_filter(
             layout = Layout(comm, settings.groups, settings.members)
             return Hybrid(problem, settings, layout, seed, time)
         case EnsembleSettings():
-            chosen = EnKBF if name == "enkbf" else FeedbackParticleFilter
-            return chosen(problem, settings, Layout(comm, 1, settings.members), seed, time)
+            layout = Layout(comm, 1, settings.members)
+            if name == "enkbf":
+                return EnKBF(problem, settings, layout, seed, time)
+            analysis = feedback_analysis(problem, layout.team)
+            return EnKBF(
+                problem, feedback_settings(problem, settings), layout, seed, time, analysis
+            )
         case ParticleSettings():
             return BootstrapFilter(problem, settings, seed, time)
         case VariationalSettings():

@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .._arrays import Array
+from .._ensemble.analysis import LOG_TWO_PI
 from .._ensemble.weights import normalised, tempering_power, weighted_covariance
-from .._kernels.scores import LOG_TWO_PI
 
 _MAX_PEAKS, _NEIGHBOURS = 6, 30
 # A peak whose log-posterior is this far below the best can be ignored.

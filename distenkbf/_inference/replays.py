@@ -1,16 +1,16 @@
 """The filters that refinement replays the data with, spread over ranks like the online pass."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
 from .._arrays import Array
-from .._ensemble.enkbf import EnKBF
-from .._ensemble.filter import Filter
+from .._ensemble.analysis import TOTAL
+from .._ensemble.filter import Filter, Rows, State, only_row
 from .._ensemble.weights import effective_size
 from .._errors import InputError
-from .._kernels.scores import TOTAL
-from .._mixture.hybrid import Hybrid, state_filter
+from .._mixture.hybrid import Hybrid, state_filters
 from .._parallel.comm import Comm
 from .._parallel.layout import Layout
 from .._problem.problem import Problem
@@ -30,6 +30,44 @@ def _default_members(problem: Problem, settings: HybridSettings) -> int:
     )
     helps = settings.localisation is None and not problem.state_is_the_data
     return max(settings.members, wanted * (is_cheap and helps))
+
+
+class Replay(Filter):
+    """Noise is always shared here: that is what makes the likelihood smooth."""
+
+    layout: Layout
+
+    def __init__(
+        self,
+        problem: Problem,
+        settings: HybridSettings,
+        layout: Layout,
+        seed: int,
+        time: float,
+        parameters: Array,
+    ) -> None:
+        super().__init__(problem, time, settings.dt)
+        # Replays must all see the same data, so they repeat the online pass's choices.
+        self.readings.limits, self.layout = np.empty(0), layout
+        self.groups = state_filters(
+            problem, settings, layout, seed, self.readings, parameters, True
+        )
+        self.members = self.groups.members
+
+    def advance(self, stop: int, every: int = 0) -> list[Rows]:
+        return self.groups.take(stop, every)
+
+    def estimate(self) -> dict[str, Any]:
+        return only_row(self.groups.moments())
+
+    def innovation_tallies(self) -> Array:
+        return self.layout.all_groups(self.groups.tallies)
+
+    def save(self) -> State:
+        return self.groups.save()
+
+    def restore(self, state: State) -> None:
+        self.groups.restore(state)
 
 
 class Replays:
@@ -85,33 +123,25 @@ class Replays:
 
         self.refinement.restore(self._layout.comm.on_root(decide))
 
-    def next_filter(self, dropped: Array) -> Filter:
-        """Noise is always shared here: that is what makes the likelihood smooth."""
+    def next_filter(self) -> Filter:
         pending = self.refinement.pending
-        replay = state_filter(
-            self._problem, self._settings, self._layout, self._seed, self._start, pending, True
-        )
-        if replay.gate:
-            replay.gate.decided = set(dropped.tolist())
-        return replay
+        return Replay(self._problem, self._settings, self._layout, self._seed, self._start, pending)
 
     def record(self, replay: Filter) -> None:
-        assert isinstance(replay, EnKBF)
-        totals = self._layout.all_groups(replay.scores[:, TOTAL])
-        tallies = self._layout.all_groups(replay.tallies)
-        self._on_root(self.refinement.record, totals, tallies)
+        assert isinstance(replay, Replay)
+        totals = self._layout.all_groups(replay.groups.scores[:, TOTAL])
+        self._on_root(self.refinement.record, totals, replay.innovation_tallies())
 
     def results(self, last_replay: Filter) -> dict[str, Array]:
         """What refinement adds to a result, under the file's names."""
-        assert isinstance(last_replay, EnKBF)
+        assert isinstance(last_replay, Replay)
         refinement = self.refinement
         log_weights, evidence = refinement.log_weights()
-        state = last_replay.moments(
-            last_replay.members, self._problem.states, refinement.last_pass_weights()
-        )
+        last_replay.groups.weights[:] = refinement.last_pass_weights()
+        state = last_replay.estimate()
         return {
-            "posterior_state_mean": state[0],
-            "posterior_state_std": state[1],
+            "posterior_state_mean": state["state_mean"],
+            "posterior_state_std": state["state_std"],
             "refine_ess": np.array(effective_size(log_weights)),
             "refine_log_evidence": np.array(evidence),
             "refine_passes": np.array(float(refinement.passes)),

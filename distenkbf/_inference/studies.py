@@ -13,10 +13,11 @@ from .._arrays import Array, blocks
 from .._ensemble.weights import normalised
 from .._errors import RunError
 from .._parallel.comm import Comm
-from .._problem.data import Data, substeps
+from .._problem.data import Data
 from .._problem.model import Equation
 from .._problem.priors import Parameters
 from .._problem.problem import Problem
+from .._problem.readings import substeps
 from .._problem.sensor import Sensor
 from .._problem.settings import Recipe
 from .._problem.simulate import prior_draws, simulate_paths
@@ -52,7 +53,7 @@ def _data_rmse(candidate: Candidate, paths: int) -> float:
     problem = Problem(
         candidate.model, candidate.sensor, data, float(data.times[0]), float(spans.min(initial=1))
     )
-    counts = np.array([substeps(span, longest) for span in spans.tolist()], dtype=int)
+    counts = np.array([substeps(span, longest or 0.0) for span in spans.tolist()], dtype=int)
     for batch in blocks(0, paths, data.values.size, _BATCH_VALUES):
         seeds = [_derived_seed(candidate.seed, k) for k in range(batch.start, batch.stop)]
         with np.errstate(all="ignore"):

@@ -1,1 +1,1 @@
-"""Compiled noise, moments and updates. Ensembles are (group, row, member), C-ordered."""
+"""How compiled code is written here, and its building blocks. None of it knows of a filter."""

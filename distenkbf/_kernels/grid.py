@@ -2,12 +2,14 @@
 
 import math
 
-from .._arrays import Array
 from .compile import kernel
+from .records import Vector
 
 
 @kernel
-def spread_mass(mass: Array, centres: Array, variances: Array, work: Array, out: Array) -> None:
+def spread_mass(
+    mass: Vector, centres: Vector, variances: Vector, work: Vector, out: Vector
+) -> None:
     """`centres` and `variances` are in grid cells. Mass that leaves the grid is lost."""
     points = len(mass)
     for i in range(points):

@@ -1,4 +1,8 @@
-"""Row-major matrix algebra inside kernels: loops when thin, SciPy's BLAS and LAPACK otherwise."""
+"""Matrix algebra on stacks, a matrix for each group: loops when thin, SciPy's BLAS otherwise.
+
+Loops over small matrices take the groups innermost, where their square roots and divisions do
+not wait for one another.
+"""
 
 from typing import Any
 
@@ -7,11 +11,12 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import get_cython_function_address, intrinsic
 
-from .._arrays import Array
-from .compile import helper
+from .compile import helper, kernel, swapped
+from .lanes import Lanes, assign, assign_line, multiply, row_sums, row_update
+from .records import Stack
 
 # Up to these sizes the matrix-matrix routines spend longer packing operands than computing.
-_THIN, _SMALL = 4, 6
+_THIN, _SMALL = 6, 12
 _N, _T, _U, _R = (ord(letter) for letter in "NTUR")
 
 
@@ -45,132 +50,154 @@ def _fortran(library: str, name: str) -> Any:
 
 
 _dgemm = _fortran("blas", "dgemm")
-_daxpy = _fortran("blas", "daxpy")
 _dsyrk = _fortran("blas", "dsyrk")
 _dtrsm = _fortran("blas", "dtrsm")
 _dpotrf = _fortran("lapack", "dpotrf")
 
 
 @helper
-def row_products(left: Array, right: Array, out: Array) -> None:
-    """out = left @ right.T"""
-    rows, inner = left.shape
-    columns = len(right)
-    if columns > _THIN:
-        _dgemm((_T, _N, columns, rows, inner, 1.0, right, inner, left, inner, 0.0, out, columns))
+def _order(stack: Stack) -> tuple[int, int]:
+    """Whether Fortran must transpose a matrix, and its leading dimension."""
+    if stack.strides[2] == 8:
+        return _N, max(stack.strides[1] // 8, stack.shape[2])
+    return _T, max(stack.strides[2] // 8, stack.shape[1])
+
+
+@kernel
+def multiply_stacks(left: Stack, right: Stack, factor: float, keep: float, out: Stack) -> None:
+    """out = keep * out + factor * left @ right"""
+    groups, rows, columns = out.shape
+    (one, first), (other, second), lead = _order(right), _order(left), _order(out)[1]
+    inner = left.shape[2]
+    for g in range(groups):
+        a, b, c = right[g], left[g], out[g]
+        _dgemm((one, other, columns, rows, inner, factor, a, first, b, second, keep, c, lead))
+
+
+@kernel
+def add_gram(rows: Stack, keep: float, out: Stack) -> None:
+    """The lower triangle of out = keep * out + rows @ rows.T"""
+    (order, first), lead = _order(rows), _order(out)[1]
+    groups, size, inner = rows.shape
+    for g in range(groups):
+        _dsyrk((_U, _N + _T - order, size, inner, 1.0, rows[g], first, keep, out[g], lead))
+
+
+@row_sums(4)
+def _two_by_two(p: Lanes, q: Lanes, u: Lanes, v: Lanes) -> list[Lanes]:
+    return [p * u, p * v, q * u, q * v]
+
+
+@row_sums(2)
+def _two_by_one(p: Lanes, q: Lanes, u: Lanes) -> list[Lanes]:
+    return [p * u, q * u]
+
+
+@kernel
+def products(left: Stack, right: Stack, is_symmetric: bool, out: Stack) -> None:
+    """out = left @ right.T; if that is symmetric, its lower triangle alone."""
+    groups, rows, columns = out.shape
+    if min(rows, columns) > _THIN:
+        if is_symmetric:
+            add_gram(left, 0.0, out)
+        else:
+            multiply_stacks(left, swapped(right), 1.0, 0.0, out)
         return
-    # Two columns a pass, since fetching a row costs more than multiplying it.
-    for k in range(0, columns, 2):
-        partner = min(k + 1, columns - 1)
-        one, other = right[k], right[partner]
-        for i in range(rows):
-            row, first, second = left[i], 0.0, 0.0
-            for j in range(inner):
-                first += row[j] * one[j]
-                second += row[j] * other[j]
-            out[i, k], out[i, partner] = first, second
+    if rows < columns:
+        left, right, out, rows, columns = right, left, swapped(out), columns, rows
+    # Two rows at a time, since fetching a row costs more than multiplying it.
+    for top in range((rows + 1) // 2):
+        i, n = 2 * top, min(2 * top + 1, rows - 1)
+        width = n + 1 if is_symmetric else columns
+        for half in range(width // 2):
+            k = 2 * half
+            for g in range(groups):
+                found = _two_by_two(left[g, i], left[g, n], right[g, k], right[g, k + 1])
+                out[g, i, k], out[g, i, k + 1], out[g, n, k], out[g, n, k + 1] = found
+        if width % 2:
+            k = width - 1
+            for g in range(groups):
+                out[g, i, k], out[g, n, k] = _two_by_one(left[g, i], left[g, n], right[g, k])
 
 
-@helper
-def add_product(left: Array, right: Array, factor: float, out: Array) -> None:
-    """out += factor * left[:, :len(right)] @ right"""
-    inner, columns = right.shape
-    rows, stride = left.shape
+@row_update
+def _add_two(out: Lanes, base: Lanes, a: Lanes, x: Lanes, b: Lanes, y: Lanes) -> Lanes:
+    return base + a * x + b * y
+
+
+@kernel
+def combine(base: Stack, factor: float, weights: Stack, rows: Stack, out: Stack) -> None:
+    """out = base + factor * weights @ rows, where `base` may be `out` itself."""
+    groups, height, inner = weights.shape
     if inner > _THIN:
-        _dgemm(
-            (_N, _N, columns, rows, inner, factor, right, columns, left, stride, 1.0, out, columns)
-        )
+        if base.ctypes.data != out.ctypes.data:
+            for g in range(groups):
+                for i in range(height):
+                    assign(out[g, i], base[g, i])
+        multiply_stacks(weights, rows, factor, 1.0, out)
         return
-    for k in range(0, inner, 2):
-        partner = min(k + 1, inner - 1)
-        one, other = right[k], right[partner]
-        for i in range(rows):
-            row, first, second = out[i], factor * left[i, k], factor * left[i, partner]
-            if partner == k:
-                for j in range(columns):
-                    row[j] += first * one[j]
-            else:
-                for j in range(columns):
-                    row[j] += first * one[j] + second * other[j]
+    for i in range(height):
+        source = base
+        for half in range(inner // 2):
+            k = 2 * half
+            for g in range(groups):
+                a, b = factor * weights[g, i, k], factor * weights[g, i, k + 1]
+                _add_two(out[g, i], source[g, i], a, rows[g, k], b, rows[g, k + 1])
+            source = out
+        if inner % 2:
+            k = inner - 1
+            for g in range(groups):
+                assign_line(out[g, i], source[g, i], factor * weights[g, i, k], rows[g, k])
 
 
-@helper
-def add_rows(count: int, factor: float, source: Array, target: Array) -> None:
-    """target[:count] += factor * source[:count]"""
-    _daxpy((count * source.shape[1], factor, source, 1, target, 1))
-
-
-@helper
-def add_dense(values: Array, rows: int, right: Array, factor: float, out: Array) -> None:
-    """out += factor * values.reshape(rows, -1) @ right"""
-    inner, columns = right.shape
-    _dgemm((_N, _N, columns, rows, inner, factor, right, columns, values, inner, 1.0, out, columns))
-
-
-@helper
-def add_column_products(left: Array, right: Array, out: Array) -> None:
-    """out += left.T @ right"""
-    inner, rows = left.shape
-    columns = right.shape[1]
-    _dgemm((_N, _T, columns, rows, inner, 1.0, right, columns, left, rows, 1.0, out, columns))
-
-
-@helper
-def add_gram(matrix: Array, out: Array) -> None:
-    """The lower triangle of out += matrix.T @ matrix"""
-    inner, size = matrix.shape
-    _dsyrk((_U, _N, size, inner, 1.0, matrix, size, 1.0, out, size))
-
-
-@helper
-def cholesky(matrix: Array) -> bool:
-    """Overwrite the lower triangle with its factor; False unless positive definite."""
-    size = len(matrix)
+@kernel
+def cholesky(stack: Stack) -> None:
+    """Overwrite the lower triangles with their factors. A failure leaves a pivot that is not
+    positive, or is NaN."""
+    groups, size, _ = stack.shape
     if size > _SMALL:
-        # On failure LAPACK leaves the offending pivot, not positive, on the diagonal.
-        _dpotrf((_U, size, matrix, size, 0))
-    else:
-        for i in range(size):
-            for k in range(i + 1):
-                rest = matrix[i, k]
-                for j in range(k):
-                    rest -= matrix[i, j] * matrix[k, j]
-                matrix[i, k] = rest / matrix[k, k] if k < i else rest**0.5
-    positive = True
+        for g in range(groups):
+            _dpotrf((_U, size, stack[g], _order(stack)[1], 0))
+        return
     for i in range(size):
-        positive &= 0.0 < matrix[i, i] < 1e300
-    return positive
+        for k in range(i + 1):
+            for j in range(k):
+                for g in range(groups):
+                    stack[g, i, k] -= stack[g, i, j] * stack[g, k, j]
+            for g in range(groups):
+                stack[g, i, k] = stack[g, i, k] / stack[g, k, k] if k < i else stack[g, i, i] ** 0.5
 
 
-@helper
-def solve_triangle(lower: Array, right: Array, transposed: bool) -> None:
+@kernel
+def solve_triangle(lower: Stack, transposed: bool, right: Stack) -> None:
     """right = inv(lower) @ right, or inv(lower.T) @ right"""
-    size, columns = right.shape
+    groups, size, columns = right.shape
     if size > _SMALL:
-        _dtrsm(
-            (_R, _U, _T if transposed else _N, _N, columns, size, 1.0, lower, size, right, columns)
-        )
+        order, first, lead = _T if transposed else _N, _order(lower)[1], right.strides[1] // 8
+        for g in range(groups):
+            _dtrsm((_R, _U, order, _N, columns, size, 1.0, lower[g], first, right[g], lead))
         return
+    factor = swapped(lower) if transposed else lower
     for count in range(size):
         i = size - 1 - count if transposed else count
         for earlier in range(count):
             k = size - 1 - earlier if transposed else earlier
-            weight = lower[k, i] if transposed else lower[i, k]
-            for j in range(columns):
-                right[i, j] -= weight * right[k, j]
-        inverse = 1.0 / lower[i, i]
-        for j in range(columns):
-            right[i, j] *= inverse
+            if columns == 1:
+                for g in range(groups):
+                    right[g, i, 0] -= factor[g, i, k] * right[g, k, 0]
+            else:
+                for g in range(groups):
+                    assign_line(right[g, i], right[g, i], -factor[g, i, k], right[g, k])
+        if columns == 1:
+            for g in range(groups):
+                right[g, i, 0] /= factor[g, i, i]
+        else:
+            for g in range(groups):
+                multiply(right[g, i], 1.0 / factor[g, i, i])
 
 
-@helper
-def solve_vector(lower: Array, vector: Array) -> float:
-    """vector = inv(lower) @ vector; returns its squared length."""
-    length = 0.0
-    for i in range(len(vector)):
-        rest = vector[i]
-        for k in range(i):
-            rest -= lower[i, k] * vector[k]
-        vector[i] = rest / lower[i, i]
-        length += vector[i] ** 2
-    return length
+@kernel
+def fill(stack: Stack, value: float) -> None:
+    for i in range(stack.shape[1]):
+        for g in range(len(stack)):
+            assign(stack[g, i], value)

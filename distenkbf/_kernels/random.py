@@ -12,9 +12,11 @@ from numba import types
 from numpy import float32, float64, int32, uint32, uint64
 
 from .._arrays import Array
-from .compile import address, instruction, strict_helper, strict_kernel
+from .compile import address, instruction, scratch, strict_helper, vectorised_kernel
+from .records import Record, Stack
 
 _BATCH = 256
+_BATCH_DRAWS = 4 * _BATCH
 _LOW = uint64(0xFFFFFFFF)
 _HALF = uint64(32)
 
@@ -82,24 +84,29 @@ def _box_muller(radial: Any, angular: Any) -> Any:
     return radius * (sine if swap else cosine), radius * (cosine if swap else sine)
 
 
-@strict_kernel
-def fill_normals(
-    out: Array,
-    first: int,
-    stop: int,
-    step: int,
-    origin: Array,
-    work: Array,
-    halves: Array,
-    draws: Array,
-) -> None:
+class Origin(Record):
+    """The global position of an array's corner."""
+
+    seed: int
+    stream: int
+    member: int
+
+
+@vectorised_kernel
+def fill_normals(origin: Origin, step: int, first: int, stop: int, out: Stack) -> None:
+    """Overwrite the components from `first` to `stop` of a contiguous stack.
+
+    It rounds alike in its vector and scalar loops, and so on any rank count.
+    """
     groups, components, members = out.shape
-    seed, stream, first_member = origin[0], origin[1], origin[2]
+    seed, stream, first_member = origin.seed, origin.stream, origin.member
     first_quad, skipped = first_member // 4, first_member % 4
     quads = (skipped + members + 3) // 4
     k0, k1 = uint64(seed) & _LOW, uint64(seed) >> _HALF
-    counters, radials, angulars = work[0], work[1], work[2]
-    radial, angular, flat = halves[1], halves[2], address(out, float64)
+    counters, draws = scratch(_BATCH, uint64), scratch(_BATCH_DRAWS, float32)
+    radials, angulars = scratch(_BATCH, uint64), scratch(_BATCH, uint64)
+    radial, angular = address(radials, uint32), address(angulars, uint32)
+    flat = address(out, float64)
     # A batch is several short rows or a piece of a long one, so the vector loops stay full.
     height, width = max(1, _BATCH // max(quads, 1)), min(max(quads, 1), _BATCH)
     for row in range(min(height, stop - first)):
@@ -133,15 +140,9 @@ class Normals:
     """Fills (group, component, member) arrays whose corner is at the given global position."""
 
     def __init__(self, seed: int, purpose: Purpose, group: int = 0, member: int = 0) -> None:
-        origin = np.array([seed, group << 12 | purpose << 8, member], dtype=np.int64)
-        words = np.zeros((3, _BATCH), uint64)
-        self.arguments = origin, words, words.view(uint32), np.zeros(4 * _BATCH, float32)
-
-    def fill(self, out: Array, first: int, stop: int, step: int) -> None:
-        """Overwrite the components from `first` to `stop`."""
-        fill_normals(out, first, stop, step, *self.arguments)
+        self.origin = Origin(seed=seed, stream=group << 12 | purpose << 8, member=member)
 
     def draw(self, components: int, members: int, step: int = 0) -> Array:
         out = np.empty((1, components, members))
-        self.fill(out, 0, components, step)
+        fill_normals(self.origin, step, 0, components, out)
         return out[0]

@@ -1,113 +1,103 @@
-"""The arithmetic of the integrators, and the built-in models' steps. All work in place."""
+"""The built-in models' steps. Each works in place, with the first group of `out` to spare."""
 
 import math
 
-from numpy import float64
+from .calls import Call
+from .compile import kernel
+from .lanes import Lanes, assign, assign_line, row_update
+from .records import Matrix
 
-from .._arrays import Array
-from .compile import address, helper, kernel
-from .linalg import add_rows
 
-
-@kernel
-def euler_step(x: Array, rate: Array, dt: float) -> None:
-    for i in range(x.shape[0]):
-        for j in range(x.shape[1]):
-            x[i, j] += dt * rate[i, j]
+@row_update
+def _grow(x: Lanes, dt: Lanes, rate: Lanes) -> Lanes:
+    return x + dt * (rate * x)
 
 
 @kernel
-def runge_kutta_stage(
-    x: Array, rate: Array, weight: float, reach: float, total: Array, stage: Array
-) -> None:
-    for i in range(x.shape[0]):
-        for j in range(x.shape[1]):
-            slope = rate[i, j]
-            total[i, j] += weight * slope
-            stage[i, j] = x[i, j] + reach * slope
+def ou_step(call: Call) -> None:
+    x, a, dt = call.x, call.a, call.dt
+    for g in range(len(x)):
+        for i in range(x.shape[1]):
+            _grow(x[g, i], dt, a[g, 0])
+
+
+@row_update
+def _flux(out: Lanes, scale: Lanes, rate: Lanes, here: Lanes, below: Lanes) -> Lanes:
+    return scale * rate * (below - here)
+
+
+@row_update
+def _balance(here: Lanes, inflow: Lanes, outflow: Lanes) -> Lanes:
+    return here + (outflow - inflow)
 
 
 @kernel
-def ou_step(t: float, x: Array, a: Array, dt: float) -> None:
-    for i in range(x.shape[0]):
-        for j in range(x.shape[1]):
-            x[i, j] += dt * a[0, j] * x[i, j]
+def heat_step(call: Call) -> None:
+    points, work = call.x.shape[1], call.out[0]
+    scale, last = call.dt * (points / (2 * math.pi)) ** 2, work[2]
+    for g in range(len(call.x)):
+        x, rates, inflow = call.x[g], call.a[g, 0], last
+        # Each row takes the flux in from above and out below; only two fluxes are kept at a time.
+        _flux(last, scale, rates, x[points - 1], x[0])
+        for i in range(points - 1):
+            outflow = work[i & 1]
+            _flux(outflow, scale, rates, x[i], x[i + 1])
+            _balance(x[i], inflow, outflow)
+            inflow = outflow
+        _balance(x[points - 1], inflow, last)
 
 
-# A loop below writes one array only: with more, the compiler gives up on vectorising it.
+@row_update
+def _stress(out: Lanes, speed: Lanes, u: Lanes, damping: Lanes, v: Lanes) -> Lanes:
+    return speed * u + damping * v
 
 
-@helper
-def _add_curvature(field: Array, rates: Array, base: Array, out: Array) -> None:
-    """out = base + rates * (the field's periodic second difference)"""
-    points = len(field)
-    for i in range(points):
-        above = field[i - 1]
-        here = field[i]
-        below = field[i + 1 - points]
-        start = base[i]
-        written = out[i]
-        for j in range(len(here)):
-            written[j] = start[j] + rates[j] * (above[j] + below[j] - 2 * here[j])
-
-
-@kernel
-def heat_step(x: Array, a: Array, dt: float, work: Array) -> None:
-    points, members = x.shape
-    scale, rates, last = dt * (points / (2 * math.pi)) ** 2, a[0], work[2]
-    # Each row takes the flux in from above and out below; only two fluxes are kept at a time.
-    for j in range(members):
-        last[j] = scale * rates[j] * (x[0, j] - x[points - 1, j])
-    inflow = last
-    for i in range(points):
-        here, below, outflow = x[i], x[i + 1 - points], work[i % 2] if i + 1 < points else last
-        for j in range(members if i + 1 < points else 0):
-            outflow[j] = scale * rates[j] * (below[j] - here[j])
-        for j in range(members):
-            here[j] += outflow[j] - inflow[j]
-        inflow = outflow
+@row_update
+def _add_curvature(v: Lanes, scale: Lanes, above: Lanes, here: Lanes, below: Lanes) -> Lanes:
+    return v + scale * ((above - here) + (below - here))
 
 
 @kernel
-def wave_step(x: Array, a: Array, dt: float, work: Array) -> None:
+def wave_step(call: Call) -> None:
     """Symplectic Euler: the velocity first, then the displacement with the new velocity."""
-    points, members = len(x) // 2, x.shape[1]
-    scale = dt * (points / (2 * math.pi)) ** 2
-    u, v, rates, damped = x[:points], x[points:], work[0], work[1:]
-    for j in range(members):
-        rates[j] = scale * a[1, j]
-    _add_curvature(v, rates, v, damped)
-    for j in range(members):
-        same = j > 0 and a[0, j] == a[0, j - 1]
-        rates[j] = rates[j - 1] if same else scale * math.exp(a[0, j])
-    _add_curvature(u, rates, damped, v)
-    add_rows(points, dt, v, u)
+    points, dt, work = call.x.shape[1] // 2, call.dt, call.out[0]
+    scale, speeds = dt * (points / (2 * math.pi)) ** 2, work[points]
+    for g in range(len(call.x)):
+        x, a = call.x[g], call.a[g]
+        for j in range(len(speeds)):
+            speeds[j] = speeds[j - 1] if j > 0 and a[0, j] == a[0, j - 1] else math.exp(a[0, j])
+        for i in range(points):
+            _stress(work[i], speeds, x[i], a[1], x[points + i])
+        for i in range(points):
+            above, below = i - 1 if i else points - 1, i + 1 if i + 1 < points else 0
+            _add_curvature(x[points + i], scale, work[above], work[i], work[below])
+            assign_line(x[i], x[i], dt, x[points + i])
 
 
-@helper
-def _lorenz96_rate(x: Array, forcing: Array, out: Array) -> None:
+@row_update
+def _advection(out: Lanes, far: Lanes, near: Lanes, here: Lanes, ahead: Lanes, F: Lanes) -> Lanes:
+    return (ahead - far) * near - here + F
+
+
+@kernel
+def _lorenz96_rate(x: Matrix, a: Matrix, out: Matrix) -> None:
     size = len(x)
     for i in range(size):
-        far, near, here, ahead, written = x[i - 2], x[i - 1], x[i], x[i + 1 - size], out[i]
-        for j in range(len(here)):
-            written[j] = (ahead[j] - far[j]) * near[j] - here[j] + forcing[j]
+        _advection(out[i], x[i - 2], x[i - 1], x[i], x[i + 1 - size], a[0])
 
 
 @kernel
-def lorenz96_step(x: Array, a: Array, dt: float, work: Array) -> None:
+def lorenz96_step(call: Call) -> None:
     """The classical fourth-order Runge-Kutta step."""
-    size = len(x)
+    size, dt, work = call.x.shape[1], call.dt, call.out[0]
     rate, stage, start = work[:size], work[size : 2 * size], work[2 * size :]
-    now = address(x, float64)
-    kept = address(start, float64)
-    slope = address(rate, float64)
-    moved = address(stage, float64)
-    for k in range(x.size):
-        kept[k] = now[k]
-    _lorenz96_rate(x, a[0], rate)
-    for weight, reach in ((1 / 6, 0.5), (1 / 3, 0.5), (1 / 3, 1.0)):
-        add_rows(size, weight * dt, rate, x)
-        for k in range(x.size):
-            moved[k] = kept[k] + reach * dt * slope[k]
-        _lorenz96_rate(stage, a[0], rate)
-    add_rows(size, dt / 6, rate, x)
+    for g in range(len(call.x)):
+        x = call.x[g]
+        for i in range(size):
+            assign(start[i], x[i])
+            assign(stage[i], x[i])
+        for weight, reach in ((1 / 6, 0.5), (1 / 3, 0.5), (1 / 3, 1.0), (1 / 6, 0.0)):
+            _lorenz96_rate(stage, call.a[g], rate)
+            for i in range(size):
+                assign_line(x[i], x[i], weight * dt, rate[i])
+                assign_line(stage[i], start[i], reach * dt, rate[i])

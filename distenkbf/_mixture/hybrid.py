@@ -11,35 +11,42 @@ from typing import Any
 import numpy as np
 
 from .._arrays import Array, blocks
-from .._baselines.feedback import FeedbackParticleFilter
-from .._ensemble.enkbf import EnKBF
-from .._ensemble.filter import Filter, State, walk_rates
+from .._baselines.feedback import feedback_analysis, feedback_settings
+from .._ensemble.analysis import TOTAL
+from .._ensemble.filter import Filter, Rows, State, divergence, only_row, walk_rates
+from .._ensemble.groups import Groups
 from .._ensemble.weights import effective_size, normalised, tempering_power, weighted_mean_and_std
 from .._errors import InputError
 from .._kernels.random import Normals, Purpose
-from .._kernels.scores import DENSITY, LATEST, TOTAL
 from .._parallel.layout import Layout
 from .._problem.problem import Problem
+from .._problem.readings import Readings, is_kept
 from .._problem.settings import HybridSettings
 from .alignment import align
 from .lattice import stratified_normals
 from .transport import mixing_matrix, restore_covariance, squared_distances
+from .weighing import EVIDENCE, TRANSPORTS, weigh_groups
 
 # Tempering lets one transport spend no more of the groups than leaves this share effective.
 _TEMPERED_SHARE = 0.5
 
 
-def state_filter(
+def state_filters(
     problem: Problem,
     settings: HybridSettings,
     layout: Layout,
     seed: int,
-    time: float,
+    readings: Readings,
     parameters: Array,
-    shared_noise: bool,
-) -> EnKBF:
-    kind = EnKBF if settings.state_filter == "enkbf" else FeedbackParticleFilter
-    return kind(problem, settings, layout, seed, time, parameters, shared_noise)
+    is_shared: bool,
+) -> Groups:
+    """A group for each column of parameters."""
+    if settings.state_filter == "enkbf":
+        return Groups(problem, settings, layout, seed, readings, parameters, is_shared=is_shared)
+    return Groups(
+        problem, feedback_settings(problem, settings), layout, seed, readings, parameters,
+        is_shared=is_shared, analysis=feedback_analysis(problem, layout.team),
+    )  # fmt: skip
 
 
 class Hybrid(Filter):
@@ -48,7 +55,7 @@ class Hybrid(Filter):
     def __init__(
         self, problem: Problem, settings: HybridSettings, layout: Layout, seed: int, time: float
     ) -> None:
-        super().__init__(problem, time)
+        super().__init__(problem, time, settings.dt)
         priors, groups = problem.parameters, layout.groups
         if not priors.count:
             raise InputError(
@@ -58,48 +65,53 @@ class Hybrid(Filter):
         self.layout, self.sample_size, self._settings = layout, groups, settings
         self.unbounded = priors.unbounded(stratified_normals(priors.count, groups, seed))
         is_shared = settings.noise == "shared"
-        self._inner = state_filter(problem, settings, layout, seed, time, self.unbounded, is_shared)
-        self.members, self.gate = self._inner.members, self._inner.gate
+        self._groups = state_filters(
+            problem, settings, layout, seed, self.readings, self.unbounded, is_shared
+        )
+        self._mixture = weigh_groups(self._groups, settings.threshold)
+        self.members, self.log_weights = self._groups.members, self._mixture.log_weights
         self._aligns = not is_shared if settings.align is None else settings.align
-        self.resolved = self._inner.resolved | {"align": self._aligns}
+        self.resolved = {"innovation": self._groups.innovation, "align": self._aligns}
         self._walk = walk_rates(priors, settings.random_walk)
         self._walk_normals = Normals(seed, Purpose.WALK)
-        self.log_weights = np.full(groups, -math.log(groups))
-        self._evidence, self._size, self._transports = 0.0, float(groups), 0
 
-    def advance(self, time: float, reading: Array, carried: Array | None) -> None:
-        inner, span, self.time = self._inner, time - self.time, time
-        if self._walk is not None and span:
-            kicks = self._walk_normals.draw(
-                len(self._walk), self.layout.groups, inner.ensemble.draws
-            )
-            inner.ensemble.draws += 1
-            self._set_parameters(self.unbounded + span**0.5 * self._walk[:, None] * kicks)
-        inner.advance(time, reading, carried)
-        densities = self.layout.all_groups(inner.scores[:, DENSITY])
-        log_weights = self.log_weights + densities
-        if log_weights.max() == -np.inf:
-            raise self._divergence("Every group's state")
-        self.log_weights, gain = normalised(log_weights)
-        self._evidence += gain
-        self._size = effective_size(self.log_weights)
-        threshold = self._settings.threshold * self.layout.groups
-        if self._size <= threshold or (threshold and densities.min() == -np.inf):
-            self._transport()
+    def advance(self, stop: int, every: int = 0) -> list[Rows]:
+        readings, groups, history = self.readings, self._groups, []
+        while readings.row < stop:
+            if self._walk is not None:
+                self._wander(self._walk, readings.times[readings.row] - readings.time)
+            history += groups.take(stop if self._walk is None else readings.row + 1, every)
+            if self._mixture.totals[EVIDENCE] == -math.inf:
+                raise divergence(readings.time, "Every group's state")
+            if groups.pause[0]:
+                self._transport()
+                history += [groups.moments()] if is_kept(readings, every) else []
+        return history
+
+    def _wander(self, rates: Array, span: float) -> None:
+        ensemble = self._groups.ensemble
+        kicks = self._walk_normals.draw(len(rates), self.layout.groups, ensemble.draws)
+        ensemble.draws += 1
+        self._set_parameters(self.unbounded + span**0.5 * rates[:, None] * kicks)
 
     def _set_parameters(self, unbounded: Array) -> None:
         self.unbounded = np.ascontiguousarray(unbounded)
-        self._inner.ensemble.set_group_parameters(self.unbounded)
+        self._groups.set_parameters(self.unbounded)
+
+    def _set_weights(self, log_weights: Array) -> None:
+        self.log_weights[:], self._groups.weights[:] = log_weights, np.exp(log_weights)
 
     def _transport(self) -> None:
-        settings, layout, inner = self._settings, self.layout, self._inner
+        settings, layout, inner = self._settings, self.layout, self._groups
         alive = np.isfinite(self.log_weights)
         wanted = min(_TEMPERED_SHARE, settings.threshold) * alive.sum()
         power = tempering_power(self.log_weights, wanted) if settings.tempering else 1.0
         weights = np.exp(normalised(power * self.log_weights)[0])
         spread = np.empty(0)
         if self._aligns or settings.distance == "extended":
-            mean, spread = inner.moments(self.members, self.problem.states, weights)
+            inner.weights[:] = weights
+            mixed = self.estimate()
+            mean, spread = mixed["state_mean"], mixed["state_std"]
             spread[spread <= 1e-12 * abs(mean)] = 0
         state_cost = self._state_distances(spread) if settings.distance == "extended" else None
         blur = settings.regularisation if settings.transport == "sinkhorn" else None
@@ -119,10 +131,9 @@ class Hybrid(Filter):
             restore_covariance(moved, self.unbounded, weights) if settings.second_order else moved
         )
         # The part of the weights that tempering held back travels with the groups.
-        self.log_weights = normalised(
-            mixing @ ((1 - power) * np.where(alive, self.log_weights, 0))
-        )[0]
-        self._transports += 1
+        held_back = mixing @ ((1 - power) * np.where(alive, self.log_weights, 0))
+        self._set_weights(normalised(held_back)[0])
+        self._mixture.totals[TRANSPORTS] += 1
 
     def _state_distances(self, spread: Array) -> Array:
         """On root, between the groups' state means, each in units of its sd in the mixture."""
@@ -138,49 +149,31 @@ class Hybrid(Filter):
         return cost
 
     def estimate(self) -> dict[str, Any]:
-        sample, weights = self.posterior()
-        state = self._inner.moments(self.members, self.problem.states, weights)
-        parameter = weighted_mean_and_std(sample, weights)
-        return {
-            "state_mean": state[0],
-            "state_std": state[1],
-            "parameter_mean": parameter[0],
-            "parameter_std": parameter[1],
-            "log_evidence": self._evidence,
-            "ess": self._size,
-            "transports": self._transports,
-            "innovation": self._averaged(self._inner.tallies[:, LATEST]),
-        }
+        return only_row(self._groups.moments())
 
     def posterior(self) -> tuple[Array, Array]:
         return self.problem.parameters.estimated(self.unbounded), np.exp(self.log_weights)
 
     def snapshot(self) -> tuple[Array, Array]:
-        return self._inner.snapshot()
+        return self._groups.snapshot()
 
     def innovation_tallies(self) -> Array:
-        return self._averaged(self._inner.tallies)
-
-    def _averaged(self, values: Array) -> Array:
-        """The weighted mean over all groups of values per local group."""
         layout = self.layout
         weights = np.exp(self.log_weights[layout.local.groups]) * layout.team.is_root
-        return layout.comm.sum(np.einsum("g,g...->...", weights, values, order="C"))
+        return layout.comm.sum(np.einsum("g,g...->...", weights, self._groups.tallies, order="C"))
 
     def save(self) -> State:
-        return self._inner.save() | {
+        return self._groups.save() | {
             "unbounded": self.unbounded,
             "log_weights": self.log_weights,
-            "progress": np.array([self._evidence, self._size, self._transports]),
+            "progress": self._mixture.totals,
         }
 
     def restore(self, state: State) -> None:
-        self._inner.time = self.time
-        self._inner.restore(state)
+        self._groups.restore(state)
         self._set_parameters(state["unbounded"])
-        self.log_weights = state["log_weights"]
-        self._evidence, self._size, transports = state["progress"].tolist()
-        self._transports = int(transports)
+        self._set_weights(state["log_weights"])
+        self._mixture.totals[:] = state["progress"]
 
     def doubts(self) -> list[str]:
         """About the online estimate; refinement replaces both it and these."""

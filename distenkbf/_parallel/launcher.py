@@ -73,7 +73,8 @@ def launched_world() -> Any:
     from mpi4py import MPI
 
     if not MPI.Is_initialized():
-        MPI.Init_thread(MPI.THREAD_FUNNELED)
+        # Only at this level does a waiting MPICH rank yield its core to one that has work.
+        MPI.Init_thread(MPI.THREAD_MULTIPLE if "MPICH" in library else MPI.THREAD_FUNNELED)
     if MPI.COMM_WORLD.size == 1 and launch.size:
         raise _mismatch(launch, library)
     return MPI.COMM_WORLD

@@ -1,7 +1,6 @@
 """The built-in models. Each is a compiled step with its own Q, x0 and parameters."""
 
-import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Annotated, Any
 
@@ -11,6 +10,8 @@ from pydantic import Field, NonNegativeFloat
 from .._arrays import Array
 from .._errors import InputError, suggest
 from .._kernels import stepping
+from .._kernels.calls import Call
+from .._kernels.compile import Kernel
 from .._validation import Table, validate
 
 _Points = Annotated[int, Field(ge=4, le=10**8)]
@@ -18,22 +19,25 @@ _Points = Annotated[int, Field(ge=4, le=10**8)]
 
 @dataclass(frozen=True)
 class Builtin:
-    advance: Callable[[float, Array, Array, float], None]
+    step: Kernel[[Call], None]
+    work_rows: int
     parameters: dict[str, float]
     Q: Any
     x0: Any
     coordinates: Array | None = None
     period: float | None = None
 
-
-def _with_work(kernel: Any, rows: int) -> Callable[[float, Array, Array, float], None]:
-    work = functools.lru_cache(1)(lambda members: np.empty((rows, members)))
-    return lambda t, x, a, dt: kernel(x, a, dt, work(x.shape[1]))
+    def advance(self, t: float, x: Array, a: Array, dt: float) -> None:
+        """One step in place, from Python."""
+        rows, work = np.ascontiguousarray(x), np.empty((1, self.work_rows, x.shape[1]))
+        self.step(Call(t=t, dt=dt, x=rows[None], a=np.ascontiguousarray(a)[None], out=work))
+        if rows is not x:
+            x[...] = rows
 
 
 class _OrnsteinUhlenbeck(Table):
     def build(self) -> Builtin:
-        return Builtin(stepping.ou_step, {"a": -0.5}, 0.5, [0.5])
+        return Builtin(stepping.ou_step, 1, {"a": -0.5}, 0.5, [0.5])
 
 
 class _Heat(Table):
@@ -42,8 +46,8 @@ class _Heat(Table):
 
     def build(self) -> Builtin:
         dx = 2 * np.pi / self.points
-        advance, grid = _with_work(stepping.heat_step, 3), dx * np.arange(self.points)
-        return Builtin(advance, {"theta": 1.0}, self.intensity * dx, 0 * grid, grid, 2 * np.pi)
+        grid, Q = dx * np.arange(self.points), self.intensity * dx
+        return Builtin(stepping.heat_step, 3, {"theta": 1.0}, Q, 0 * grid, grid, 2 * np.pi)
 
 
 class _Wave(Table):
@@ -55,7 +59,8 @@ class _Wave(Table):
         spectrum = (1 + np.fft.fftfreq(self.points, 1 / self.points) ** 2) ** -2.0
         field = np.fft.ifft(spectrum / spectrum.mean()).real[abs(index[:, None] - index)]
         return Builtin(
-            _with_work(stepping.wave_step, self.points + 1),
+            stepping.wave_step,
+            self.points + 1,
             {"log_c": 0.0, "gamma": 0.001},
             np.repeat([0.0, self.delta**2 / dx], self.points),
             {"mean": np.zeros(2 * self.points), "cov": np.kron(np.eye(2), field)},
@@ -68,9 +73,9 @@ class _Lorenz96(Table):
     points: _Points = 40
 
     def build(self) -> Builtin:
-        advance = _with_work(stepping.lorenz96_step, 3 * self.points)
+        step, grid = stepping.lorenz96_step, np.arange(self.points) * 1.0
         start = {"mean": np.eye(1, self.points)[0], "cov": 0.001}
-        return Builtin(advance, {"F": 8.0}, 0.0, start, np.arange(self.points) * 1.0, self.points)
+        return Builtin(step, 3 * self.points, {"F": 8.0}, 0.0, start, grid, self.points)
 
 
 _MODELS: dict[str, Any] = {

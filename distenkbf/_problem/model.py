@@ -85,15 +85,6 @@ class Equation:
         shape = (len(x), value.shape[1], x.shape[1]) if mixes else x.shape
         return as_rows(value, shape, "The model's sigma")
 
-    def advance_with_sigma(self, t: float, x: Array, a: Array, dt: float, kicks: Array) -> None:
-        """One Itô step: σ is taken at the start. `kicks` are the Brownian increments."""
-        amplitude = self.amplitude(t, x, a)
-        noise = (
-            amplitude * kicks if amplitude.ndim == 2 else np.einsum("ikj,kj->ij", amplitude, kicks)
-        )
-        self.advance(t, x, a, dt)
-        x += noise
-
 
 def parse_start(x0: Any) -> tuple[Array | None, Any]:
     if x0 is None:

@@ -6,7 +6,6 @@ support: u is the parameter itself (normal), its log (lognormal), or its normal 
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from enum import IntEnum
 from typing import Any
 
 import numpy as np
@@ -14,25 +13,18 @@ from pydantic import PositiveFloat, PositiveInt
 
 from .._arrays import Array, finite_array
 from .._errors import InputError, suggest
-from .._kernels.moments import to_natural
+from .._kernels.transforms import LOGNORMAL, NORMAL, OTHER, UNIFORM, to_natural
 from .._validation import Table, validate
 from .covariance import checked_covariance, dense, roots
 
 _MAX_PARAMETERS = 5000
 
 
-class Shape(IntEnum):
-    NORMAL = 0
-    LOGNORMAL = 1
-    UNIFORM = 2
-    OTHER = 3
-
-
 @dataclass(frozen=True)
 class _Prior:
     mean: Array
     covariance: Array
-    shape: Shape = Shape.NORMAL
+    shape: int = NORMAL
     low: float = 0.0
     high: float = 1.0
     distribution: Any = None
@@ -77,12 +69,12 @@ def _from_table(table: Mapping[str, Any], name: str) -> _Prior:
         return _normal(validate(_Normal, options, f"{name}."), name)
     if family == "lognormal":
         log = validate(_Lognormal, options, f"{name}.")
-        return _Prior(np.full(log.size, log.mu), np.full(log.size, log.sigma**2), Shape.LOGNORMAL)
+        return _Prior(np.full(log.size, log.mu), np.full(log.size, log.sigma**2), LOGNORMAL)
     if family == "uniform":
         flat = validate(_Uniform, options, f"{name}.")
         if flat.low >= flat.high:
             raise InputError(f"{name} needs low < high, but has {flat.low} and {flat.high}.")
-        return _Prior(np.zeros(flat.size), np.ones(flat.size), Shape.UNIFORM, flat.low, flat.high)
+        return _Prior(np.zeros(flat.size), np.ones(flat.size), UNIFORM, flat.low, flat.high)
     hint = suggest(family, ["normal", "uniform", "lognormal"])
     raise InputError(f"{name}.dist = {family!r} is not a known prior. {hint}")
 
@@ -106,7 +98,7 @@ def _from_scipy(frozen: Any, name: str) -> _Prior:
     if frozen.dist.name == "lognorm" and low == 0:
         sigma = frozen.args[0] if frozen.args else frozen.kwds["s"]
         return _from_table({"dist": "lognormal", "mu": np.log(median), "sigma": sigma}, name)
-    return _Prior(np.zeros(1), np.ones(1), Shape.OTHER, distribution=frozen)
+    return _Prior(np.zeros(1), np.ones(1), OTHER, distribution=frozen)
 
 
 class Parameters:
@@ -147,10 +139,11 @@ class Parameters:
                 f"{self.count} unknown parameters exceed the limit of {_MAX_PARAMETERS}."
             )
         self.fixed = np.array(fixed, dtype=float)
-        self._transforms = np.array(transforms, dtype=float).reshape(-1, 4)
-        self.estimated_rows = self._transforms[:, 0].astype(int)
-        self._others = [(rows.start, p) for rows, p in self._priors if p.shape == Shape.OTHER]
-        self.all_normal = all(prior.shape == Shape.NORMAL for _, prior in self._priors)
+        self.transforms = np.array(transforms, dtype=float).reshape(-1, 4)
+        self.estimated_rows = self.transforms[:, 0].astype(int)
+        self._others = [(rows.start, p) for rows, p in self._priors if p.shape == OTHER]
+        self.has_others = bool(self._others)
+        self.all_normal = all(prior.shape == NORMAL for _, prior in self._priors)
         self.mean, self.root = np.zeros(self.count), np.zeros((self.count, self.count))
         for rows, prior in self._priors:
             self.mean[rows] = prior.mean
@@ -160,13 +153,12 @@ class Parameters:
         """u from (parameter, n) scores that are standard normal under the prior."""
         return self.mean[:, None] + self.root @ scores
 
-    def fill(self, unbounded: Array, first: int, natural: Array) -> None:
-        """Write the estimated rows of (group, Na, member) `natural` from unbounded[:, first:]."""
-        to_natural(unbounded, first, self._transforms, natural)
+    def fill_others(self, unbounded: Array, natural: Array) -> None:
+        """The rows of (group, Na, member) `natural` whose priors no kernel knows."""
         for k, prior in self._others:
             from scipy.special import ndtr
 
-            score, frozen = unbounded[:, first + k], prior.distribution
+            score, frozen = unbounded[:, k], prior.distribution
             tail = ndtr(-abs(score))
             values = np.where(score < 0, frozen.ppf(tail), frozen.isf(tail))
             natural[:, self.estimated_rows[k]] = values
@@ -175,7 +167,9 @@ class Parameters:
         """The model's `a`, (Na, n), from (parameter, n) unbounded values."""
         a = np.repeat(self.fixed[None, :, None], unbounded.shape[1], axis=2)
         if self.count:
-            self.fill(np.ascontiguousarray(unbounded)[None], 0, a)
+            values = np.ascontiguousarray(unbounded)[None]
+            to_natural(values, self.transforms, a)
+            self.fill_others(values, a)
         return a[0]
 
     def estimated(self, unbounded: Array) -> Array:

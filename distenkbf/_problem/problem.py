@@ -6,6 +6,7 @@ import numpy as np
 
 from .._arrays import Array
 from .._errors import InputError
+from .calling import Functions
 from .covariance import Covariance, is_singular
 from .data import Data
 from .functions import try_out
@@ -43,7 +44,9 @@ class Problem:
         self.start_cov = Covariance(model.start_cov, self.states, "x0.cov", a, far)
         self.Q = Covariance(model.Q, self.states, "Q", a, far)
         self.brownian_motions, self.sigma_varies = 0, False
+        self._t, self._dt = t, dt
         self.responses = self._try_functions(t, dt, a)
+        self.functions = Functions(model, self.operator)
         self.observed = self.operator.size
         if data is not None and data.values.shape[1] != self.observed:
             raise InputError(
@@ -65,11 +68,27 @@ class Problem:
             "in order. Give x0 as numbers instead."
         )
 
+    def near_start(self, reaches: Array) -> Array:
+        """A state for each reach, a share of x0's own size by which it may differ from that."""
+        wobble = np.sin(np.outer(1.0 + np.arange(self.states) * 0.61, np.arange(len(reaches))))
+        return self.start[:, None] + reaches * wobble * np.where(self.start, self.start, 1)[:, None]
+
+    def compile_for(self, steps: float, members: int) -> None:
+        """Compile the user's functions, if this many steps of this many members make that pay."""
+        times = [self._t, self._t + self._dt]
+        if self.data is not None:
+            times = np.linspace(self.data.times[0], self.data.times[-1], 4)[:-1].tolist()
+
+        def probes() -> tuple[list[float], float, Array, Array]:
+            reaches = np.geomspace(0.01, 0.9, 11)
+            return times, self._dt, self.near_start(reaches), self.parameters.probes(len(reaches))
+
+        self.functions.compile_for(steps, members * self.states, probes)
+
     def _try_functions(self, t: float, dt: float, a: Array) -> dict[str, Array]:
         """The functions' results near x0, which also identify them when a run is resumed."""
         model = self.model
-        wobble = np.sin(np.outer(1.0 + np.arange(self.states) * 0.61, np.arange(a.shape[1])))
-        x = self.start[:, None] + 0.01 * wobble * np.where(self.start, self.start, 1)[:, None]
+        x = self.near_start(np.full(a.shape[1], 0.01))
 
         def moved(x: Array, a: Array) -> Array:
             self.advance(t, x, a, dt)

@@ -9,7 +9,11 @@ from pydantic import Field, PositiveFloat, PositiveInt
 
 from .._arrays import BLOCK_VALUES, Array, blocks
 from .._errors import InputError, RunError
+from .._kernels.calls import Function, apply
+from .._kernels.compile import kernel
+from .._kernels.lanes import assign, assign_line
 from .._kernels.random import Normals, Purpose
+from .._kernels.records import Record, Stack, Vector
 from .._validation import Table
 from .covariance import roots
 from .data import Data, Truth, kept_rows
@@ -46,11 +50,33 @@ def _draws(root: Array, seeds: Sequence[int], purpose: Purpose, span: slice) -> 
     return out
 
 
+class _Walker(Record):
+    advance: Function
+    diffuse: Function
+
+
+@kernel
+def _walk(walker: _Walker, starts: Vector, dts: Vector, noise: Stack, path: Stack) -> None:
+    """Take the steps, and keep the states after each. With a sigma, `noise` is Brownian."""
+    x, diffusion = walker.advance.call.x[0], walker.diffuse.call
+    for step in range(len(starts)):
+        kicks = noise[step]
+        if len(diffusion.out):
+            for i in range(len(kicks)):
+                assign(diffusion.noise[0, i], kicks[i])
+            apply(walker.diffuse, starts[step], 1.0)
+            kicks = diffusion.out[0]
+        apply(walker.advance, starts[step], dts[step])
+        for i in range(len(x)):
+            assign_line(x[i], x[i], 1.0, kicks[i])
+            assign(path[step, i], x[i])
+
+
 def simulate_paths(
     problem: Problem, times: Array, counts: Array, seeds: Sequence[int], a: Array, keep: Array
 ) -> Paths:
     """One path a seed, with counts[k] model steps from row k to the next."""
-    model, operator, kind = problem.model, problem.operator, problem.kind
+    operator, kind, functions = problem.operator, problem.kind, problem.functions
     start_root = roots(problem.start_cov.stack(a))
     x = problem.start[:, None] + _draws(start_root, seeds, Purpose.TRUTH_START, slice(0, 1))[0]
     ends = np.concatenate([[0], np.cumsum(counts)])
@@ -61,7 +87,13 @@ def simulate_paths(
         values[0] = operator(float(times[0]), x, a)
     has_sigma = problem.brownian_motions > 0
     root = np.ones((1, problem.brownian_motions)) if has_sigma else roots(problem.Q.stack(a))
-    advance, spans = problem.advance, np.diff(times)
+    problem.compile_for(ends[-1], len(seeds))
+    bound, kicks = (
+        (x[None], np.ascontiguousarray(a)[None]),
+        np.zeros((1, root.shape[1], len(seeds))),
+    )
+    walker = _Walker(advance=functions.advance(*bound), diffuse=functions.diffuse(*bound, kicks))
+    spans = np.diff(times)
 
     for block in blocks(0, int(ends[-1]), max(x.size, 128), 16 * BLOCK_VALUES):
         steps = np.arange(block.start, block.stop)
@@ -71,13 +103,7 @@ def simulate_paths(
         noise = _draws(root, seeds, Purpose.TRUTH_NOISE, block) * np.sqrt(dts)[:, None, None]
         path = np.empty((len(steps) + 1, *x.shape))
         path[0] = x
-        for t, dt, kick, slot in zip(starts.tolist(), dts.tolist(), noise, path[1:], strict=True):
-            if has_sigma:
-                model.advance_with_sigma(t, x, a, dt, kick)
-            else:
-                advance(t, x, a, dt)
-                x += kick
-            slot[...] = x
+        _walk(walker, starts, dts, noise, path[1:])
         finite = np.isfinite(path[1:]).all(axis=(1, 2))
         if not finite.all():
             raise RunError(

@@ -4,9 +4,9 @@ import numpy as np
 
 from .._arrays import Array
 from .._ensemble.filter import Filter
+from .._ensemble.tallies import COUNT, LAGGED, SQUARES
 from .._ensemble.weights import weighted_mean_and_std
 from .._inference.replays import Replays
-from .._kernels.scores import COUNT, LAGGED, SQUARES
 from .._problem.settings import Recipe
 from .._storage.results import Contents
 from . import doubts
@@ -47,6 +47,6 @@ def all_doubts(
         found = filter.doubts() or doubts.online_doubts(contents, problem, is_static, method.name)
     if filter.layout and method.localisation is None:
         found += doubts.size_doubts(problem, filter.layout.members)
-    if filter.gate:
+    if problem.sensor.gate:
         found += doubts.gate_doubts(contents.arrays["row_dropped"])
     return found

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from .._arrays import BLOCK_VALUES, Array
-from .._ensemble.filter import Filter
+from .._ensemble.filter import Filter, Rows
 from .._mixture.hybrid import Hybrid
 from .._parallel.comm import Comm
 from .._parallel.layout import Share
@@ -33,7 +33,7 @@ class Schedule:
     """The rows that enter the history, and those at which the ensemble is kept."""
 
     def __init__(self, rows: int, every: int, snapshots: int) -> None:
-        self.kept = kept_rows(rows, every)
+        self.every, self.kept = every, kept_rows(rows, every)
         self.snapshots = np.unique(
             np.round(np.linspace(rows - 1, 0, min(snapshots, rows), endpoint=snapshots >= rows))
         ).astype(int)
@@ -86,7 +86,7 @@ def plan_contents(
         add("ensemble_state", "snapshot", "group", "member", "state")
         add("ensemble_parameter", "snapshot", "group", "member", "parameter")
         add("ensemble_weight", "snapshot", "group")
-    if filter.gate:
+    if problem.sensor.gate:
         add_axis("row", data.times)
         add("row_dropped", "row")
     if (truth := data.truth) is not None:
@@ -107,46 +107,39 @@ def plan_contents(
 
 
 class Recorder:
-    """`due` is the next row at which `record` must be called."""
+    """Collects the history from a given row on, and takes the snapshots."""
 
     def __init__(
         self, comm: Comm, store: MemoryStore | FileStore, schedule: Schedule, row: int
     ) -> None:
-        self._comm, self._store = comm, store
-        self._kept = schedule.kept.tolist() + [-1]
-        self._snapshots = schedule.snapshots.tolist() + [-1]
-        self._written = self._taken = int(np.searchsorted(schedule.kept, row))
+        self._comm, self._store, self._schedule = comm, store, schedule
+        self._written = int(np.searchsorted(schedule.kept, row))
         self._snapshot = int(np.searchsorted(schedule.snapshots, row))
-        self._waiting: list[dict[str, Any]] = []
-        self._find_due()
+        self._waiting: list[Rows] = []
 
-    def _find_due(self) -> None:
-        row, snapshot = self._kept[self._taken], self._snapshots[self._snapshot]
-        self.due = snapshot if 0 <= snapshot < row else row
+    def advance(self, filter: Filter, stop: int) -> None:
+        snapshots, every = self._schedule.snapshots, self._schedule.every
+        while self._snapshot < len(snapshots) and (due := snapshots[self._snapshot]) < stop:
+            self._waiting += filter.advance(int(due) + 1, every)
+            self._take_snapshot(filter)
+        self._waiting += filter.advance(stop, every)
+        if sum(rows["state_mean"].size for rows in self._waiting) > 4 * BLOCK_VALUES:
+            self.flush()
 
-    def record(self, filter: Filter) -> None:
-        if self.due == self._kept[self._taken]:
-            self._waiting.append(filter.estimate())
-            self._taken += 1
-            if len(self._waiting) * filter.problem.states > 4 * BLOCK_VALUES:
-                self.flush()
-        if self.due == self._snapshots[self._snapshot]:
-            share = owned_share(self._comm, filter)
-            for name, local in zip(
-                ("ensemble_state", "ensemble_parameter"), filter.snapshot(), strict=True
-            ):
-                if local.shape[1]:
-                    self._store.write_share(name, self._snapshot, local, share)
-            weights: Array = filter.posterior()[1] if isinstance(filter, Hybrid) else np.ones(1)
-            self._store.write({"ensemble_weight": weights[None]}, self._snapshot)
-            self._snapshot += 1
-        self._find_due()
+    def _take_snapshot(self, filter: Filter) -> None:
+        share = owned_share(self._comm, filter)
+        names = "ensemble_state", "ensemble_parameter"
+        for name, local in zip(names, filter.snapshot(), strict=True):
+            if local.shape[1]:
+                self._store.write_share(name, self._snapshot, local, share)
+        weights: Array = filter.posterior()[1] if isinstance(filter, Hybrid) else np.ones(1)
+        self._store.write({"ensemble_weight": weights[None]}, self._snapshot)
+        self._snapshot += 1
 
     def flush(self) -> None:
-        if self._waiting:
+        if waiting := self._waiting:
             columns = {
-                name: np.array([row[name] for row in self._waiting], float)
-                for name in self._waiting[0]
+                name: np.concatenate([rows[name] for rows in waiting]) for name in waiting[0]
             }
             self._store.write(columns, self._written)
-            self._written, self._waiting = self._taken, []
+            self._written, self._waiting = self._written + len(columns["state_mean"]), []

@@ -8,12 +8,13 @@ import numpy as np
 
 from .._ensemble.filter import State
 from .._errors import InputError, RunError, Stopped
-from .._inference.factory import make_filter, require_memory
+from .._inference.factory import expected_work, make_filter, require_memory
 from .._inference.replays import Replays
 from .._parallel.comm import Comm
-from .._problem.data import Feed, default_every, substeps
+from .._problem.data import default_every
 from .._problem.functions import blame
 from .._problem.problem import Problem
+from .._problem.readings import feed, seek, substeps
 from .._storage import checkpoints, slabs
 from .._storage.results import Contents, FileStore, MemoryStore, create_file, read_everywhere
 from . import identity
@@ -45,20 +46,22 @@ class Run:
         data, method = request.data, request.method
         start = float(data.times[0])
         span = float(data.times[1] - start) if len(data.times) > 1 else 1.0
-        dt = span / substeps(span, method.dt)
+        dt = span / substeps(span, method.dt or 0.0)
         self._problem = problem = Problem(request.model, request.sensor, data, start, dt)
+        problem.compile_for(*expected_work(method, data))
         self._filter = make_filter(problem, method, comm, request.seed, start, dt)
         self._replays = Replays.plan(problem, method, comm, request.seed, start)
         if method.window > 1:
             data = data.subsampled(method.window, request.sensor.differences)
-        self._data, self._feed = data, Feed(data, request.sensor.is_path)
+        self._data = data
+        feed(self._filter.readings, data.times, data.values)
         rows, output = len(data.times), request.output
         every = output.every or default_every(rows, problem.states + problem.observed)
         self._schedule = Schedule(rows, every, output.snapshots if self._filter.layout else 0)
         refinement = self._replays.resolved if self._replays else {"refine": False}
         chosen = self._filter.resolved | refinement
         self._resolved = resolved_settings(request, chosen, every)
-        self._row, self._dropped = 0, np.empty(0)
+        self._dropped = self._filter.readings.dropped
         self._recorder: Recorder | None = None
         self._deadline = deadline
 
@@ -67,7 +70,7 @@ class Run:
         if finished:
             self._progress.say("This run has already finished; nothing to do.")
             return finished
-        self._progress.say(headline(self._resolved, self._request, self._comm))
+        self._progress.say(headline(self._resolved, self._request, self._problem, self._comm))
         size = max(self._comm.gather_all(self._filter.members.nbytes)) * self._comm.size
         interval = self._request.output.checkpoint_seconds if self._destination else math.inf
         self._pace = Pace(self._comm, self._deadline, interval, size)
@@ -76,11 +79,10 @@ class Run:
                 self._sweep("Filtering")
                 self._end_online_pass()
             while (replays := self._replays) and not replays.refinement.finished:
-                if self._row == 0:
+                if self._filter.readings.row == len(self._data.times):
                     self._start_replay()
                 self._sweep(f"Replay {replays.refinement.passes + 1}")
                 replays.record(self._filter)
-                self._row = 0
         except RunError:
             self._store.mark_failed()
             raise
@@ -95,7 +97,7 @@ class Run:
         contents = plan_contents(
             self._filter, self._data, self._schedule, samples, bool(self._replays)
         )
-        contents.attributes = attributes(self._resolved, self._request, comm)
+        contents.attributes = attributes(self._resolved, self._request, self._problem, comm)
         self._store: MemoryStore | FileStore
         if destination is None:
             require_memory(
@@ -129,30 +131,27 @@ class Run:
             self._restore(state, checkpoint)
             self._store.mark(status="running")
         if state is None or not _section(state, "refinement."):
-            self._recorder = Recorder(comm, self._store, self._schedule, self._row)
+            self._recorder = Recorder(comm, self._store, self._schedule, self._filter.readings.row)
         return None
 
     def _sweep(self, label: str) -> None:
         """Take the filter through the remaining rows."""
-        filter, recorder, rows = self._filter, self._recorder, len(self._feed)
-        advance = filter.advance
-        self._progress.begin(label, self._row, rows)
-        while self._row < rows:
-            row, due = self._row, recorder.due if recorder else -1
-            stop = min(rows, row + self._pace.rows)
+        filter, readings, rows = self._filter, self._filter.readings, len(self._data.times)
+        self._progress.begin(label, readings.row, rows)
+        while readings.row < rows:
+            row = min(rows, readings.row + self._pace.rows)
             try:
                 with np.errstate(all="ignore"):
-                    for time, reading, carried in self._feed.rows(row, stop):
-                        advance(time, reading, carried)
-                        if recorder and row == due:
-                            recorder.record(filter)
-                            due = recorder.due
-                        row += 1
+                    if self._recorder:
+                        self._recorder.advance(filter, row)
+                    else:
+                        filter.advance(row)
             except RunError:
                 raise
             except Exception as error:
-                raise RunError(f"The run failed at t = {filter.time:g}: {blame(error)}") from error
-            self._row = row
+                raise RunError(
+                    f"The run failed at t = {readings.time:g}: {blame(error)}"
+                ) from error
             self._progress.update(row)
             if self._destination and row < rows:
                 self._confer()
@@ -167,23 +166,24 @@ class Run:
             self._checkpoint()
         if decision.stop_reason:
             self._store.mark(status="stopped")
+            readings = self._filter.readings
             phase = "" if self._recorder else " of a replay"
             raise Stopped(
-                f"Stopped by {decision.stop_reason} at t = {self._filter.time:g} (row "
-                f"{self._row} of {len(self._feed)}{phase}), with a checkpoint. Continue with "
-                "--resume."
+                f"Stopped by {decision.stop_reason} at t = {readings.time:g} (row "
+                f"{readings.row} of {len(readings.times)}{phase}), with a checkpoint. Continue "
+                "with --resume."
             )
 
     def _checkpoint(self) -> None:
         filter, destination = self._filter, self._destination
         assert destination
-        sections = {"filter": filter.save(), "gate": filter.gate.save() if filter.gate else {}}
+        sections = {"filter": filter.save()}
         if self._replays and not self._recorder:
             sections["refinement"] = self._replays.refinement.save()
         state = {
             f"{name}.{key}": value for name, part in sections.items() for key, value in part.items()
         }
-        state |= {"row": np.array(self._row), "dropped": self._dropped}
+        state |= {"row": np.array(filter.readings.row), "dropped": self._data.times[self._dropped]}
         shape = (filter.layout.groups, filter.layout.members) if filter.layout else (0, 0)
         # The checkpoint vouches for the history before it, so that must reach the disk first.
         self._store.mark()
@@ -194,40 +194,40 @@ class Run:
         self._pace.checkpoint_written()
 
     def _restore(self, state: State, checkpoint: Path) -> None:
-        self._dropped = state["dropped"]
+        # Format 1 lists the rows dropped so far in the online pass under another name.
+        dropped = np.append(state["dropped"], state.get("gate.dropped", []))
+        self._dropped[:] = np.isin(self._data.times, dropped)
         if self._replays and (saved := _section(state, "refinement.")):
             self._replays.refinement.restore(saved)
             self._start_replay()
-        filter, self._row = self._filter, int(state["row"])
-        filter.time = float(self._feed.times[self._row - 1])
+        filter = self._filter
+        seek(filter.readings, int(state["row"]))
         if layout := filter.layout:
             is_counted = layout.comm is self._comm or self._comm.is_root
             checkpoints.read_members(
                 self._comm, checkpoint, filter.members, layout.local, is_counted
             )
         filter.restore(_section(state, "filter."))
-        if filter.gate:
-            filter.gate.restore(_section(state, "gate."))
-        self._progress.say(f"Resuming from the checkpoint at t = {filter.time:g}.")
+        self._progress.say(f"Resuming from the checkpoint at t = {filter.readings.time:g}.")
 
     def _end_online_pass(self) -> None:
         assert self._recorder
         self._recorder.flush()
-        self._recorder, self._row = None, 0
-        if self._filter.gate:
-            self._dropped = np.array(self._filter.gate.dropped)
+        self._recorder = None
         if self._replays:
             self._replays.begin(self._filter)
 
     def _start_replay(self) -> None:
         assert self._replays
         del self._filter  # Two ensembles at once would double the memory.
-        self._filter = self._replays.next_filter(self._dropped)
+        self._filter = self._replays.next_filter()
+        feed(self._filter.readings, self._data.times, self._data.values)
+        self._filter.readings.dropped = self._dropped
 
     def _finish(self) -> Contents:
         final = final_datasets(self._filter, self._replays)
-        if self._filter.gate:
-            final["row_dropped"] = 1.0 * np.isin(self._feed.times, self._dropped)
+        if self._problem.sensor.gate:
+            final["row_dropped"] = 1.0 * self._dropped
         self._store.write(final)
         contents = self._store.contents()
         found = all_doubts(contents, self._filter, self._replays, self._request.method)

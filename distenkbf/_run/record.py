@@ -16,6 +16,7 @@ from .._parallel.comm import Comm
 from .._parallel.launcher import mpi_library
 from .._problem.data import Data
 from .._problem.model import Equation
+from .._problem.problem import Problem
 from .._problem.sensor import Sensor
 from .._problem.settings import Recipe
 from .._storage.results import FORMAT_VERSION
@@ -79,7 +80,9 @@ def _versions(with_mpi: bool) -> str:
     return json.dumps(found | ({"mpi": mpi_library()} if with_mpi else {}))
 
 
-def attributes(resolved: dict[str, Any], request: Request, comm: Comm) -> dict[str, Any]:
+def attributes(
+    resolved: dict[str, Any], request: Request, problem: Problem, comm: Comm
+) -> dict[str, Any]:
     data = request.data
     method, notes = request.method, list(data.notes)
     if method.ignored:
@@ -90,6 +93,7 @@ def attributes(resolved: dict[str, Any], request: Request, comm: Comm) -> dict[s
         "status": "running",
         "warnings": "",
         "method": request.method.name,
+        "functions": problem.functions.describe(),
         "run_file": tomli_w.dumps(resolved),
         "versions": _versions(comm.size > 1),
         "ranks": comm.size,
@@ -101,7 +105,7 @@ def attributes(resolved: dict[str, Any], request: Request, comm: Comm) -> dict[s
     }
 
 
-def headline(resolved: dict[str, Any], request: Request, comm: Comm) -> str:
+def headline(resolved: dict[str, Any], request: Request, problem: Problem, comm: Comm) -> str:
     def listed(table: dict[str, Any]) -> str:
         return ", ".join(
             f"{key}={json.dumps(value):.70}" for key, value in table.items() if value != {}
@@ -120,6 +124,7 @@ def headline(resolved: dict[str, Any], request: Request, comm: Comm) -> str:
         f"distenkbf {__version__} on {comm.size} rank{'s' * (comm.size > 1)}, seed {request.seed}",
         f"Data: {len(data.times)} {'simulated ' * (data.truth is not None)}rows of "
         f"{request.sensor.kind.name} observations ({names}), {span}",
+        f"Model: {problem.functions.describe()}",
         f"Parameters: a = [{', '.join(entries)}]",
         textwrap.fill(f"Filter: {listed(resolved['filter'])}", 100, subsequent_indent="  "),
         f"Output: {listed(resolved['output'])}",

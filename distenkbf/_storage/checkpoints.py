@@ -13,7 +13,7 @@ from . import slabs
 from .lock import Claim
 from .results import check_version
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 def checkpoint_path(result: Path) -> Path:

@@ -1,0 +1,172 @@
+"""Fresh noise with exact moments.
+
+Sampling error enters a linear filter only through the noise. So a step's draws W lose their mean
+and their regression on the ensemble's rows B, and what is left is whitened. The ensemble is then
+the Kalman filter of a linear model, and still tends to the true law of a nonlinear one.
+
+With too few members for that, W loses only its regression on the parameters. An analysis would
+read that chance correlation as information, and shrink their variance by up to 1/M a row.
+"""
+
+import math
+
+import numpy as np
+
+from .._arrays import Array
+from .._kernels.compile import helper, kernel, swapped
+from .._kernels.lanes import assign_line
+from .._kernels.linalg import cholesky, combine, products, solve_triangle
+from .._kernels.random import Normals, Origin, Purpose, fill_normals
+from .._kernels.records import Matrix, Record, Stack, unset
+from .._kernels.team import team_sum
+from .._parallel.layout import Layout
+from .members import Ensemble
+
+# The work grows with the square of the rows and draws, and beyond this would dwarf the analysis.
+_MOST_ROWS = 600
+_SPARE_MEMBERS = 2
+# Rows may be dependent. A pivot under _SHAKY magnifies rounding, which differs between rank counts.
+_RIDGE, _SHAKY = 1e-11, 1e-5
+# A row is left out if its variance is this small beside its noise's or, without any, its square.
+_BESIDE_NOISE, _BESIDE_LEVEL, _LEFT_OUT = 1e-16, 1e-18, 1e200
+
+
+class Draws(Record):
+    origin: Origin
+    white: Stack  # for one group, if all share their noise
+    source: Stack  # the same, as each group sees it
+    values: Stack  # what `draw` leaves: `source` itself, unless noise is shaped
+    is_shaped: bool = unset()
+    parameters: int = unset()  # rows of A that noise must not correlate with
+    noise_rates: Matrix = unset()  # (group, row): the variance that noise adds in unit time
+    basis: Stack = unset()  # ones, then B less its first member
+    sums: Stack = unset()  # B Bᵀ beside B Wᵀ
+    ridges: Stack = unset()
+    spare: Stack = unset()
+
+
+@helper
+def has_room(members: int, rows: int, draws: int) -> bool:
+    return rows + draws + 1 + _SPARE_MEMBERS <= members and rows + draws <= _MOST_ROWS
+
+
+def protected_parameters(members: int, joint: int) -> int:
+    """With few members to spare, the projection would distort the noise."""
+    return joint if members >= 3 * (joint + 1) else 0
+
+
+def make_draws(layout: Layout, seed: int, purpose: Purpose, height: int, is_shared: bool) -> Draws:
+    """Plain draws of `height` components."""
+    groups, members = layout.local.shape
+    corner = 0 if is_shared else layout.local.groups.start, layout.local.members.start
+    white = np.zeros((min(groups, 1) if is_shared else groups, height, members))
+    source = np.broadcast_to(white, (groups, height, members))
+    origin = Normals(seed, purpose, *corner).origin
+    return Draws(origin=origin, white=white, source=source, values=source)
+
+
+def shape_draws(draws: Draws, ensemble: Ensemble, fewest_rows: int, rates: Array) -> None:
+    """Make the draws' moments as exact as the members allow."""
+    groups, height, members = draws.source.shape
+    joint = ensemble.predicted_row - ensemble.states
+    draws.parameters = rows = protected_parameters(ensemble.count, joint)
+    if has_room(ensemble.count, fewest_rows, 1):
+        rows = max(rows, min(ensemble.members.shape[1], ensemble.count, _MOST_ROWS))
+    elif not rows:
+        return
+    draws.is_shaped, draws.noise_rates = True, rates
+    draws.values = draws.white if len(draws.white) == groups else np.zeros(draws.source.shape)
+    draws.basis = np.ones((groups, rows + 1, members))
+    draws.sums = np.zeros((groups, rows + 1, rows + 1 + height))
+    draws.ridges = np.zeros((groups, rows + 1, 1))
+    whitened = min(height, ensemble.count, _MOST_ROWS)
+    draws.spare = np.zeros((groups, max(rows + 1, whitened), height))
+
+
+@kernel
+def _factor_basis(draws: Draws, ensemble: Ensemble, first: int, dt: float, gram: Stack) -> bool:
+    """Add the ridge to B Bᵀ, and factor it. Returns whether any pivot is shaky."""
+    rates, ridges, shifts = draws.noise_rates, draws.ridges, ensemble.means
+    groups, size, _ = gram.shape
+    for i in range(1, size):
+        for g in range(groups):
+            squares, rate = gram[g, i, i], rates[g, first + i - 1]
+            least = _BESIDE_NOISE * rate * dt if rate else _BESIDE_LEVEL * shifts[g, i - 1, 0] ** 2
+            ridges[g, i, 0] = _RIDGE * squares if squares > least * ensemble.count else _LEFT_OUT
+            gram[g, i, i] = squares + ridges[g, i, 0]
+    cholesky(gram)
+    is_shaky = False
+    for i in range(1, size):
+        for g in range(groups):
+            ridge = ridges[g, i, 0]
+            is_shaky |= ridge < _LEFT_OUT and gram[g, i, i] ** 2 < _SHAKY / _RIDGE * ridge
+    return is_shaky
+
+
+@kernel
+def _subtract_fit(basis: Stack, factor: Stack, slopes: Stack, source: Stack, out: Stack) -> None:
+    solve_triangle(factor, False, slopes)
+    solve_triangle(factor, True, slopes)
+    combine(source, -1.0, swapped(slopes), basis, out)
+
+
+@kernel
+def _project(
+    draws: Draws, ensemble: Ensemble, first: int, stop: int, dt: float, white: Stack, out: Stack
+) -> None:
+    """out = white, less its regression on a constant and these rows of the ensemble."""
+    team, rows, size = ensemble.team, ensemble.members[:, first:stop], 1 + stop - first
+    groups, count, _ = out.shape
+    basis, sums = draws.basis[:, :size], draws.sums[:, :size, : size + count]
+    gram, slopes, shifts = sums[:, :, :size], sums[:, :, size:], ensemble.means[:, : size - 1]
+    # Sums are about a member that the whole team knows, so no digits are lost to a large mean.
+    for i in range(size - 1):
+        for g in range(groups):
+            shifts[g, i, 0] = rows[g, i, 0] if team.is_root else 0.0
+    team_sum(team, shifts)
+    for i in range(size - 1):
+        for g in range(groups):
+            assign_line(basis[g, i + 1], -shifts[g, i, 0], 1.0, rows[g, i])
+    products(basis, basis, True, gram)
+    products(basis, white, False, slopes)
+    team_sum(team, sums)
+    is_shaky = _factor_basis(draws, ensemble, first, dt, gram)
+    _subtract_fit(basis, gram, slopes, white, out)
+    if is_shaky:
+        # One round of iterative refinement, on what the first left in the members themselves.
+        rest = draws.spare[:, :size, :count]
+        products(basis, out, False, rest)
+        team_sum(team, rest)
+        for g in range(groups):
+            for i in range(size):
+                assign_line(rest[g, i], rest[g, i], -draws.ridges[g, i, 0], slopes[g, i])
+        _subtract_fit(basis, gram, rest, out, out)
+
+
+@kernel
+def draw(
+    draws: Draws, ensemble: Ensemble, first: int, stop: int, top: int, bottom: int, dt: float
+) -> float:
+    """Renew these components of `values`, for a step of dt on the rows from top to bottom.
+
+    Returns the factor that gives them unit variance.
+    """
+    ensemble.draws += 1
+    if first == stop:
+        return 1.0
+    fill_normals(draws.origin, ensemble.draws, first, stop, draws.white)
+    if not draws.is_shaped:
+        return 1.0
+    white, out = draws.source[:, first:stop], draws.values[:, first:stop]
+    degrees = ensemble.count - 1
+    if not has_room(ensemble.count, bottom - top, stop - first):
+        states = ensemble.states
+        _project(draws, ensemble, states, states + draws.parameters, dt, white, out)
+        return math.sqrt(degrees / (degrees - draws.parameters))
+    _project(draws, ensemble, top, bottom, dt, white, out)
+    spread = draws.spare[:, : stop - first, : stop - first]
+    products(out, out, True, spread)
+    team_sum(ensemble.team, spread)
+    cholesky(spread)
+    solve_triangle(spread, False, out)
+    return math.sqrt(degrees)

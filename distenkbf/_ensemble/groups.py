@@ -1,0 +1,272 @@
+"""L groups of M members behind the engine: putting it together, running it and saving it."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from .._arrays import Array
+from .._errors import InputError
+from .._kernels.maps import add_mapped, map_of_entries
+from .._kernels.random import Purpose
+from .._kernels.records import Pointer
+from .._kernels.team import Team, team_of
+from .._parallel.comm import Comm
+from .._parallel.layout import Layout
+from .._problem.problem import Problem
+from .._problem.readings import Readings
+from .._problem.settings import EnsembleSettings
+from .analysis import INNOVATIONS, STOCHASTIC, Analysis, Row
+from .draws import Draws, draw, make_draws, shape_draws
+from .engine import Engine, take_rows
+from .ensemble_space import ensemble_space
+from .filter import Rows, State, divergence, matched_scores, walk_rates
+from .history import make_history, record, take_history
+from .localisation import tapers
+from .members import Ensemble, refresh_parameters
+from .noise import Noise
+from .noise_terms import model_draws, noise_levels, noisy_components, root_map, set_noise_terms
+from .observation_space import observation_space
+from .tallies import TALLIES
+
+# Given the row and a way to make the Kalman analysis, returns the analysis to use.
+AnalysisMaker = Callable[[Row, Callable[[], Analysis]], Analysis]
+
+
+def choose_innovation(problem: Problem, asked: str | None) -> str:
+    needs_noise = problem.noise_is_correlated and not problem.state_is_the_data
+    if needs_noise and asked not in (None, "stochastic"):
+        raise InputError(
+            f"The {asked} innovation is not valid when model and observation noise are "
+            "correlated (increments with H Q ≠ 0), unless H = I, R = 0 and x0 is known. "
+            'Use innovation = "stochastic".'
+        )
+    return asked or ("stochastic" if needs_noise else "square_root")
+
+
+def uses_ensemble_space(problem: Problem, members: int, is_localised: bool) -> bool:
+    if problem.observed < members or is_localised:
+        return False
+    return noise_levels(problem, problem.Q.samples, problem.R.samples)[0].shape[2] == 1
+
+
+def as_team(comm: Comm) -> Team:
+    return team_of(comm.size, comm.is_root, comm.sum)
+
+
+def _allocate(problem: Problem, layout: Layout, joint: int) -> Ensemble:
+    priors, states, (groups, local) = problem.parameters, problem.states, layout.local.shape
+    height = states + joint + problem.observed
+    members = np.zeros((groups, height, local))
+    members[:, :states] = problem.start[:, None]
+    unbounded = members[:, states : states + joint]
+    is_natural = joint == len(priors.fixed) and priors.all_normal
+    natural = unbounded if is_natural else np.tile(priors.fixed[:, None], (groups, 1, local))
+    ensemble = Ensemble(
+        members=members,
+        states=states,
+        predicted_row=states + joint,
+        predicted=members[:, states + joint :],
+        flat=members.reshape(groups, height * local)[:, : (states + joint) * local],
+        count=layout.members,
+        team=as_team(layout.team),
+        start=problem.start,
+        means=np.zeros((groups, height, 1)),
+        natural=natural,
+        transforms=priors.transforms[: 0 if is_natural else joint],
+    )
+    if joint and priors.has_others:
+        ensemble.transform_others = Pointer(lambda: priors.fill_others(unbounded, natural))
+    return ensemble
+
+
+class Groups:
+    """`parameters` is (parameter, group), unbounded; without it each member has its own.
+
+    With it, groups may diverge singly. Noise that `is_shared` starts from the same draws for
+    member j of every group.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        settings: EnsembleSettings,
+        layout: Layout,
+        seed: int,
+        readings: Readings,
+        parameters: Array | None = None,
+        *,
+        is_shared: bool = True,
+        shapes_noise: bool = True,
+        analysis: AnalysisMaker | None = None,
+    ) -> None:
+        self.problem, self.layout, self.readings = problem, layout, readings
+        self._settings, self._seed, self._is_shared = settings, seed, is_shared
+        self.joint = problem.parameters.count if parameters is None else 0
+        self.innovation = choose_innovation(problem, settings.innovation)
+        self.ensemble = ensemble = _allocate(problem, layout, self.joint)
+        self.members, (groups, local), size = ensemble.members, layout.local.shape, problem.observed
+        self._shapes_noise, self._rates = shapes_noise, np.zeros(self.members.shape[:2])
+        self.scores, self.tallies = np.zeros((groups, 3)), np.zeros((groups, TALLIES, size))
+        self.weights = np.full(layout.groups, 1 / layout.groups)
+        self.pause = np.zeros(1, bool)
+
+        if parameters is None:
+            drawn = problem.parameters.unbounded(matched_scores(self.joint, layout.members, seed))
+            self.members[:, problem.states : ensemble.predicted_row] = drawn[
+                :, layout.local.members
+            ]
+            refresh_parameters(ensemble)
+        a = self._local_parameters(parameters)
+        self._draw_start(a)
+        self.noise = self._make_noise()
+        set_noise_terms(self.noise, problem, a, self._rates)
+        row = Row(
+            ensemble=ensemble,
+            noise=self.noise,
+            readings=readings,
+            misses=np.zeros((groups, size, 1)),
+            residuals=np.zeros((groups, size, local)),
+            normalised=np.zeros((groups, size)),
+            scores=self.scores,
+            solved=np.zeros((groups, size, local)),
+        )
+        chosen = analysis(row, lambda: self._kalman(row)) if analysis else self._kalman(row)
+        self.engine = self._assemble(row, chosen, may_lose_groups=parameters is not None)
+        self._totals: list[str] = []
+
+    def _local_parameters(self, unbounded: Array | None) -> Array:
+        """The `a` of each local group, which its members are given too."""
+        priors = self.problem.parameters
+        if unbounded is None:
+            return priors.probes(1)
+        a = priors.natural(unbounded[:, self.layout.local.groups])
+        self.ensemble.natural[...] = a.T[..., None]
+        return a
+
+    def set_parameters(self, unbounded: Array) -> None:
+        a = self._local_parameters(unbounded)
+        if self.problem.Q.varies or self.problem.R.varies:
+            set_noise_terms(self.noise, self.problem, a, self._rates)
+
+    def _draws(self, purpose: Purpose, height: int, fewest_rows: int) -> Draws:
+        draws = make_draws(self.layout, self._seed, purpose, height, self._is_shared)
+        if self._shapes_noise and height:
+            shape_draws(draws, self.ensemble, fewest_rows, self._rates)
+        return draws
+
+    def _draw_start(self, a: Array) -> None:
+        ensemble, covariance = self.ensemble, self.problem.start_cov
+        if len(noisy := noisy_components(covariance)):
+            draws = self._draws(Purpose.START, len(noisy), self.joint + len(noisy) - 1)
+            scale = draw(draws, ensemble, 0, len(noisy), ensemble.states, ensemble.predicted_row, 0)
+            root = root_map(covariance.stack(a), noisy, len(self.members))
+            add_mapped(root, scale, draws.values, self.members)
+
+    def _make_noise(self) -> Noise:
+        problem, count = self.problem, model_draws(self.problem)
+        height = count + len(noisy_components(problem.R))
+        return Noise(
+            draws=self._draws(Purpose.FILTER, height, self.ensemble.predicted_row),
+            model_draws=count,
+            all_draws=height,
+            accumulates=problem.kind.accumulates,
+            spans=np.zeros(problem.observed),
+            overdue=np.zeros(problem.observed),
+            root_spans=np.zeros(problem.observed),
+        )
+
+    def _kalman(self, row: Row) -> Analysis:
+        problem, localisation = self.problem, self._settings.localisation
+        if uses_ensemble_space(problem, self.layout.members, localisation is not None):
+            return ensemble_space(row, self.layout, self._seed, problem.noise_is_correlated)
+        rows = self.members.shape[1]
+        return observation_space(row, tapers(problem, localisation, rows) if localisation else None)
+
+    def _assemble(self, row: Row, analysis: Analysis, may_lose_groups: bool) -> Engine:
+        problem, layout, ensemble, kind = (
+            self.problem,
+            self.layout,
+            self.ensemble,
+            self.problem.kind,
+        )
+        x, a, functions = self.members[:, : problem.states], ensemble.natural, problem.functions
+        innovation, world = INNOVATIONS[self.innovation], as_team(layout.comm)
+        follows = problem.noise_is_correlated and innovation != STOCHASTIC
+        selection = problem.operator.selection
+        # A state that is the data has only rounding errors to inflate.
+        first = problem.states if problem.state_is_the_data else 0
+        engine = Engine(
+            readings=self.readings,
+            ensemble=ensemble,
+            noise=self.noise,
+            row=row,
+            tallies=self.tallies,
+            world=world,
+            history=make_history(ensemble, self.tallies, world, self.weights[layout.local.groups]),
+            advance=functions.advance(x, a),
+            observe=functions.observe(x, a, ensemble.predicted),
+            diffuse=functions.diffuse(x, a, self.noise.draws.values[:, : self.noise.model_draws]),
+            at_start=kind.at_start,
+            along=kind.along,
+            at_end=kind.at_end,
+            sees_model_noise=kind.sees_model_noise,
+            predicts_afresh=kind.accumulates or problem.operator.function is not None,
+            analysis=analysis,
+            innovation=innovation,
+            followed=np.array(selection if follows else [], np.int64),
+            inflation=self._settings.inflation,
+            inflated_from=first,
+            inflated_to=ensemble.predicted_row if first else self.members.shape[1],
+            may_lose_groups=may_lose_groups,
+            pause=self.pause,
+            votes=np.zeros((1, 1, 2)),
+        )
+        rates = walk_rates(problem.parameters, self._settings.random_walk) if self.joint else None
+        if rates is not None:
+            each = np.arange(self.joint)
+            engine.walk = map_of_entries(each, each, rates[None], len(x))
+            engine.walk_draws = self._draws(Purpose.WALK, self.joint, ensemble.predicted_row)
+            engine.wanders = True
+        return engine
+
+    def report_totals(self, names: list[str], values: Array) -> None:
+        """The history is to take these values as root has them after each row."""
+        self._totals, self.engine.history.totals = names, values
+
+    def take(self, stop: int, every: int) -> list[Rows]:
+        """Run up to a row, or until `pause` is set. Returns the history of every n-th row."""
+        self.pause[0], self.engine.history.every, found = False, every, []
+        while self.readings.row < stop and not self.pause[0]:
+            take_rows(self.engine, stop)
+            found += [self._take_history()] if self.engine.history.count else []
+        return found
+
+    def moments(self) -> Rows:
+        """One row of history, as things stand."""
+        record(self.engine.history, self.readings.time)
+        return self._take_history()
+
+    def _take_history(self) -> Rows:
+        history = self.engine.history
+        rows = take_history(history, self.problem.parameters.estimated_rows, self._totals)
+        if not (is_sound := np.isfinite(rows["state_std"]).all(axis=1)).all():
+            raise divergence(history.times[is_sound.argmin()])
+        return rows
+
+    def snapshot(self) -> tuple[Array, Array]:
+        natural = self.ensemble.natural[:, self.problem.parameters.estimated_rows]
+        return self.members[:, : self.problem.states], natural
+
+    def save(self) -> State:
+        return {
+            "draws": np.array(self.ensemble.draws),
+            "scores": self.layout.all_groups(self.scores),
+            "tallies": self.layout.all_groups(self.tallies),
+            "overdue": self.noise.overdue,
+        }
+
+    def restore(self, state: State) -> None:
+        own = self.layout.local.groups
+        self.scores[...], self.tallies[...] = state["scores"][own], state["tallies"][own]
+        self.ensemble.draws, self.noise.overdue[...] = int(state["draws"]), state["overdue"]
+        refresh_parameters(self.ensemble)

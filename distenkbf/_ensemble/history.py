@@ -1,0 +1,119 @@
+"""The rows of history that a block keeps: means and sds over the weighted groups of all ranks."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from .._arrays import BLOCK_VALUES, Array
+from .._kernels.compile import kernel, swapped
+from .._kernels.lanes import Lanes, row_sums
+from .._kernels.records import Record, Stack, Vector, unset
+from .._kernels.team import Team, team_sum
+from .members import Ensemble, row_means
+from .tallies import LATEST
+
+_MOST_ROWS, _MOST_TOTALS = 4096, 3
+
+
+class History(Record):
+    """Its columns are the states, the model's `a`, the latest innovations, then the `totals`."""
+
+    ensemble: Ensemble
+    tallies: Stack
+    world: Team
+    weights: Vector  # of this rank's groups
+    totals: Vector = unset()  # such as the evidence, taken from root as they are
+    own: Stack  # (group, [mean, variance], column)
+    rows: Stack  # (row, [mean, sd], column)
+    times: Vector
+    count: int = unset()
+    every: int = unset()
+
+
+def make_history(ensemble: Ensemble, tallies: Array, world: Team, weights: Array) -> History:
+    width = ensemble.states + ensemble.natural.shape[1] + tallies.shape[2]
+    capacity = min(_MOST_ROWS, max(1, BLOCK_VALUES // width))
+    return History(
+        ensemble=ensemble,
+        tallies=tallies,
+        world=world,
+        weights=weights,
+        own=np.zeros((len(tallies), 2, width)),
+        rows=np.zeros((capacity, 2, width + _MOST_TOTALS)),
+        times=np.zeros(capacity),
+    )
+
+
+def take_history(history: History, estimated: Array, totals: list[str]) -> dict[str, Any]:
+    """The rows so far under the result file's names, which empties the history."""
+    rows, states = history.rows[: history.count], history.ensemble.states
+    first, stop = states + history.ensemble.natural.shape[1], history.own.shape[2]
+    history.count = 0
+    return {
+        "state_mean": rows[:, 0, :states].copy(),
+        "state_std": rows[:, 1, :states].copy(),
+        "parameter_mean": rows[:, 0, states + estimated],
+        "parameter_std": rows[:, 1, states + estimated],
+        "innovation": rows[:, 0, first:stop].copy(),
+        **{name: rows[:, 0, stop + k].copy() for k, name in enumerate(totals)},
+    }
+
+
+@row_sums(1)
+def _spread(row: Lanes, mean: Lanes) -> list[Lanes]:
+    return [(row - mean) * (row - mean)]
+
+
+@kernel
+def _own_moments(ensemble: Ensemble, rows: Stack, out: Stack) -> None:
+    row_means(ensemble, rows, swapped(out[:, :1]))
+    per_degree = 1.0 / (ensemble.count - 1)
+    for i in range(rows.shape[1]):
+        for g in range(len(rows)):
+            out[g, 1, i] = per_degree * _spread(rows[g, i], out[g, 0, i])[0]
+    team_sum(ensemble.team, out[:, 1:])
+
+
+@kernel
+def record(history: History, time: float) -> None:
+    ensemble, own, weights, natural = (
+        history.ensemble,
+        history.own,
+        history.weights,
+        history.ensemble.natural,
+    )
+    groups, _, width = own.shape
+    states, first = ensemble.states, ensemble.states + natural.shape[1]
+    _own_moments(ensemble, ensemble.members[:, :states], own[:, :, :states])
+    if ensemble.predicted_row > states:
+        _own_moments(ensemble, natural, own[:, :, states:first])
+    else:
+        for i in range(first - states):
+            for g in range(groups):
+                own[g, 0, states + i] = natural[g, i, 0]
+    for i in range(width - first):
+        for g in range(groups):
+            own[g, 0, first + i] = history.tallies[g, LATEST, i]
+
+    out, counted = history.rows[history.count : history.count + 1], groups * ensemble.team.is_root
+    for i in range(_MOST_TOTALS):
+        is_known = history.world.is_root and i < len(history.totals)
+        out[0, 0, width + i] = history.totals[i] if is_known else 0.0
+    for i in range(width):
+        mean = 0.0
+        for g in range(counted):
+            mean += weights[g] * own[g, 0, i] if weights[g] > 0 else 0.0
+        out[0, 0, i] = mean
+    team_sum(history.world, out[:, :1])
+    for i in range(first):
+        mean, variance = out[0, 0, i], 0.0
+        for g in range(counted):
+            spread = own[g, 1, i] + (own[g, 0, i] - mean) ** 2
+            variance += weights[g] * spread if weights[g] > 0 else 0.0
+        out[0, 1, i] = variance
+    team_sum(history.world, out[:, 1:, :first])
+    for i in range(first):
+        out[0, 1, i] = math.sqrt(out[0, 1, i])
+    history.times[history.count] = time
+    history.count += 1

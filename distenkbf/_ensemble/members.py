@@ -1,0 +1,89 @@
+"""This rank's members, and what is done to them all alike.
+
+`members` is (group, row, member). Its rows are the state X, then any parameters A that are
+estimated with it, then the reading P that each member predicts for the row of data in hand.
+"""
+
+from .._kernels.compile import kernel
+from .._kernels.lanes import Lanes, assign, row_sums, row_update, total
+from .._kernels.records import Matrix, Pointer, Record, Stack, Vector, unset
+from .._kernels.team import Team, team_sum
+from .._kernels.transforms import to_natural
+
+# Beyond this a state counts as diverged, before its square can overflow.
+LARGEST_STATE = 1e100
+
+
+class Ensemble(Record):
+    members: Stack
+    states: int
+    predicted_row: int
+    predicted: Stack  # the rows from there on
+    flat: Matrix  # each group's rows before there, end to end
+    count: int  # of a group's members, over its whole team
+    team: Team
+    start: Vector  # the mean of x0
+    means: Stack  # (group, row, 1), to work in
+    draws: int = unset()  # noise is a function of this count
+
+    natural: Stack  # the model's `a`
+    transforms: Matrix  # from A to `natural`; empty if nothing is to be done
+    transform_others: Pointer = unset()  # for priors that only SciPy knows
+
+
+@kernel
+def refresh_parameters(ensemble: Ensemble) -> None:
+    """Call after the members' own parameters have changed."""
+    if len(ensemble.transforms):
+        to_natural(ensemble.members[:, ensemble.states :], ensemble.transforms, ensemble.natural)
+        ensemble.transform_others()
+
+
+@kernel
+def row_means(ensemble: Ensemble, rows: Stack, means: Stack) -> None:
+    """Over the whole team, into (group, row, 1)."""
+    share = 1.0 / ensemble.count
+    for i in range(rows.shape[1]):
+        for g in range(len(rows)):
+            means[g, i, 0] = share * total(rows[g, i])[0]
+    team_sum(ensemble.team, means)
+
+
+@row_update
+def _stretch(row: Lanes, mean: Lanes, factor: Lanes) -> Lanes:
+    return mean + factor * (row - mean)
+
+
+@kernel
+def inflate(ensemble: Ensemble, first: int, stop: int, factor: float) -> None:
+    rows, means = ensemble.members[:, first:stop], ensemble.means[:, first:stop]
+    row_means(ensemble, rows, means)
+    for g in range(len(rows)):
+        for i in range(stop - first):
+            _stretch(rows[g, i], means[g, i, 0], factor)
+
+
+@row_sums(1)
+def _squares(p: Lanes, q: Lanes, u: Lanes, v: Lanes) -> list[Lanes]:
+    return [(p * p + q * q) + (u * u + v * v)]
+
+
+@kernel
+def measure_sizes(ensemble: Ensemble, sizes: Stack) -> None:
+    """About each group's sum of squares, into (group, 1, 1). Any NaN shows there."""
+    flat = ensemble.flat
+    length = flat.shape[1]
+    quarter = (length + 3) // 4
+    second, third = min(quarter, length - quarter), min(2 * quarter, length - quarter)
+    for g in range(len(flat)):
+        row = flat[g]
+        sizes[g, 0, 0] = _squares(row[length - quarter :], row, row[second:], row[third:])[0]
+    team_sum(ensemble.team, sizes)
+
+
+@kernel
+def restart_group(ensemble: Ensemble, g: int) -> None:
+    """Finite states keep a diverged group's NaN out of the model."""
+    rows = ensemble.members[g]
+    for i in range(len(rows)):
+        assign(rows[i], ensemble.start[i] if i < ensemble.states else 0.0)

@@ -1,0 +1,143 @@
+"""The analysis with S = Cov(P, P) + N factored, for fewer observations than members.
+
+With D = y - P, every innovation gives Z += Cov(Z, P) U, where
+
+    stochastic      U = S⁻¹ (D - E), with E drawn from N(0, N)
+    deterministic   U = S⁻¹ (D + D̄) / 2
+    square root     U = L⁻ᵀ (L⁻¹ D̄ + (L + chol N)⁻¹ (D - D̄)), L = chol S   (Andrews 1968)
+
+A missing component has a zero residual and a unit variance, which leaves the others' blocks.
+Rows pass through a block at a time, so that no rank holds more than its share and one block.
+"""
+
+import math
+
+import numpy as np
+
+from .._arrays import BLOCK_VALUES, Array
+from .._kernels.compile import kernel
+from .._kernels.lanes import Lanes, assign, assign_line, multiply, row_update
+from .._kernels.linalg import cholesky, combine, products, solve_triangle
+from .._kernels.records import Matrix, Pointer, Record, Stack
+from .._kernels.team import team_sum
+from .analysis import (
+    DENSITY,
+    DISTANCE,
+    SQUARE_ROOT,
+    STOCHASTIC,
+    Analysis,
+    Row,
+    form_residuals,
+    settle,
+)
+
+
+class _Space(Record):
+    row: Row
+    factor: Stack  # L
+    noise: Stack  # N, with the missing components made independent
+    white: Stack  # L⁻¹ D̄
+    gains: Stack  # a block of -(M - 1) Cov(Z, P)
+    row_taper: Matrix  # (row, observed) and (observed, observed); empty without localisation
+    taper: Matrix
+
+
+def observation_space(row: Row, tapers: tuple[Array, Array] | None = None) -> Analysis:
+    groups, size, _ = row.residuals.shape
+    height = min(row.ensemble.members.shape[1], max(1, BLOCK_VALUES // 2 // size))
+    row_taper, taper = tapers or (np.empty((0, 0)), np.empty((0, 0)))
+    space = _Space(
+        row=row,
+        factor=np.zeros((groups, size, size)),
+        noise=np.zeros((groups, size, size)),
+        white=np.zeros((groups, size, 1)),
+        gains=np.zeros((groups, height, size)),
+        row_taper=row_taper,
+        taper=taper,
+    )
+    return Analysis(score=Pointer(_score, space), update=Pointer(_update, space))
+
+
+@kernel
+def _score(space: _Space) -> None:
+    row, factor, noise, white, taper = (
+        space.row,
+        space.factor,
+        space.noise,
+        space.white,
+        space.taper,
+    )
+    reading, total, scores = row.readings.reading, row.noise.total, row.scores
+    groups, size, _ = factor.shape
+    form_residuals(row)
+    products(row.residuals, row.residuals, True, factor)
+    team_sum(row.ensemble.team, factor)
+    is_dense, per_degree = total.shape[2] == size, 1.0 / (row.ensemble.count - 1)
+    for i in range(size):
+        for k in range(i + 1):
+            is_noisy = (is_dense or i == k) and not math.isnan(reading[i] + reading[k])
+            weight = per_degree * taper[i, k] if len(taper) else per_degree
+            for g in range(groups):
+                noise[g, i, k] = total[g, i, k * is_dense] if is_noisy else 1.0 * (i == k)
+                factor[g, i, k] = noise[g, i, k] + weight * factor[g, i, k]
+        for g in range(groups):
+            white[g, i, 0] = row.misses[g, i, 0]
+            row.normalised[g, i] = white[g, i, 0] / math.sqrt(factor[g, i, i])
+    cholesky(factor)
+    solve_triangle(factor, False, white)
+    for g in range(groups):
+        distance = 0.0
+        for i in range(size):
+            distance += white[g, i, 0] ** 2
+        scores[g, DISTANCE], scores[g, DENSITY] = distance, 0.0
+    settle(row, factor)
+
+
+@row_update
+def _perturbed(error: Lanes, residual: Lanes, miss: Lanes) -> Lanes:
+    return residual + miss - error
+
+
+@kernel
+def _solve_innovations(space: _Space) -> None:
+    row, factor, noise = space.row, space.factor, space.noise
+    solved, residuals, misses, innovation = row.solved, row.residuals, row.misses, row.innovation
+    groups, size, _ = solved.shape
+    for i in range(size):
+        is_missing = math.isnan(row.readings.reading[i])
+        for g in range(groups):
+            if innovation == SQUARE_ROOT or is_missing:
+                assign(solved[g, i], residuals[g, i])
+            elif innovation == STOCHASTIC:
+                _perturbed(solved[g, i], residuals[g, i], misses[g, i, 0])
+            else:
+                assign_line(solved[g, i], misses[g, i, 0], 0.5, residuals[g, i])
+    if innovation == SQUARE_ROOT:
+        cholesky(noise)
+        for i in range(size):
+            for k in range(i + 1):
+                for g in range(groups):
+                    noise[g, i, k] += factor[g, i, k]
+        solve_triangle(noise, False, solved)
+        for i in range(size):
+            for g in range(groups):
+                assign_line(solved[g, i], space.white[g, i, 0], 1.0, solved[g, i])
+    else:
+        solve_triangle(factor, False, solved)
+    solve_triangle(factor, True, solved)
+
+
+@kernel
+def _update(space: _Space) -> None:
+    row, ensemble, height = space.row, space.row.ensemble, space.gains.shape[1]
+    _solve_innovations(space)
+    for first in range(row.first, row.stop, height):
+        stop = min(first + height, row.stop)
+        rows, gains = ensemble.members[:, first:stop], space.gains[:, : stop - first]
+        products(rows, row.residuals, False, gains)
+        team_sum(ensemble.team, gains)
+        if len(space.row_taper):
+            for g in range(len(gains)):
+                for i in range(stop - first):
+                    multiply(gains[g, i], space.row_taper[first + i])
+        combine(rows, -1.0 / (ensemble.count - 1), gains, row.solved, rows)

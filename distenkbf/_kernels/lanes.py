@@ -1,0 +1,175 @@
+"""Loops over a row's members, eight at a time, written as a formula for one member.
+
+A row may be as short as the compiler's own vector loops take to start, so these are made by
+hand: whole vectors, then one masked vector for the rest. Rows must be contiguous.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+WIDTH = 8
+_INDEX, _INT = ir.IntType(64), ir.IntType(32)
+_VECTOR, _MASK = ir.VectorType(ir.DoubleType(), WIDTH), ir.VectorType(ir.IntType(1), WIDTH)
+_ZERO = _VECTOR([0.0] * WIDTH)
+
+
+class Lanes:
+    """Eight members' values, as a formula sees them."""
+
+    def __init__(self, builder: Any, value: Any) -> None:
+        self._builder, self.value = builder, value
+
+    def _with(self, operation: str, other: "Lanes") -> "Lanes":
+        emit = getattr(self._builder, operation)
+        return Lanes(self._builder, emit(self.value, other.value, flags=["contract"]))
+
+    def __add__(self, other: "Lanes") -> "Lanes":
+        return self._with("fadd", other)
+
+    def __sub__(self, other: "Lanes") -> "Lanes":
+        return self._with("fsub", other)
+
+    def __mul__(self, other: "Lanes") -> "Lanes":
+        return self._with("fmul", other)
+
+
+def _shuffled(builder: Any, one: Any, other: Any, picks: list[int]) -> Any:
+    return builder.shuffle_vector(one, other, ir.VectorType(_INT, len(picks))(picks))
+
+
+def _splat(builder: Any, value: Any) -> Any:
+    single = builder.insert_element(ir.VectorType(value.type, WIDTH)(None), value, _INT(0))
+    return _shuffled(builder, single, single, [0] * WIDTH)
+
+
+def _masked(builder: Any, verb: str, result: Any, *arguments: Any) -> Any:
+    prototype = ir.FunctionType(result, [argument.type for argument in arguments])
+    name = f"llvm.masked.{verb}.v{WIDTH}f64.p0"
+    return builder.call(cgutils.get_or_insert_function(builder.module, prototype, name), arguments)
+
+
+def _totals(builder: Any, vectors: list[Any]) -> list[Any]:
+    """Each vector's sum. Up to eight are folded together, which shares the shuffles."""
+    count = len(vectors)
+    for span in (1, 2, 4):
+        low = [k - span + WIDTH if k & span else k for k in range(WIDTH)]
+        vectors = [
+            builder.fadd(*(_shuffled(builder, *pair, [k + s for k in low]) for s in (0, span)))
+            for pair in zip(vectors[::2], [*vectors[1::2], vectors[-1]], strict=False)
+        ]
+    return [builder.extract_element(vectors[0], _INT(k)) for k in range(count)]
+
+
+class _Loop:
+    """Over the members of the first argument. The others are rows as long, or numbers."""
+
+    def __init__(self, context: Any, builder: Any, kinds: Any, packed: Any) -> None:
+        self._builder = builder
+        self._operands: list[Any] = []
+        for kind, value in reversed(
+            [*zip(kinds, cgutils.unpack_tuple(builder, packed), strict=True)]
+        ):
+            if isinstance(kind, types.Array):
+                row = context.make_array(kind)(context, builder, value)
+                operand, self._length = row.data, builder.extract_value(row.shape, 0)
+            else:
+                operand = _splat(builder, context.cast(builder, value, kind, types.float64))
+            self._operands.insert(0, operand)
+
+    def place(self, operand: int) -> Any:
+        start = self._builder.gep(self._operands[operand], [self._index], inbounds=True)
+        return self._builder.bitcast(start, _VECTOR.as_pointer())
+
+    def _lanes(self, mask: Any) -> list[Lanes]:
+        builder, found = self._builder, []
+        for k, value in enumerate(self._operands):
+            if value.type != _VECTOR and mask is None:
+                value = builder.load(self.place(k), align=8)
+            elif value.type != _VECTOR:
+                value = _masked(builder, "load", _VECTOR, self.place(k), _INT(8), mask, _ZERO)
+            found.append(Lanes(builder, value))
+        return found
+
+    def emit(self, body: Callable[[list[Lanes], Any], None]) -> None:
+        builder = self._builder
+        whole = builder.and_(self._length, _INDEX(-WIDTH))
+        with cgutils.for_range_slice(builder, _INDEX(0), whole, _INDEX(WIDTH)) as (self._index, _):
+            body(self._lanes(None), None)
+        rest, self._index = builder.trunc(builder.sub(self._length, whole), _INT), whole
+        lanes = ir.VectorType(_INT, WIDTH)(list(range(WIDTH)))
+        mask = builder.icmp_signed("<", lanes, _splat(builder, rest))
+        with builder.if_then(cgutils.is_not_null(builder, rest)):
+            body(self._lanes(mask), mask)
+
+
+def row_update(formula: Callable[..., Lanes]) -> Any:
+    """For kernels: overwrites its first argument, a row, with the formula's value."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        loop = _Loop(context, builder, signature.args[0], values[0])
+
+        def body(lanes: list[Lanes], mask: Any) -> None:
+            value, place = formula(*lanes).value, loop.place(0)
+            if mask is None:
+                builder.store(value, place, align=8)
+            else:
+                _masked(builder, "store", ir.VoidType(), value, place, _INT(8), mask)
+
+        loop.emit(body)
+        return context.get_dummy_value()
+
+    def typed(typing_context: Any, *arguments: Any) -> Any:
+        return types.none(types.StarArgTuple.from_types(arguments)), generate
+
+    return intrinsic(typed)
+
+
+def row_sums(count: int) -> Callable[[Callable[..., list[Lanes]]], Any]:
+    """For kernels: the sums over members of the formula's `count` values, as a tuple."""
+    result = types.UniTuple(types.float64, count)
+
+    def decorate(formula: Callable[..., list[Lanes]]) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            sums = [cgutils.alloca_once_value(builder, _ZERO) for _ in range(count)]
+
+            def body(lanes: list[Lanes], mask: Any) -> None:
+                for total, term in zip(sums, formula(*lanes), strict=True):
+                    old = builder.load(total)
+                    new = (Lanes(builder, old) + term).value
+                    builder.store(new if mask is None else builder.select(mask, new, old), total)
+
+            _Loop(context, builder, signature.args[0], values[0]).emit(body)
+            totals = _totals(builder, [builder.load(total) for total in sums])
+            return context.make_tuple(builder, result, totals)
+
+        def typed(typing_context: Any, *arguments: Any) -> Any:
+            return result(types.StarArgTuple.from_types(arguments)), generate
+
+        return intrinsic(typed)
+
+    return decorate
+
+
+@row_update
+def assign(out: Lanes, value: Lanes) -> Lanes:
+    return value
+
+
+@row_update
+def assign_line(out: Lanes, offset: Lanes, slope: Lanes, row: Lanes) -> Lanes:
+    return offset + slope * row
+
+
+@row_update
+def multiply(out: Lanes, factor: Lanes) -> Lanes:
+    return factor * out
+
+
+@row_sums(1)
+def total(row: Lanes) -> list[Lanes]:
+    return [row]

@@ -1,0 +1,150 @@
+"""The model's functions as pointers for kernels: compiled where they can be, else in Python."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from .._arrays import BLOCK_VALUES, Array, blocks
+from .._kernels.calls import Call, Function
+from .._kernels.compile import kernel
+from .._kernels.maps import LinearMap, add_mapped, map_of_entries, map_of_matrices
+from .._kernels.records import Pointer, Record
+from .model import Equation
+from .sensor import Operator
+
+# A Python call covers several small groups, or part of a huge one, which bounds its temporaries.
+_SMALLEST_CALL, _LARGEST_CALL = BLOCK_VALUES // 8, BLOCK_VALUES * 16
+# Compiling takes about as long as this many Python calls, and a call as this many values in it.
+_CALLS_A_COMPILATION, _VALUES_A_CALL = 5000, 2000
+
+
+class _LinearReading(Record):
+    call: Call
+    operator: LinearMap
+
+
+@kernel
+def _observe_linearly(reading: _LinearReading) -> None:
+    add_mapped(reading.operator, reading.call.dt, reading.call.x, reading.call.out)
+
+
+def operator_map(operator: Operator, groups: int) -> LinearMap:
+    if operator.selection is None:
+        assert operator.matrix is not None
+        return map_of_matrices(operator.matrix[None], groups)
+    rows = np.arange(operator.size)
+    return map_of_entries(rows, operator.selection, np.ones((1, operator.size)), groups)
+
+
+def _in_python(call: Call, function: Callable[..., None], *stacks: Array) -> Pointer:
+    """Calls function(t, dt, *rows) on contiguous (row, member) arrays; it changes the first."""
+    groups, states, members = call.x.shape
+    numbers = call.reals
+    tiles = [
+        [stack[some_groups, :, some_members].swapaxes(0, 1) for stack in stacks]
+        for some_groups in blocks(0, groups, states * members, _SMALLEST_CALL)
+        for some_members in blocks(0, members, states, _LARGEST_CALL)
+    ]
+    if all(part.shape[1] == 1 and part.flags.c_contiguous for tile in tiles for part in tile):
+        views = [[part[:, 0] for part in tile] for tile in tiles]
+
+        def in_place() -> None:
+            t, dt = numbers[:2].tolist()
+            for rows in views:
+                function(t, dt, *rows)
+
+        return Pointer(in_place)
+
+    def side_by_side() -> None:
+        t, dt = numbers[:2].tolist()
+        for tile in tiles:
+            rows = [part.copy().reshape(len(part), part.shape[1] * part.shape[2]) for part in tile]
+            function(t, dt, *rows)
+            tile[0][...] = rows[0].reshape(tile[0].shape)
+
+    return Pointer(side_by_side)
+
+
+class Functions:
+    """Binds the functions to (group, row, member) arrays. All start in Python."""
+
+    def __init__(self, model: Equation, operator: Operator) -> None:
+        self._model, self._operator = model, operator
+        given = {"drift": model.drift, "step": model.step, "sigma": model.sigma}
+        given["h"] = operator.function
+        self._given = {name: function for name, function in given.items() if function is not None}
+        self._compiled: dict[str, Any] = {}
+        self._reasons = dict.fromkeys(self._given, "the run is too short to gain")
+        if not model.compile:
+            self._reasons = dict.fromkeys(self._given, "model.compile is false")
+
+    def compile_for(self, steps: float, values: int, probes: Callable[[], Any]) -> None:
+        """Trace the functions, if this many steps of this many values in all make that pay."""
+        calls = steps * (4 if self._model.integrator == "rk4" else 1)
+        is_long = calls * (1 + values / _VALUES_A_CALL) >= _CALLS_A_COMPILATION
+        if not (is_long and self._model.compile and self._given) or self._compiled:
+            return
+        from .. import _tracing
+
+        integrator: Any = self._model.integrator
+        compilers: dict[str, Callable[..., Any]] = {
+            "drift": functools.partial(_tracing.compile_drift, integrator=integrator),
+            "step": _tracing.compile_step,
+            "sigma": _tracing.compile_noise,
+            "h": _tracing.compile_observation,
+        }
+        trials = _tracing.Probes(*probes())
+        for name, function in self._given.items():
+            try:
+                self._compiled[name] = compilers[name](function, probes=trials)
+            except _tracing.Untraceable as reason:
+                self._reasons[name] = str(reason)
+
+    def describe(self) -> str:
+        """Which functions are compiled, and why the others are not."""
+        parts = [
+            f"{name} compiled" if name in self._compiled else f"{name} in Python, as {reason}"
+            for name, reason in self._reasons.items()
+        ]
+        return "; ".join(["built in"] * (self._model.builtin is not None) + parts)
+
+    def _bound(
+        self, name: str, call: Call, python: Callable[..., None], *stacks: Array
+    ) -> Function:
+        if name in self._compiled:
+            return Function(call=call, run=Pointer(self._compiled[name], call))
+        return Function(call=call, run=_in_python(call, python, *stacks))
+
+    def advance(self, x: Array, a: Array) -> Function:
+        model, call = self._model, Call(x=x, a=a)
+        if model.builtin is not None:
+            call.out = np.empty((1, model.builtin.work_rows, x.shape[2]))
+            return Function(call=call, run=Pointer(model.builtin.step, call))
+        name = "step" if model.drift is None else "drift"
+        return self._bound(name, call, lambda t, dt, x, a: model.advance(t, x, a, dt), x, a)
+
+    def observe(self, x: Array, a: Array, out: Array) -> Function:
+        operator, call = self._operator, Call(x=x, a=a, out=out)
+        if operator.function is None:
+            linear = _LinearReading(call=call, operator=operator_map(operator, len(x)))
+            return Function(call=call, run=Pointer(_observe_linearly, linear))
+
+        def add(t: float, factor: float, out: Array, x: Array, a: Array) -> None:
+            out += factor * operator(t, x, a)
+
+        return self._bound("h", call, add, out, x, a)
+
+    def diffuse(self, x: Array, a: Array, noise: Array) -> Function:
+        """Its result is in the call's `out`, which is empty unless the model has a sigma."""
+        model = self._model
+        if model.sigma is None:
+            return Function(call=Call(x=x, a=a, out=np.empty((0, 0, 0))))
+        call = Call(x=x, a=a, out=np.zeros(x.shape), noise=noise)
+
+        def kick(t: float, factor: float, out: Array, x: Array, a: Array, noise: Array) -> None:
+            root = model.amplitude(t, x, a)
+            out[...] = factor * (root * noise if root.ndim == 2 else (root * noise).sum(axis=1))
+
+        return self._bound("sigma", call, kick, call.out, x, a, noise)
