@@ -7,7 +7,7 @@ S U = the member's innovation.
 
 import math
 
-from .._kernels.compile import helper, kernel
+from .._kernels.compile import kernel
 from .._kernels.lanes import Lanes, assign, row_sums, row_update
 from .._kernels.records import Matrix, Pointer, Record, Stack, unset
 from .._kernels.team import team_sum
@@ -103,6 +103,7 @@ def settle(row: Row, factor: Stack) -> None:
         scores[g, DISTANCE] = scores[g, DISTANCE] if is_finite else math.inf
 
 
-@helper
-def variance_of(noise: Stack, g: int, k: int) -> float:
-    return noise[g, k, min(k, noise.shape[2] - 1)]
+@row_update
+def weighted_innovation(error: Lanes, residual: Lanes, miss: Lanes, weight: Lanes) -> Lanes:
+    """E becomes weight (D - E)."""
+    return weight * (residual + miss - error)

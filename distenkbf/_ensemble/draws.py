@@ -14,7 +14,7 @@ import numpy as np
 
 from .._arrays import Array
 from .._kernels.compile import helper, kernel, swapped
-from .._kernels.lanes import assign_line
+from .._kernels.lanes import aligned, assign_line, whole_vectors
 from .._kernels.linalg import cholesky, combine, products, solve_triangle
 from .._kernels.random import Normals, Origin, Purpose, fill_normals
 from .._kernels.records import Matrix, Record, Stack, unset
@@ -25,6 +25,8 @@ from .members import Ensemble
 # The work grows with the square of the rows and draws, and beyond this would dwarf the analysis.
 _MOST_ROWS = 600
 _SPARE_MEMBERS = 2
+# Groups are shaped a few at a time, so that the work stays in the cache.
+_TILE_VALUES = 2**14
 # Rows may be dependent. A pivot under _SHAKY magnifies rounding, which differs between rank counts.
 _RIDGE, _SHAKY = 1e-11, 1e-5
 # A row is left out if its variance is this small beside its noise's or, without any, its square.
@@ -33,13 +35,15 @@ _BESIDE_NOISE, _BESIDE_LEVEL, _LEFT_OUT = 1e-16, 1e-18, 1e200
 
 class Draws(Record):
     origin: Origin
-    white: Stack  # for one group, if all share their noise
+    white: Stack  # with its padding; for one group, if all share their noise
     source: Stack  # the same, as each group sees it
     values: Stack  # what `draw` leaves: `source` itself, unless noise is shaped
     is_shaped: bool = unset()
     parameters: int = unset()  # rows of A that noise must not correlate with
     noise_rates: Matrix = unset()  # (group, row): the variance that noise adds in unit time
-    basis: Stack = unset()  # ones, then B less its first member
+    # For a tile of groups:
+    shifts: Stack = unset()  # B's first member
+    basis: Stack = unset()  # ones, then B less that
     sums: Stack = unset()  # B Bᵀ beside B Wᵀ
     ridges: Stack = unset()
     spare: Stack = unset()
@@ -59,8 +63,8 @@ def make_draws(layout: Layout, seed: int, purpose: Purpose, height: int, is_shar
     """Plain draws of `height` components."""
     groups, members = layout.local.shape
     corner = 0 if is_shared else layout.local.groups.start, layout.local.members.start
-    white = np.zeros((min(groups, 1) if is_shared else groups, height, members))
-    source = np.broadcast_to(white, (groups, height, members))
+    white = aligned(min(groups, 1) if is_shared else groups, height, whole_vectors(members))
+    source = np.broadcast_to(white[..., :members], (groups, height, members))
     origin = Normals(seed, purpose, *corner).origin
     return Draws(origin=origin, white=white, source=source, values=source)
 
@@ -75,24 +79,25 @@ def shape_draws(draws: Draws, ensemble: Ensemble, fewest_rows: int, rates: Array
     elif not rows:
         return
     draws.is_shaped, draws.noise_rates = True, rates
-    draws.values = draws.white if len(draws.white) == groups else np.zeros(draws.source.shape)
-    draws.basis = np.ones((groups, rows + 1, members))
-    draws.sums = np.zeros((groups, rows + 1, rows + 1 + height))
-    draws.ridges = np.zeros((groups, rows + 1, 1))
-    whitened = min(height, ensemble.count, _MOST_ROWS)
-    draws.spare = np.zeros((groups, max(rows + 1, whitened), height))
+    is_own = len(draws.white) == groups
+    draws.values = draws.white[..., :members] if is_own else aligned(groups, height, members)
+    tile = max(1, min(groups, _TILE_VALUES // ((rows + 1) * members)))
+    draws.basis = aligned(tile, rows + 1, members)
+    draws.basis[:, 0] = 1
+    draws.shifts, draws.ridges = np.zeros((2, tile, rows + 1, 1))
+    draws.sums = np.zeros((tile, rows + 1, rows + 1 + height))
+    draws.spare = np.zeros((tile, max(rows + 1, min(height, ensemble.count, _MOST_ROWS)), height))
 
 
 @kernel
-def _factor_basis(draws: Draws, ensemble: Ensemble, first: int, dt: float, gram: Stack) -> bool:
+def _factor_basis(draws: Draws, rates: Matrix, dt: float, members: int, gram: Stack) -> bool:
     """Add the ridge to B Bᵀ, and factor it. Returns whether any pivot is shaky."""
-    rates, ridges, shifts = draws.noise_rates, draws.ridges, ensemble.means
-    groups, size, _ = gram.shape
+    ridges, shifts, (groups, size, _) = draws.ridges, draws.shifts, gram.shape
     for i in range(1, size):
         for g in range(groups):
-            squares, rate = gram[g, i, i], rates[g, first + i - 1]
+            squares, rate = gram[g, i, i], rates[g, i - 1]
             least = _BESIDE_NOISE * rate * dt if rate else _BESIDE_LEVEL * shifts[g, i - 1, 0] ** 2
-            ridges[g, i, 0] = _RIDGE * squares if squares > least * ensemble.count else _LEFT_OUT
+            ridges[g, i, 0] = _RIDGE * squares if squares > least * members else _LEFT_OUT
             gram[g, i, i] = squares + ridges[g, i, 0]
     cholesky(gram)
     is_shaky = False
@@ -112,13 +117,18 @@ def _subtract_fit(basis: Stack, factor: Stack, slopes: Stack, source: Stack, out
 
 @kernel
 def _project(
-    draws: Draws, ensemble: Ensemble, first: int, stop: int, dt: float, white: Stack, out: Stack
+    draws: Draws,
+    ensemble: Ensemble,
+    rows: Stack,
+    rates: Matrix,
+    dt: float,
+    white: Stack,
+    out: Stack,
 ) -> None:
-    """out = white, less its regression on a constant and these rows of the ensemble."""
-    team, rows, size = ensemble.team, ensemble.members[:, first:stop], 1 + stop - first
-    groups, count, _ = out.shape
-    basis, sums = draws.basis[:, :size], draws.sums[:, :size, : size + count]
-    gram, slopes, shifts = sums[:, :, :size], sums[:, :, size:], ensemble.means[:, : size - 1]
+    """out = white, less its regression on a constant and the rows."""
+    team, size, (groups, count, _) = ensemble.team, 1 + rows.shape[1], out.shape
+    basis, sums = draws.basis[:groups, :size], draws.sums[:groups, :size, : size + count]
+    gram, slopes, shifts = sums[:, :, :size], sums[:, :, size:], draws.shifts[:groups, : size - 1]
     # Sums are about a member that the whole team knows, so no digits are lost to a large mean.
     for i in range(size - 1):
         for g in range(groups):
@@ -130,17 +140,27 @@ def _project(
     products(basis, basis, True, gram)
     products(basis, white, False, slopes)
     team_sum(team, sums)
-    is_shaky = _factor_basis(draws, ensemble, first, dt, gram)
+    is_shaky = _factor_basis(draws, rates, dt, ensemble.count, gram)
     _subtract_fit(basis, gram, slopes, white, out)
     if is_shaky:
         # One round of iterative refinement, on what the first left in the members themselves.
-        rest = draws.spare[:, :size, :count]
+        rest = draws.spare[:groups, :size, :count]
         products(basis, out, False, rest)
         team_sum(team, rest)
         for g in range(groups):
             for i in range(size):
                 assign_line(rest[g, i], rest[g, i], -draws.ridges[g, i, 0], slopes[g, i])
         _subtract_fit(basis, gram, rest, out, out)
+
+
+@kernel
+def _whiten(draws: Draws, ensemble: Ensemble, out: Stack) -> None:
+    groups, count, _ = out.shape
+    spread = draws.spare[:groups, :count, :count]
+    products(out, out, True, spread)
+    team_sum(ensemble.team, spread)
+    cholesky(spread)
+    solve_triangle(spread, False, out)
 
 
 @kernel
@@ -157,16 +177,14 @@ def draw(
     fill_normals(draws.origin, ensemble.draws, first, stop, draws.white)
     if not draws.is_shaped:
         return 1.0
+    is_exact, degrees = has_room(ensemble.count, bottom - top, stop - first), ensemble.count - 1
+    if not is_exact:
+        top, bottom = ensemble.states, ensemble.states + draws.parameters
+    rows, rates = ensemble.members[:, top:bottom], draws.noise_rates[:, top:bottom]
     white, out = draws.source[:, first:stop], draws.values[:, first:stop]
-    degrees = ensemble.count - 1
-    if not has_room(ensemble.count, bottom - top, stop - first):
-        states = ensemble.states
-        _project(draws, ensemble, states, states + draws.parameters, dt, white, out)
-        return math.sqrt(degrees / (degrees - draws.parameters))
-    _project(draws, ensemble, top, bottom, dt, white, out)
-    spread = draws.spare[:, : stop - first, : stop - first]
-    products(out, out, True, spread)
-    team_sum(ensemble.team, spread)
-    cholesky(spread)
-    solve_triangle(spread, False, out)
-    return math.sqrt(degrees)
+    for g in range(0, len(out), len(draws.basis)):
+        tile = slice(g, g + len(draws.basis))
+        _project(draws, ensemble, rows[tile], rates[tile], dt, white[tile], out[tile])
+        if is_exact:
+            _whiten(draws, ensemble, out[tile])
+    return math.sqrt(degrees if is_exact else degrees / (degrees - draws.parameters))

@@ -63,7 +63,7 @@ class Engine(Record):
     walk_draws: Draws = unset()
     wanders: bool = unset()
 
-    weigh: Pointer = unset()  # the hybrid's, after each row
+    after_row: Pointer = unset()  # the hybrid weighs its groups here
     may_lose_groups: bool
     pause: Flags  # one flag, which ends the block early
     votes: Stack
@@ -94,7 +94,7 @@ def take_rows(engine: Engine, stop: int) -> None:
             _assimilate(engine, dt if engine.sees_model_noise else 0.0)
         close_row(readings)
         _strike_out_diverged(engine)
-        engine.weigh()
+        engine.after_row()
         if engine.pause[0]:
             return
         if is_kept(readings, history.every):

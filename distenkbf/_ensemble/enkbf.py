@@ -5,17 +5,17 @@ from typing import Any
 import numpy as np
 
 from .._arrays import Array
+from .._kernels.records import Pointer
 from .._parallel.layout import Layout
 from .._problem.problem import Problem
+from .._problem.readings import is_kept
 from .._problem.settings import EnsembleSettings
 from .analysis import TOTAL
 from .draws import protected_parameters
 from .filter import Filter, Rows, State, divergence, only_row
 from .groups import AnalysisMaker, Groups
 from .members import refresh_parameters
-from .outliers import share_out_outliers
-
-_INSPECTION_ROWS = 128
+from .outliers import Watch, share_out_outliers, watch_for_outliers
 
 
 class EnKBF(Filter):
@@ -31,34 +31,27 @@ class EnKBF(Filter):
         analysis: AnalysisMaker | None = None,
     ) -> None:
         super().__init__(problem, time, settings.dt)
-        self.layout, self.sample_size, self._seed, self._rows = layout, layout.members, seed, 0
+        self.layout, self.sample_size, self._seed = layout, layout.members, seed
         self._group = Groups(problem, settings, layout, seed, self.readings, analysis=analysis)
         self._group.report_totals(["log_evidence"], self._group.scores[:1, TOTAL].reshape(-1))
         self.members, self.resolved = self._group.members, {"innovation": self._group.innovation}
-        self._inspects = (
-            analysis is None and self._group.joint and self._group.noise.draws.is_shaped
-        )
+        self._watch = Watch(ensemble=self._group.ensemble, pause=self._group.pause)
+        if analysis is None and self._group.noise.draws.is_shaped:
+            self._group.engine.after_row = Pointer(watch_for_outliers, self._watch)
 
     def advance(self, stop: int, every: int = 0) -> list[Rows]:
         readings, group, history = self.readings, self._group, []
-        while (first := readings.row) < stop:
-            until = stop
-            if self._inspects:
-                if self._rows and not self._rows % _INSPECTION_ROWS:
-                    self._inspect()
-                until = min(stop, first + _INSPECTION_ROWS - self._rows % _INSPECTION_ROWS)
-            history += group.take(until, every)
-            self._rows += readings.row - first
-            if group.pause[0]:
+        while readings.row < stop:
+            history += group.take(stop, every)
+            if not group.pause[0]:
+                break
+            if group.scores[0, TOTAL] == -np.inf:
                 raise divergence(readings.time)
+            rows = slice(group.ensemble.states, group.ensemble.predicted_row)
+            share_out_outliers(self.layout, self.members, rows, self._seed, self._watch.rows)
+            refresh_parameters(group.ensemble)
+            history += [group.moments()] if is_kept(readings, every) else []
         return history
-
-    def _inspect(self) -> None:
-        ensemble = self._group.ensemble
-        rows = slice(ensemble.states, ensemble.predicted_row)
-        if self.layout.local_groups:
-            share_out_outliers(self.layout, self.members, rows, self._seed, self._rows)
-            refresh_parameters(ensemble)
 
     def estimate(self) -> dict[str, Any]:
         return only_row(self._group.moments())
@@ -77,11 +70,11 @@ class EnKBF(Filter):
         return self.layout.all_groups(self._group.tallies)[0]
 
     def save(self) -> State:
-        return self._group.save() | {"rows": np.array(self._rows)}
+        return self._group.save() | {"rows": np.array(self._watch.rows)}
 
     def restore(self, state: State) -> None:
         self._group.restore(state)
-        self._rows = int(state["rows"])
+        self._watch.rows = int(state["rows"])
 
     def doubts(self) -> list[str]:
         count, members = self._group.joint, self.layout.members

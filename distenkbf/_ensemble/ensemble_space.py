@@ -18,7 +18,13 @@ import numpy as np
 
 from .._arrays import BLOCK_VALUES
 from .._kernels.compile import kernel, swapped
-from .._kernels.lanes import Lanes, assign, assign_line, multiply, row_sums, row_update, total
+from .._kernels.lanes import (
+    aligned,
+    assign,
+    assign_line,
+    multiply,
+    total,
+)
 from .._kernels.linalg import add_gram, cholesky, fill, multiply_stacks, solve_triangle
 from .._kernels.random import Normals, Purpose
 from .._kernels.records import Matrix, Pointer, Record, Stack, Vector
@@ -34,7 +40,9 @@ from .analysis import (
     Row,
     form_residuals,
     settle,
+    weighted_innovation,
 )
+from .members import squares_about
 
 
 class _Space(Record):
@@ -60,13 +68,13 @@ def ensemble_space(row: Row, layout: Layout, seed: int, needs_solved: bool) -> A
     height = min(row.ensemble.members.shape[1], max(1, BLOCK_VALUES // 4 // members))
     space = _Space(
         row=row,
-        factor=np.zeros((groups, members, members)),
+        factor=aligned(groups, members, members),
         pulls=np.zeros((groups, 1, members)),
-        transforms=np.zeros((groups, members, local)),
+        transforms=aligned(groups, members, local),
         first_member=layout.local.members.start,
         basis=basis,
         rotated_basis=np.vstack([basis[:1], rotation @ basis[1:]]),
-        block=np.zeros((1, height, members)),
+        block=aligned(1, height, members),
         means=np.zeros(height),
         needs_solved=needs_solved,
     )
@@ -91,11 +99,6 @@ def _reflect(space: _Space, rows: Matrix) -> None:
         block[0, i, 0] = 0.0
 
 
-@row_sums(1)
-def _squares(row: Lanes) -> list[Lanes]:
-    return [row * row]
-
-
 @kernel
 def _score(space: _Space) -> None:
     row, factor, pulls, block = space.row, space.factor, space.pulls, space.block
@@ -113,14 +116,17 @@ def _score(space: _Space) -> None:
                 miss = row.misses[g, k, 0] / math.sqrt(variance)
                 multiply(block[0, i], 1.0 / math.sqrt(variance * (members - 1)))
                 assign_line(pulls[g, 0], pulls[g, 0], miss, block[0, i])
-                row.normalised[g, k] = miss / math.sqrt(1 + _squares(block[0, i])[0])
+                row.normalised[g, k] = miss / math.sqrt(1 + squares_about(block[0, i], 0.0)[0])
                 distance, log_volume = distance + miss**2, log_volume + math.log(variance)
             add_gram(swapped(block[:, :count]), 1.0 if first else 0.0, factor[g : g + 1])
         for j in range(members):
             factor[g, j, j] += 1.0
         cholesky(factor[g : g + 1])
         solve_triangle(factor[g : g + 1], False, swapped(pulls[g : g + 1]))
-        scores[g, DISTANCE], scores[g, DENSITY] = distance - _squares(pulls[g, 0])[0], log_volume
+        scores[g, DISTANCE], scores[g, DENSITY] = (
+            distance - squares_about(pulls[g, 0], 0.0)[0],
+            log_volume,
+        )
     settle(row, factor)
 
 
@@ -165,11 +171,6 @@ def _transform(space: _Space, g: int, rows: Stack) -> None:
         multiply_stacks(anomalies, space.transforms[g : g + 1], 1.0, 1.0, part)
 
 
-@row_update
-def _solution(error: Lanes, residual: Lanes, miss: Lanes, weight: Lanes) -> Lanes:
-    return weight * (residual + miss - error)
-
-
 @kernel
 def _update(space: _Space) -> None:
     row, reading = space.row, space.row.readings.reading
@@ -181,4 +182,6 @@ def _update(space: _Space) -> None:
             _transform(space, g, row.residuals)
             for k in range(len(reading)):
                 weight = 0.0 if math.isnan(reading[k]) else 1.0 / row.noise.total[g, k, 0]
-                _solution(row.solved[g, k], row.residuals[g, k], row.misses[g, k, 0], weight)
+                weighted_innovation(
+                    row.solved[g, k], row.residuals[g, k], row.misses[g, k, 0], weight
+                )

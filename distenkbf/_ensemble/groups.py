@@ -6,6 +6,7 @@ import numpy as np
 
 from .._arrays import Array
 from .._errors import InputError
+from .._kernels.lanes import aligned, whole_vectors
 from .._kernels.maps import add_mapped, map_of_entries
 from .._kernels.random import Purpose
 from .._kernels.records import Pointer
@@ -56,17 +57,21 @@ def as_team(comm: Comm) -> Team:
 def _allocate(problem: Problem, layout: Layout, joint: int) -> Ensemble:
     priors, states, (groups, local) = problem.parameters, problem.states, layout.local.shape
     height = states + joint + problem.observed
-    members = np.zeros((groups, height, local))
+    # A Python function needs contiguous rows, and would have to be given copies of padded ones.
+    width = local if problem.functions.any_in_python else whole_vectors(local)
+    padded = aligned(groups, height, width, width)
+    members = padded[..., :local]
     members[:, :states] = problem.start[:, None]
     unbounded = members[:, states : states + joint]
     is_natural = joint == len(priors.fixed) and priors.all_normal
-    natural = unbounded if is_natural else np.tile(priors.fixed[:, None], (groups, 1, local))
+    natural = unbounded if is_natural else aligned(groups, len(priors.fixed), local, width)
+    natural[...] = 0 if is_natural else priors.fixed[:, None]
     ensemble = Ensemble(
         members=members,
         states=states,
         predicted_row=states + joint,
         predicted=members[:, states + joint :],
-        flat=members.reshape(groups, height * local)[:, : (states + joint) * local],
+        flat=padded.reshape(groups, height * width)[:, : (states + joint) * width],
         count=layout.members,
         team=as_team(layout.team),
         start=problem.start,
@@ -125,10 +130,10 @@ class Groups:
             noise=self.noise,
             readings=readings,
             misses=np.zeros((groups, size, 1)),
-            residuals=np.zeros((groups, size, local)),
+            residuals=aligned(groups, size, local),
             normalised=np.zeros((groups, size)),
             scores=self.scores,
-            solved=np.zeros((groups, size, local)),
+            solved=aligned(groups, size, local),
         )
         chosen = analysis(row, lambda: self._kalman(row)) if analysis else self._kalman(row)
         self.engine = self._assemble(row, chosen, may_lose_groups=parameters is not None)

@@ -7,10 +7,10 @@ import numpy as np
 
 from .._arrays import BLOCK_VALUES, Array
 from .._kernels.compile import kernel, swapped
-from .._kernels.lanes import Lanes, row_sums
+from .._kernels.lanes import total
 from .._kernels.records import Record, Stack, Vector, unset
 from .._kernels.team import Team, team_sum
-from .members import Ensemble, row_means
+from .members import Ensemble, row_means, squares_about
 from .tallies import LATEST
 
 _MOST_ROWS, _MOST_TOTALS = 4096, 3
@@ -60,18 +60,17 @@ def take_history(history: History, estimated: Array, totals: list[str]) -> dict[
     }
 
 
-@row_sums(1)
-def _spread(row: Lanes, mean: Lanes) -> list[Lanes]:
-    return [(row - mean) * (row - mean)]
-
-
 @kernel
 def _own_moments(ensemble: Ensemble, rows: Stack, out: Stack) -> None:
-    row_means(ensemble, rows, swapped(out[:, :1]))
-    per_degree = 1.0 / (ensemble.count - 1)
-    for i in range(rows.shape[1]):
-        for g in range(len(rows)):
-            out[g, 1, i] = per_degree * _spread(rows[g, i], out[g, 0, i])[0]
+    is_split, count = ensemble.team.is_split, ensemble.count
+    if is_split:
+        row_means(ensemble, rows, swapped(out[:, :1]))
+    per_member, per_degree = 1.0 / count, 1.0 / (count - 1)
+    for g in range(len(rows)):
+        for i in range(rows.shape[1]):
+            if not is_split:  # while the row is in the cache
+                out[g, 0, i] = per_member * total(rows[g, i])[0]
+            out[g, 1, i] = per_degree * squares_about(rows[g, i], out[g, 0, i])[0]
     team_sum(ensemble.team, out[:, 1:])
 
 

@@ -19,7 +19,7 @@ class Ensemble(Record):
     states: int
     predicted_row: int
     predicted: Stack  # the rows from there on
-    flat: Matrix  # each group's rows before there, end to end
+    flat: Matrix  # each group's rows before there, end to end, with zeros for padding
     count: int  # of a group's members, over its whole team
     team: Team
     start: Vector  # the mean of x0
@@ -47,6 +47,11 @@ def row_means(ensemble: Ensemble, rows: Stack, means: Stack) -> None:
         for g in range(len(rows)):
             means[g, i, 0] = share * total(rows[g, i])[0]
     team_sum(ensemble.team, means)
+
+
+@row_sums(1)
+def squares_about(row: Lanes, mean: Lanes) -> list[Lanes]:
+    return [(row - mean) * (row - mean)]
 
 
 @row_update

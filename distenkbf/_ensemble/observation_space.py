@@ -16,7 +16,7 @@ import numpy as np
 
 from .._arrays import BLOCK_VALUES, Array
 from .._kernels.compile import kernel
-from .._kernels.lanes import Lanes, assign, assign_line, multiply, row_update
+from .._kernels.lanes import assign, assign_line, multiply
 from .._kernels.linalg import cholesky, combine, products, solve_triangle
 from .._kernels.records import Matrix, Pointer, Record, Stack
 from .._kernels.team import team_sum
@@ -29,6 +29,7 @@ from .analysis import (
     Row,
     form_residuals,
     settle,
+    weighted_innovation,
 )
 
 
@@ -93,9 +94,19 @@ def _score(space: _Space) -> None:
     settle(row, factor)
 
 
-@row_update
-def _perturbed(error: Lanes, residual: Lanes, miss: Lanes) -> Lanes:
-    return residual + miss - error
+@kernel
+def _solve_one(space: _Space) -> None:
+    """For a single component, where each innovation is a line in the member's D."""
+    row, factor = space.row, space.factor
+    solved, residuals = row.solved, row.residuals
+    for g in range(len(solved)):
+        root, miss = factor[g, 0, 0], row.misses[g, 0, 0]
+        weight = 1.0 / root**2
+        if row.innovation == STOCHASTIC:
+            weighted_innovation(solved[g, 0], residuals[g, 0], miss, weight)
+        else:
+            other = math.sqrt(space.noise[g, 0, 0]) if row.innovation == SQUARE_ROOT else root
+            assign_line(solved[g, 0], weight * miss, 1.0 / (root * (root + other)), residuals[g, 0])
 
 
 @kernel
@@ -109,7 +120,7 @@ def _solve_innovations(space: _Space) -> None:
             if innovation == SQUARE_ROOT or is_missing:
                 assign(solved[g, i], residuals[g, i])
             elif innovation == STOCHASTIC:
-                _perturbed(solved[g, i], residuals[g, i], misses[g, i, 0])
+                weighted_innovation(solved[g, i], residuals[g, i], misses[g, i, 0], 1.0)
             else:
                 assign_line(solved[g, i], misses[g, i, 0], 0.5, residuals[g, i])
     if innovation == SQUARE_ROOT:
@@ -130,7 +141,10 @@ def _solve_innovations(space: _Space) -> None:
 @kernel
 def _update(space: _Space) -> None:
     row, ensemble, height = space.row, space.row.ensemble, space.gains.shape[1]
-    _solve_innovations(space)
+    if row.solved.shape[1] == 1:
+        _solve_one(space)
+    else:
+        _solve_innovations(space)
     for first in range(row.first, row.stop, height):
         stop = min(first + height, row.stop)
         rows, gains = ensemble.members[:, first:stop], space.gains[:, : stop - first]

@@ -5,8 +5,46 @@ import math
 import numpy as np
 
 from .._arrays import Array, blocks
+from .._kernels.compile import helper, kernel
 from .._kernels.random import Normals, Purpose
+from .._kernels.records import Flags, Record, unset
+from .._kernels.team import team_sum
 from .._parallel.layout import Layout
+from .members import Ensemble, row_means, squares_about
+
+_INSPECTION_ROWS = 128
+
+
+class Watch(Record):
+    ensemble: Ensemble
+    pause: Flags
+    rows: int = unset()
+
+
+@helper
+def _largest_share(members: int) -> float:
+    """A Gaussian sample's exceeds this a few times in a hundred."""
+    return min((2 * math.log(members) + 4) / members, 0.6)
+
+
+@kernel
+def watch_for_outliers(watch: Watch) -> None:
+    """Now and then, pause the engine if one member holds too much of a parameter's variance."""
+    ensemble = watch.ensemble
+    watch.rows += 1
+    if watch.rows % _INSPECTION_ROWS or not len(ensemble.members):
+        return
+    for k in range(ensemble.states, ensemble.predicted_row):
+        row, found = ensemble.members[:, k : k + 1], ensemble.means[:, :1]
+        row_means(ensemble, row, found)
+        mean = found[0, 0, 0]
+        found[0, 0, 0] = squares_about(row[0, 0], mean)[0]
+        team_sum(ensemble.team, found)
+        limit, found[0, 0, 0] = _largest_share(ensemble.count) * found[0, 0, 0], 0.0
+        for j in range(row.shape[2]):
+            found[0, 0, 0] += (row[0, 0, j] - mean) ** 2 > limit
+        team_sum(ensemble.team, found)
+        watch.pause[0] |= found[0, 0, 0] > 0
 
 
 def share_out_outliers(layout: Layout, members: Array, rows: slice, seed: int, step: int) -> None:
@@ -18,10 +56,8 @@ def share_out_outliers(layout: Layout, members: Array, rows: slice, seed: int, s
     whole, first = layout.all_members(members, rows)
     values, count = whole[0, first : first + rows.stop - rows.start], layout.members
     anomalies = values - values.mean(axis=1, keepdims=True)
-    # A Gaussian sample's largest share exceeds this a few times in a hundred.
-    limit = min((2 * math.log(count) + 4) / count, 0.6)
     for k, row in enumerate(anomalies):
-        if not (row**2).max() > limit * (row @ row):
+        if not (row**2).max() > _largest_share(count) * (row @ row):
             continue
         target = Normals(seed, Purpose.ROTATION, group=1 + k).draw(1, count, step)[0]
         target -= target.mean()

@@ -7,15 +7,32 @@ hand: whole vectors, then one masked vector for the rest. Rows must be contiguou
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
+from .._arrays import Array
+
 WIDTH = 8
 _INDEX, _INT = ir.IntType(64), ir.IntType(32)
 _VECTOR, _MASK = ir.VectorType(ir.DoubleType(), WIDTH), ir.VectorType(ir.IntType(1), WIDTH)
 _ZERO = _VECTOR([0.0] * WIDTH)
+
+
+def whole_vectors(members: int) -> int:
+    """A row's length with padding, unless that would be most of it."""
+    return -(-members // WIDTH) * WIDTH if members > WIDTH else members
+
+
+def aligned(groups: int, rows: int, members: int, width: int | None = None) -> Array:
+    """Zeros whose rows are `width` apart and start on cache lines, which halves their cost."""
+    width = whole_vectors(members) if width is None else width
+    size = groups * rows * width
+    space = np.zeros(size + WIDTH)
+    first = -space.ctypes.data // 8 % WIDTH
+    return space[first : first + size].reshape(groups, rows, width)[..., :members]
 
 
 class Lanes:
@@ -69,6 +86,8 @@ class _Loop:
     """Over the members of the first argument. The others are rows as long, or numbers."""
 
     def __init__(self, context: Any, builder: Any, kinds: Any, packed: Any) -> None:
+        # Unrolled, a loop of a dozen turns spends longer choosing its path than it saves.
+        builder.function.attributes.add("optsize")
         self._builder = builder
         self._operands: list[Any] = []
         for kind, value in reversed(

@@ -93,6 +93,39 @@ def _two_by_one(p: Lanes, q: Lanes, u: Lanes) -> list[Lanes]:
     return [p * u, q * u]
 
 
+@row_sums(3)
+def _three_by_one(p: Lanes, q: Lanes, r: Lanes, u: Lanes) -> list[Lanes]:
+    return [p * u, q * u, r * u]
+
+
+@row_sums(6)
+def _gram_of_three(p: Lanes, q: Lanes, r: Lanes) -> list[Lanes]:
+    return [p * p, q * p, q * q, r * p, r * q, r * r]
+
+
+@row_sums(1)
+def _one_by_one(p: Lanes, u: Lanes) -> list[Lanes]:
+    return [p * u]
+
+
+@kernel
+def _column_of_products(left: Stack, right: Stack, k: int, first: int, out: Stack) -> None:
+    """Column k, from a first row down."""
+    groups, rows, _ = out.shape
+    for i in range(first, rows, 3):
+        if i + 2 < rows:
+            for g in range(groups):
+                three = _three_by_one(left[g, i], left[g, i + 1], left[g, i + 2], right[g, k])
+                out[g, i, k], out[g, i + 1, k], out[g, i + 2, k] = three
+        elif i + 1 < rows:
+            for g in range(groups):
+                two = _two_by_one(left[g, i], left[g, i + 1], right[g, k])
+                out[g, i, k], out[g, i + 1, k] = two
+        else:
+            for g in range(groups):
+                out[g, i, k] = _one_by_one(left[g, i], right[g, k])[0]
+
+
 @kernel
 def products(left: Stack, right: Stack, is_symmetric: bool, out: Stack) -> None:
     """out = left @ right.T; if that is symmetric, its lower triangle alone."""
@@ -105,24 +138,33 @@ def products(left: Stack, right: Stack, is_symmetric: bool, out: Stack) -> None:
         return
     if rows < columns:
         left, right, out, rows, columns = right, left, swapped(out), columns, rows
-    # Two rows at a time, since fetching a row costs more than multiplying it.
+    # Several products a loop, since fetching a row costs more than multiplying it.
+    if is_symmetric and rows == 3:
+        for g in range(groups):
+            sums, found = out[g], _gram_of_three(left[g, 0], left[g, 1], left[g, 2])
+            sums[0, 0], sums[1, 0], sums[1, 1], sums[2, 0], sums[2, 1], sums[2, 2] = found
+        return
     for top in range((rows + 1) // 2):
         i, n = 2 * top, min(2 * top + 1, rows - 1)
-        width = n + 1 if is_symmetric else columns
-        for half in range(width // 2):
+        for half in range(min(top + 1, columns // 2) if is_symmetric else columns // 2):
             k = 2 * half
             for g in range(groups):
-                found = _two_by_two(left[g, i], left[g, n], right[g, k], right[g, k + 1])
-                out[g, i, k], out[g, i, k + 1], out[g, n, k], out[g, n, k + 1] = found
-        if width % 2:
-            k = width - 1
-            for g in range(groups):
-                out[g, i, k], out[g, n, k] = _two_by_one(left[g, i], left[g, n], right[g, k])
+                four = _two_by_two(left[g, i], left[g, n], right[g, k], right[g, k + 1])
+                out[g, i, k], out[g, i, k + 1], out[g, n, k], out[g, n, k + 1] = four
+    if columns % 2:
+        _column_of_products(left, right, columns - 1, columns - 1 if is_symmetric else 0, out)
 
 
 @row_update
 def _add_two(out: Lanes, base: Lanes, a: Lanes, x: Lanes, b: Lanes, y: Lanes) -> Lanes:
     return base + a * x + b * y
+
+
+@row_update
+def _add_three(
+    out: Lanes, base: Lanes, a: Lanes, x: Lanes, b: Lanes, y: Lanes, c: Lanes, z: Lanes
+) -> Lanes:
+    return base + a * x + b * y + c * z
 
 
 @kernel
@@ -137,17 +179,20 @@ def combine(base: Stack, factor: float, weights: Stack, rows: Stack, out: Stack)
         multiply_stacks(weights, rows, factor, 1.0, out)
         return
     for i in range(height):
-        source = base
-        for half in range(inner // 2):
-            k = 2 * half
-            for g in range(groups):
-                a, b = factor * weights[g, i, k], factor * weights[g, i, k + 1]
-                _add_two(out[g, i], source[g, i], a, rows[g, k], b, rows[g, k + 1])
-            source = out
-        if inner % 2:
-            k = inner - 1
-            for g in range(groups):
-                assign_line(out[g, i], source[g, i], factor * weights[g, i, k], rows[g, k])
+        for k in range(0, inner, 3):
+            source = out if k else base
+            if k + 2 < inner:
+                for g in range(groups):
+                    w, x = weights[g, i], rows[g]
+                    a, b, c = factor * w[k], factor * w[k + 1], factor * w[k + 2]
+                    _add_three(out[g, i], source[g, i], a, x[k], b, x[k + 1], c, x[k + 2])
+            elif k + 1 < inner:
+                for g in range(groups):
+                    a, b = factor * weights[g, i, k], factor * weights[g, i, k + 1]
+                    _add_two(out[g, i], source[g, i], a, rows[g, k], b, rows[g, k + 1])
+            else:
+                for g in range(groups):
+                    assign_line(out[g, i], source[g, i], factor * weights[g, i, k], rows[g, k])
 
 
 @kernel

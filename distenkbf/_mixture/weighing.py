@@ -42,7 +42,7 @@ def weigh_groups(groups: Groups, threshold: float) -> Mixture:
         densities=np.zeros((1, 1, layout.groups)),
         world=groups.engine.world,
     )
-    groups.engine.weigh = Pointer(_weigh, mixture)
+    groups.engine.after_row = Pointer(_weigh, mixture)
     groups.report_totals(TOTALS, mixture.totals)
     return mixture
 

@@ -9,6 +9,7 @@ import numpy as np
 from .._arrays import BLOCK_VALUES, Array, blocks
 from .._kernels.calls import Call, Function
 from .._kernels.compile import kernel
+from .._kernels.lanes import aligned
 from .._kernels.maps import LinearMap, add_mapped, map_of_entries, map_of_matrices
 from .._kernels.records import Pointer, Record
 from .model import Equation
@@ -102,6 +103,10 @@ class Functions:
             except _tracing.Untraceable as reason:
                 self._reasons[name] = str(reason)
 
+    @property
+    def any_in_python(self) -> bool:
+        return len(self._compiled) < len(self._given)
+
     def describe(self) -> str:
         """Which functions are compiled, and why the others are not."""
         parts = [
@@ -120,7 +125,7 @@ class Functions:
     def advance(self, x: Array, a: Array) -> Function:
         model, call = self._model, Call(x=x, a=a)
         if model.builtin is not None:
-            call.out = np.empty((1, model.builtin.work_rows, x.shape[2]))
+            call.out = aligned(1, model.builtin.work_rows, x.shape[2])
             return Function(call=call, run=Pointer(model.builtin.step, call))
         name = "step" if model.drift is None else "drift"
         return self._bound(name, call, lambda t, dt, x, a: model.advance(t, x, a, dt), x, a)
@@ -141,7 +146,7 @@ class Functions:
         model = self._model
         if model.sigma is None:
             return Function(call=Call(x=x, a=a, out=np.empty((0, 0, 0))))
-        call = Call(x=x, a=a, out=np.zeros(x.shape), noise=noise)
+        call = Call(x=x, a=a, out=aligned(*x.shape), noise=noise)
 
         def kick(t: float, factor: float, out: Array, x: Array, a: Array, noise: Array) -> None:
             root = model.amplitude(t, x, a)

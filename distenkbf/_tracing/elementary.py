@@ -35,15 +35,14 @@ def _in_parts(number: Fraction, count: int) -> list[float]:
 
 
 _NIL = Fraction(0)
-_HALF_PI = _in_parts(8 * _inverse_tangent(5, -1) - 2 * _inverse_tangent(239, -1), 3)
+_PI = _in_parts(16 * _inverse_tangent(5, -1) - 4 * _inverse_tangent(239, -1), 3)
 _LOG_2 = _in_parts(2 * _inverse_tangent(3, 1), 2)
 _TWO_THIRDS = _in_parts(Fraction(2, 3), 2)
 
 # The k-th Taylor coefficient, the interval, and the number of terms to keep.
 _SERIES: dict[str, tuple[Callable[[int], Fraction], float, float, int]] = {
-    # (sin(r) / r - 1) / z and (cos(r) - 1) / z, in z = r²
-    "sin": (lambda k: Fraction(-((-1) ** k), math.factorial(2 * k + 3)), 0, 0.625, 6),
-    "cos": (lambda k: Fraction(-((-1) ** k), math.factorial(2 * k + 2)), 0, 0.625, 7),
+    # (sin(r) / r - 1) / z, in z = r²
+    "sin": (lambda k: Fraction(-((-1) ** k), math.factorial(2 * k + 3)), 0, 2.46875, 8),
     # (exp(r) - 1 - r) / r²
     "exp": (lambda k: Fraction(1, math.factorial(k + 2)), -45 / 128, 45 / 128, 11),
     # (2 artanh(s) - 2 s) / s³, and the same without its first term and over z, in z = s²
@@ -91,25 +90,36 @@ def _reduce(x: Vector, period: list[float]) -> tuple[Vector, Vector]:
     return x, rounded
 
 
-def _wave(x: Vector, name: str) -> Vector:
-    rest, rounded = _reduce(x, _HALF_PI)
-    quadrant = rounded.viewed_as("i64")
-    if name == "cos":
-        quadrant += 1
-    square = rest * rest
-    sine = rest * _polynomial("sin", square).fused(square, 1.0)
-    cosine = _polynomial("cos", square).fused(square, 1.0)
-    unsigned = (quadrant & 1).equals(0).choose(sine, cosine)
-    signed = (unsigned.viewed_as("i64") ^ ((quadrant << 62) & -(2**63))).viewed_as("double")
-    return x.code.mend(signed, abs(x) > _LARGEST_REDUCIBLE_ANGLE, lambda: libm(name, x))
+def _folded(x: Vector, name: str) -> Vector:
+    """The angle within ±π/2 whose sine is the sine, or the cosine, of x."""
+    if name == "sin":
+        rounded = x.fused(1 / _PI[0], _ROUNDER)
+        count = rounded - _ROUNDER
+    else:
+        rounded = x.fused(1 / _PI[0], 0.5) + _ROUNDER
+        count = rounded - _ROUNDER - 0.5
+    rest = x
+    for part in _PI:
+        rest = count.fused(-part, rest)
+    signed = (rest.viewed_as("i64") ^ (rounded.viewed_as("i64") << 63)).viewed_as("double")
+    is_huge = abs(x) > _LARGEST_REDUCIBLE_ANGLE
+    return x.code.mend(signed, is_huge, lambda: libm("asin", libm(name, x)))
+
+
+def _short_sine(angle: Vector) -> Vector:
+    square = angle * angle
+    sine = angle * _polynomial("sin", square).fused(square, 1.0)
+    # Rounding must not take it past 1, where a root or an arcsine would fail.
+    sine = (sine > 1.0).choose(1.0, sine)
+    return (sine < -1.0).choose(-1.0, sine)
 
 
 def sin(x: Vector) -> Vector:
-    return _wave(x, "sin")
+    return _short_sine(x.code.mend(x, abs(x) > math.pi / 2, lambda: _folded(x, "sin")))
 
 
 def cos(x: Vector) -> Vector:
-    return _wave(x, "cos")
+    return _short_sine(_folded(x, "cos"))
 
 
 def _two_to_the(rounded: Vector) -> Vector:

@@ -165,8 +165,8 @@ class Code:
         any_wrong = self.write(f"icmp ne {flags} {self.write(f'bitcast {wrong} to {flags}')}, 0")
         before, detour, after = self.block, self.fresh(), self.fresh()
         self.body += [f"br i1 {any_wrong}, label %{detour}, label %{after}, !prof !0", f"{detour}:"]
-        cost = self.cost
-        mended = wrong.choose(rare(), usual)
+        self.block, cost = detour, self.cost
+        mended, detour = wrong.choose(rare(), usual), self.block
         self.body += [f"br label %{after}", f"{after}:"]
         self.block, self.cost = after, cost
         sources = f"[{usual.name}, %{before}], [{mended.name}, %{detour}]"
