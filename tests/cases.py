@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 from exact import batch_filter
 from scipy import stats
+from threadpoolctl import threadpool_limits
 
 import distenkbf as dk
 
@@ -41,7 +42,8 @@ def linear_case(kind, rough, R=R, H=H, rows=120, seed=0):
         values[0, 0] = values[30:36] = np.nan
     counts = np.ceil(np.diff(times) / LONGEST_STEP).astype(int)
     dense = R if R.ndim == 2 else np.diag(R)
-    exact = batch_filter(kind, F, Q, H, dense, START["mean"], START["cov"], times, values, counts)
+    with threadpool_limits(1):  # Under mpirun, BLAS's own threads would fight for the cores.
+        exact = batch_filter(kind, F, Q, H, dense, *START.values(), times, values, counts)
     return dk.Observations(kind, (times, values), H=H, R=R), exact
 
 
@@ -50,6 +52,31 @@ def errors(result, exact):
     mean, std, _ = exact
     misses = (result.state_mean - mean) / std, result.state_std / std - 1
     return [np.sqrt(np.mean(miss**2)) for miss in misses]
+
+
+def assert_exact(result, exact):
+    mean, std, evidence = exact
+    assert (abs(result.state_mean - mean) < 1e-6 * std).all()
+    np.testing.assert_allclose(result.state_std, std, rtol=1e-6)
+    assert result.log_evidence[-1] == pytest.approx(evidence, abs=1e-4)
+
+
+def swing(t, x, a):
+    return [x[1], -a[0] * np.sin(x[0]) - a[1] * x[1]]
+
+
+def pendulum(rows, seed=0, **changes):
+    """A model and its data."""
+    priors = {"gravity": stats.lognorm(0.2, scale=9), "friction": stats.lognorm(0.5, scale=0.4)}
+    settings = {"drift": swing, "integrator": "rk4", "Q": [0, 0.5], "x0": [1, 0]}
+    model = dk.Model(**settings | {"parameters": priors} | changes)
+    sensor, truth = (
+        dk.Observations("discrete", observe=[0], R=0.01),
+        {"gravity": 9.8, "friction": 0.3},
+    )
+    return model, dk.simulate(
+        model, sensor, duration=rows * 0.05, dt=0.05, parameters=truth, seed=seed
+    )
 
 
 def ou_model(prior=None, **changes):

@@ -207,6 +207,19 @@ def test_resuming_something_else_is_refused(change, named, folder):
         )
 
 
+def test_a_twin_whose_data_have_strayed_starts_again(tmp_path):
+    import h5py
+
+    problem, path = (ou_model(), ou_data(2)), tmp_path / "a.h5"
+    with pytest.raises(dk.Stopped):
+        dk.run(*problem, output=path, walltime=1e-9)
+    with h5py.File(path, "r+") as file:
+        file["observation"][50:] += 0.01
+    resumed = dk.run(*problem, output=path, resume=True)
+    assert "started again" in resumed.attrs["notes"]
+    assert_same(dk.run(*problem), resumed, tolerance=0)
+
+
 def test_a_moved_folder_and_a_new_comment_still_resume(folder):
     with pytest.raises(dk.Stopped):
         dk.load(folder / "run.toml").run(folder / "a.h5", walltime=1e-9)

@@ -13,7 +13,7 @@ import math
 import numpy as np
 
 from .._arrays import Array
-from .._kernels.compile import helper, kernel, swapped
+from .._kernels.compile import kernel, swapped
 from .._kernels.lanes import aligned, assign_line, whole_vectors
 from .._kernels.linalg import cholesky, combine, products, solve_triangle
 from .._kernels.random import Normals, Origin, Purpose, fill_normals
@@ -24,7 +24,6 @@ from .members import Ensemble
 
 # The work grows with the square of the rows and draws, and beyond this would dwarf the analysis.
 _MOST_ROWS = 600
-_SPARE_MEMBERS = 2
 # Groups are shaped a few at a time, so that the work stays in the cache.
 _TILE_VALUES = 2**14
 # Rows may be dependent. A pivot under _SHAKY magnifies rounding, which differs between rank counts.
@@ -39,6 +38,7 @@ class Draws(Record):
     source: Stack  # the same, as each group sees it
     values: Stack  # what `draw` leaves: `source` itself, unless noise is shaped
     is_shaped: bool = unset()
+    room: int = unset()  # for rows and draws together
     parameters: int = unset()  # rows of A that noise must not correlate with
     noise_rates: Matrix = unset()  # (group, row): the variance that noise adds in unit time
     # For a tile of groups:
@@ -49,9 +49,13 @@ class Draws(Record):
     spare: Stack = unset()
 
 
-@helper
-def has_room(members: int, rows: int, draws: int) -> bool:
-    return rows + draws + 1 + _SPARE_MEMBERS <= members and rows + draws <= _MOST_ROWS
+def room_for_exact_moments(members: int, may_be_tight: bool) -> int:
+    """The most rows and draws together whose moments this many members can make exact.
+
+    With few members to spare, the noise magnifies any change in the ensemble, rounding too, and
+    rank counts come to disagree. Only a linear model's moments are immune to that.
+    """
+    return min(_MOST_ROWS, members - 3 if may_be_tight else 2 * (members - 3) // 3)
 
 
 def protected_parameters(members: int, joint: int) -> int:
@@ -69,16 +73,18 @@ def make_draws(layout: Layout, seed: int, purpose: Purpose, height: int, is_shar
     return Draws(origin=origin, white=white, source=source, values=source)
 
 
-def shape_draws(draws: Draws, ensemble: Ensemble, fewest_rows: int, rates: Array) -> None:
+def shape_draws(
+    draws: Draws, ensemble: Ensemble, room: int, fewest_rows: int, rates: Array
+) -> None:
     """Make the draws' moments as exact as the members allow."""
     groups, height, members = draws.source.shape
     joint = ensemble.predicted_row - ensemble.states
     draws.parameters = rows = protected_parameters(ensemble.count, joint)
-    if has_room(ensemble.count, fewest_rows, 1):
-        rows = max(rows, min(ensemble.members.shape[1], ensemble.count, _MOST_ROWS))
+    if fewest_rows < room:
+        rows = max(rows, min(ensemble.members.shape[1], room))
     elif not rows:
         return
-    draws.is_shaped, draws.noise_rates = True, rates
+    draws.is_shaped, draws.room, draws.noise_rates = True, room, rates
     is_own = len(draws.white) == groups
     draws.values = draws.white[..., :members] if is_own else aligned(groups, height, members)
     tile = max(1, min(groups, _TILE_VALUES // ((rows + 1) * members)))
@@ -86,7 +92,7 @@ def shape_draws(draws: Draws, ensemble: Ensemble, fewest_rows: int, rates: Array
     draws.basis[:, 0] = 1
     draws.shifts, draws.ridges = np.zeros((2, tile, rows + 1, 1))
     draws.sums = np.zeros((tile, rows + 1, rows + 1 + height))
-    draws.spare = np.zeros((tile, max(rows + 1, min(height, ensemble.count, _MOST_ROWS)), height))
+    draws.spare = np.zeros((tile, max(rows + 1, min(height, room)), height))
 
 
 @kernel
@@ -177,7 +183,7 @@ def draw(
     fill_normals(draws.origin, ensemble.draws, first, stop, draws.white)
     if not draws.is_shaped:
         return 1.0
-    is_exact, degrees = has_room(ensemble.count, bottom - top, stop - first), ensemble.count - 1
+    is_exact, degrees = bottom - top + stop - first <= draws.room, ensemble.count - 1
     if not is_exact:
         top, bottom = ensemble.states, ensemble.states + draws.parameters
     rows, rates = ensemble.members[:, top:bottom], draws.noise_rates[:, top:bottom]

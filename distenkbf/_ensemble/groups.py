@@ -17,7 +17,7 @@ from .._problem.problem import Problem
 from .._problem.readings import Readings
 from .._problem.settings import EnsembleSettings
 from .analysis import INNOVATIONS, STOCHASTIC, Analysis, Row
-from .draws import Draws, draw, make_draws, shape_draws
+from .draws import Draws, draw, make_draws, room_for_exact_moments, shape_draws
 from .engine import Engine, take_rows
 from .ensemble_space import ensemble_space
 from .filter import Rows, State, divergence, matched_scores, walk_rates
@@ -88,7 +88,7 @@ class Groups:
     """`parameters` is (parameter, group), unbounded; without it each member has its own.
 
     With it, groups may diverge singly. Noise that `is_shared` starts from the same draws for
-    member j of every group.
+    member j of every group. Groups are `is_mixed` if a transport will average their members.
     """
 
     def __init__(
@@ -101,6 +101,7 @@ class Groups:
         parameters: Array | None = None,
         *,
         is_shared: bool = True,
+        is_mixed: bool = False,
         shapes_noise: bool = True,
         analysis: AnalysisMaker | None = None,
     ) -> None:
@@ -114,6 +115,10 @@ class Groups:
         self.scores, self.tallies = np.zeros((groups, 3)), np.zeros((groups, TALLIES, size))
         self.weights = np.full(layout.groups, 1 / layout.groups)
         self.pause = np.zeros(1, bool)
+        self._room = room_for_exact_moments(layout.members, False)
+        tight = room_for_exact_moments(layout.members, True)
+        if problem.states < tight and self._room < 2 * self.members.shape[1] and not is_mixed:
+            self._room = tight if not self.joint and problem.is_linear else self._room
 
         if parameters is None:
             drawn = problem.parameters.unbounded(matched_scores(self.joint, layout.members, seed))
@@ -156,13 +161,14 @@ class Groups:
     def _draws(self, purpose: Purpose, height: int, fewest_rows: int) -> Draws:
         draws = make_draws(self.layout, self._seed, purpose, height, self._is_shared)
         if self._shapes_noise and height:
-            shape_draws(draws, self.ensemble, fewest_rows, self._rates)
+            shape_draws(draws, self.ensemble, self._room, fewest_rows, self._rates)
         return draws
 
     def _draw_start(self, a: Array) -> None:
         ensemble, covariance = self.ensemble, self.problem.start_cov
         if len(noisy := noisy_components(covariance)):
             draws = self._draws(Purpose.START, len(noisy), self.joint + len(noisy) - 1)
+            ensemble.draws -= 1  # The start has a stream of its own, and is its step 0.
             scale = draw(draws, ensemble, 0, len(noisy), ensemble.states, ensemble.predicted_row, 0)
             root = root_map(covariance.stack(a), noisy, len(self.members))
             add_mapped(root, scale, draws.values, self.members)

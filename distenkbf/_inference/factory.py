@@ -11,7 +11,7 @@ from .._baselines.feedback import feedback_analysis, feedback_settings
 from .._baselines.gaussian import ExtendedKalmanBucy, KalmanBucy, ThreeDVar
 from .._baselines.grid import KushnerStratonovich
 from .._baselines.multiscale import Multiscale
-from .._ensemble.draws import has_room
+from .._ensemble.draws import room_for_exact_moments
 from .._ensemble.enkbf import EnKBF
 from .._ensemble.filter import Filter, require_known_noise
 from .._ensemble.groups import choose_innovation, uses_ensemble_space
@@ -75,10 +75,10 @@ def ensemble_bytes(problem: Problem, method: Recipe, comm: Comm, members: int) -
     is_localised = method.localisation is not None
     rows = problem.states + 2 * len(problem.parameters.fixed) + 3 * observed
     draws = len(noisy_components(problem.Q)) + len(noisy_components(problem.R))
-    is_exact = has_room(members, problem.states, 1)
+    is_exact = problem.states < room_for_exact_moments(members, True)
     copies = groups if is_exact or (hybrid and hybrid.noise == "independent") else 1
-    rows += is_exact * (problem.states + problem.observed)
     values = (groups * rows + copies * max(draws, len(noisy_components(problem.start_cov)))) * local
+    values += is_exact * (problem.states + observed) * local
     if uses_ensemble_space(problem, members, is_localised):
         values += groups * members * (members + local)
     else:

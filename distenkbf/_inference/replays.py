@@ -33,7 +33,7 @@ def _default_members(problem: Problem, settings: HybridSettings) -> int:
 
 
 class Replay(Filter):
-    """Noise is always shared here: that is what makes the likelihood smooth."""
+    """One pass over the data for each of a set of parameter values."""
 
     layout: Layout
 
@@ -50,7 +50,7 @@ class Replay(Filter):
         # Replays must all see the same data, so they repeat the online pass's choices.
         self.readings.limits, self.layout = np.empty(0), layout
         self.groups = state_filters(
-            problem, settings, layout, seed, self.readings, parameters, True
+            problem, settings, layout, seed, self.readings, parameters, is_online=False
         )
         self.members = self.groups.members
 

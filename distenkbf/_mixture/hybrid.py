@@ -21,7 +21,7 @@ from .._kernels.random import Normals, Purpose
 from .._parallel.layout import Layout
 from .._problem.problem import Problem
 from .._problem.readings import Readings, is_kept
-from .._problem.settings import HybridSettings
+from .._problem.settings import EnsembleSettings, HybridSettings
 from .alignment import align
 from .lattice import stratified_normals
 from .transport import mixing_matrix, restore_covariance, squared_distances
@@ -38,14 +38,22 @@ def state_filters(
     seed: int,
     readings: Readings,
     parameters: Array,
-    is_shared: bool,
+    is_online: bool,
 ) -> Groups:
-    """A group for each column of parameters."""
-    if settings.state_filter == "enkbf":
-        return Groups(problem, settings, layout, seed, readings, parameters, is_shared=is_shared)
+    """A group for each column of parameters.
+
+    Replays always share their noise: that is what makes the likelihood smooth.
+    """
+    is_shared, analysis = settings.noise == "shared" or not is_online, None
+    own: EnsembleSettings = settings
+    if settings.state_filter == "feedback_particle":
+        own, analysis = (
+            feedback_settings(problem, settings),
+            feedback_analysis(problem, layout.team),
+        )
     return Groups(
-        problem, feedback_settings(problem, settings), layout, seed, readings, parameters,
-        is_shared=is_shared, analysis=feedback_analysis(problem, layout.team),
+        problem, own, layout, seed, readings, parameters,
+        is_shared=is_shared, is_mixed=is_online and settings.threshold > 0, analysis=analysis,
     )  # fmt: skip
 
 
@@ -66,7 +74,7 @@ class Hybrid(Filter):
         self.unbounded = priors.unbounded(stratified_normals(priors.count, groups, seed))
         is_shared = settings.noise == "shared"
         self._groups = state_filters(
-            problem, settings, layout, seed, self.readings, self.unbounded, is_shared
+            problem, settings, layout, seed, self.readings, self.unbounded, is_online=True
         )
         self._mixture = weigh_groups(self._groups, settings.threshold)
         self.members, self.log_weights = self._groups.members, self._mixture.log_weights

@@ -104,6 +104,10 @@ class Functions:
                 self._reasons[name] = str(reason)
 
     @property
+    def any_compiled(self) -> bool:
+        return bool(self._compiled)
+
+    @property
     def any_in_python(self) -> bool:
         return len(self._compiled) < len(self._given)
 

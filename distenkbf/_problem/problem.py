@@ -1,6 +1,7 @@
 """A model and a sensor, checked against each other and against the data."""
 
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -73,15 +74,27 @@ class Problem:
         wobble = np.sin(np.outer(1.0 + np.arange(self.states) * 0.61, np.arange(len(reaches))))
         return self.start[:, None] + reaches * wobble * np.where(self.start, self.start, 1)[:, None]
 
+    def raise_pythons_error(self, start: float, end: float) -> None:
+        """Compiled code gives NaN where Python would raise, as in math.sqrt(-t): ask Python."""
+        x, a, model = self.near_start(np.zeros(2)), self.parameters.probes(2), self.model
+        for t in (start, end) if self.functions.any_compiled else ():
+            self.operator(t, x, a)
+            if model.sigma is not None:
+                model.amplitude(t, x, a)
+            model.mean_rate(t, x, a, self._dt)
+
+    def _probe_times(self) -> list[float]:
+        if self.data is None:
+            return [self._t, self._t + self._dt]
+        return list(np.linspace(self.data.times[0], self.data.times[-1], 4)[:-1].tolist())
+
     def compile_for(self, steps: float, members: int) -> None:
         """Compile the user's functions, if this many steps of this many members make that pay."""
-        times = [self._t, self._t + self._dt]
-        if self.data is not None:
-            times = np.linspace(self.data.times[0], self.data.times[-1], 4)[:-1].tolist()
 
         def probes() -> tuple[list[float], float, Array, Array]:
             reaches = np.geomspace(0.01, 0.9, 11)
-            return times, self._dt, self.near_start(reaches), self.parameters.probes(len(reaches))
+            x, a = self.near_start(reaches), self.parameters.probes(len(reaches))
+            return self._probe_times(), self._dt, x, a
 
         self.functions.compile_for(steps, members * self.states, probes)
 
@@ -164,6 +177,29 @@ class Problem:
                 return False
         lossy = self.sensor.differences and (self.data is None or self.sensor.gate is not None)
         return self.R.is_zero and self.start_cov.is_zero and not lossy
+
+    @cached_property
+    def is_linear(self) -> bool:
+        """Whether the step and the reading are affine in the state, with constant noise."""
+        if self.brownian_motions:
+            return False
+        a = np.hstack([self.parameters.probes(4), self.parameters.extremes()[:, :2]])
+        ends = [self.near_start(sign * np.array([0.1, 3, 1e3, 1e-3, 30, 1])) for sign in (1, -0.7)]
+        ends[1] = np.roll(ends[1], 1, axis=1)
+        points = np.hstack([*ends, 0.25 * ends[0] + 0.75 * ends[1]])
+        try:
+            with np.errstate(all="ignore"):
+                for t in self._probe_times():
+                    moved = points.copy()
+                    self.advance(t, moved, np.tile(a, 3), self._dt)
+                    for image in (moved, self.operator(t, points.copy(), np.tile(a, 3))):
+                        one, other, between = np.split(image, 3, axis=1)
+                        scale = np.maximum(abs(one), abs(other)).max(axis=0)
+                        if not (abs(0.25 * one + 0.75 * other - between) <= 1e-12 * scale).all():
+                            return False
+        except Exception:  # A function that fails far from x0 is not linear either.
+            return False
+        return True
 
     def unknown_noise(self) -> str | None:
         """The name of a noise level that depends on an estimated parameter, if any does."""

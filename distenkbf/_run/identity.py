@@ -14,6 +14,7 @@ import numpy as np
 from .._errors import InputError
 from .._problem.problem import Problem
 from .._problem.settings import METHODS
+from .._storage.results import Contents
 
 _LISTED_VALUES = 1000
 
@@ -125,6 +126,12 @@ def _same(key: str, old: Any, new: Any) -> bool:
     if isinstance(old, dict) and isinstance(new, dict) and "about" in old and "about" in new:
         return bool(np.allclose(old["about"], new["about"], rtol=0, atol=1e-12 * old["about"][0]))
     return bool(old == new)
+
+
+def has_same_data(stored: Contents, planned: Contents) -> bool:
+    """A chaotic twin can stray after its first rows, on another processor or release."""
+    old, new = (np.nan_to_num(contents.arrays["observation"]) for contents in (stored, planned))
+    return bool((abs(old - new) <= 1e-6 * abs(old).max(axis=0)).all())
 
 
 def require_same(stored: str, present: str, path: Path) -> None:

@@ -111,16 +111,24 @@ class Run:
         present = comm.on_root(
             lambda: identity.fingerprint(self._problem, self._resolved, self._request.model_files)
         )
-        state = None
-        if destination.continues:
+        state, continues = None, destination.continues
+        if continues:
             stored = read_everywhere(comm, path)
             identity.require_same(stored.attributes["fingerprint"], present, path)
             if stored.attributes["status"] == "finished":
                 comm.on_root(lambda: checkpoints.remove_checkpoint(path))
                 return stored
-            self._id = stored.attributes["run"]
-            state = comm.on_root(lambda: checkpoints.read_state(checkpoint, self._id))
-        else:
+            if continues := identity.has_same_data(stored, contents):
+                self._id = stored.attributes["run"]
+                state = comm.on_root(lambda: checkpoints.read_state(checkpoint, self._id))
+            else:
+                note = (
+                    "The simulated data differ from those that this run began with, since the "
+                    "model magnifies rounding, so it was started again."
+                )
+                contents.attributes["notes"] = f"{contents.attributes['notes']}\n{note}".strip()
+                self._progress.say(note)
+        if not continues:
             self._id = comm.broadcast(uuid.uuid4().hex)
             contents.attributes |= {"run": self._id, "fingerprint": present}
             with slabs.writing(path, InputError):
@@ -136,16 +144,12 @@ class Run:
 
     def _sweep(self, label: str) -> None:
         """Take the filter through the remaining rows."""
-        filter, readings, rows = self._filter, self._filter.readings, len(self._data.times)
+        readings, rows = self._filter.readings, len(self._data.times)
         self._progress.begin(label, readings.row, rows)
         while readings.row < rows:
             row = min(rows, readings.row + self._pace.rows)
             try:
-                with np.errstate(all="ignore"):
-                    if self._recorder:
-                        self._recorder.advance(filter, row)
-                    else:
-                        filter.advance(row)
+                self._advance(row)
             except RunError:
                 raise
             except Exception as error:
@@ -157,6 +161,18 @@ class Run:
                 self._confer()
             else:
                 self._pace.confer()
+
+    def _advance(self, stop: int) -> None:
+        filter = self._filter
+        with np.errstate(all="ignore"):
+            try:
+                if self._recorder:
+                    self._recorder.advance(filter, stop)
+                else:
+                    filter.advance(stop)
+            except RunError:
+                self._problem.raise_pythons_error(filter.readings.start, filter.readings.time)
+                raise
 
     def _confer(self) -> None:
         decision = self._pace.confer()

@@ -6,14 +6,18 @@ import numpy as np
 import pytest
 from cases import (
     KINDS,
+    LONGEST_STEP,
     F,
     Q,
+    R,
+    assert_exact,
     assert_same,
     example,
     linear_case,
     linear_model,
     ou_data,
     ou_model,
+    pendulum,
 )
 from scipy import stats
 
@@ -67,6 +71,8 @@ PROBLEMS = {
     },
     **{f"hybrid {k}": lambda k=k: (with_parameters(), rough(k), hybrid()) for k in KINDS},
     **{f"ensemble space {k}": lambda k=k: (*field(k), dk.Method(members=11)) for k in KINDS},
+    "compiled, with exact moments": lambda: (*pendulum(400), dk.Method(members=40)),
+    "compiled, in split groups": lambda: (*pendulum(400), hybrid(groups=2, members=20)),
     "more ranks than members": lambda: (linear_model(), rough("discrete"), dk.Method(members=2)),
     "more ranks than groups": lambda: (ou_model(), ou_data(), hybrid(groups=2, threshold=0.9)),
     "more ranks than groups of two": lambda: (
@@ -110,6 +116,14 @@ def test_all_ranks_give_the_serial_answer(name, MPI, folder):
     serial = dk.run(*problem, comm=MPI.COMM_SELF, snapshots=3)
     assert_same(serial, dk.run(*problem, folder / "result.h5", snapshots=3))
     assert dk.open_result(folder / "result.h5").attrs["ranks"] == MPI.COMM_WORLD.size
+
+
+@pytest.mark.parametrize("errors_are", [R, R.diagonal()], ids=["correlated", "independent"])
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_split_ensemble_is_the_kalman_filter(kind, errors_are):
+    observations, exact = linear_case(kind, rough=True, R=errors_are)
+    result = dk.run(linear_model(), observations, dk.Method(members=32, dt=LONGEST_STEP))
+    assert_exact(result, exact)
 
 
 def test_small_messages_and_blocks_change_nothing(MPI, folder, monkeypatch):
