@@ -1,4 +1,4 @@
-"""The three ways in which a run ends early, each with its exit status."""
+"""The ways in which a run ends early, each with its exit status."""
 
 import difflib
 from collections.abc import Iterable
@@ -10,6 +10,10 @@ class InputError(ValueError):
 
 class RunError(RuntimeError):
     """A failure while running."""
+
+
+class Diverged(RunError):
+    """A state that is not finite, which another step or other parameters may cure."""
 
 
 class Stopped(Exception):

@@ -1,7 +1,9 @@
 """A filter that is handed one observation at a time."""
 
+import copy
 import math
 import numbers
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,8 +13,11 @@ from .._errors import InputError
 from .._inference.factory import make_filter
 from .._parallel.comm import Comm
 from .._parallel.job import blas_threads
+from .._problem.model import Equation
 from .._problem.problem import Problem
 from .._problem.readings import feed
+from .._problem.sensor import Sensor
+from .._problem.settings import Recipe
 from .experiment import checked_parts, checked_seed
 from .method import Method
 from .model import Model
@@ -35,12 +40,16 @@ class Filter:
         *,
         seed: int = 0,
     ) -> None:
-        self._method = checked_parts(model, observations, method)._recipe
-        self._seed = checked_seed(seed)
+        recipe = checked_parts(model, observations, method)._recipe
         if observations._settings.subsample > 1:
             raise InputError("A live filter uses every row that it is given; remove subsample.")
-        self._dt = self._method.dt or 1e-3
-        self._problem = Problem(model._equation, observations._sensor, None, 0.0, self._dt)
+        self._begin(model._equation, observations._sensor, recipe, checked_seed(seed))
+
+    def _begin(self, model: Equation, sensor: Sensor, method: Recipe, seed: int) -> None:
+        self._given, self._method, self._seed = (model, sensor), method, seed
+        self._dt = method.dt or 1e-3
+        # Never compiled, since what its functions read may change between rows.
+        self._problem = Problem(replace(model, compile=False), sensor, None, 0.0, self._dt)
         self.parameter = self._problem.parameters.names
         self._filter = self._start(0.0)
         self._estimate: dict[str, Any] | None = None
@@ -66,6 +75,28 @@ class Filter:
         with blas_threads(), np.errstate(all="ignore"):
             self._filter.advance(1)
         self.time, self._estimate = time, None
+
+    def __getstate__(self) -> dict[str, Any]:
+        """What a checkpoint would hold, since the engine's own records cannot be copied."""
+        filter = self._filter
+        kept = {
+            "state": filter.save(),
+            "members": filter.members,
+            "anchors": filter.readings.anchors,
+        }
+        return {
+            "made": (*self._given, self._method, self._seed),
+            "time": self.time,
+            "filter": copy.deepcopy(kept),
+        }
+
+    def __setstate__(self, saved: dict[str, Any]) -> None:
+        self._begin(*saved["made"])
+        if saved["time"] > -math.inf:
+            self.time, kept = saved["time"], saved["filter"]
+            self._filter = filter = self._start(float(self.time))
+            filter.members[...], filter.readings.anchors[...] = kept["members"], kept["anchors"]
+            filter.restore(kept["state"])
 
     def __getattr__(self, name: str) -> Any:
         if not name.startswith("_"):

@@ -5,7 +5,7 @@ from typing import Any
 
 from .._errors import InputError, suggest
 from .._problem import builtin as builtins
-from .._problem.model import Equation, parse_start
+from .._problem.model import INTEGRATORS, Equation, parse_start
 from .._problem.priors import Parameters
 
 _KEYS = ["drift", "step", "builtin", "integrator", "Q", "sigma", "x0", "compile"]
@@ -27,7 +27,7 @@ class Model:
         *,
         step: Callable[..., Any] | None = None,
         builtin: str | None = None,
-        integrator: str = "euler",
+        integrator: str | None = None,
         Q: Any = None,
         sigma: Callable[..., Any] | None = None,
         x0: Any = None,
@@ -43,8 +43,11 @@ class Model:
         for name, function in (("drift", drift), ("step", step), ("sigma", sigma)):
             if function is not None and not callable(function):
                 raise InputError(f"model.{name} must be a function, not {function!r:.60}.")
-        if integrator not in ("euler", "rk4"):
-            raise InputError(f"model.integrator = {integrator!r} is not 'euler' or 'rk4'.")
+        is_named, integrator = integrator is not None, "euler" if integrator is None else integrator
+        if integrator not in INTEGRATORS:
+            raise InputError(
+                f"model.integrator = {integrator!r} is not 'euler', 'rk4' or 'rk4_split'."
+            )
         if integrator != "euler" and drift is None:
             raise InputError("model.integrator applies to drift alone; remove it.")
         if sigma is not None and Q is not None:
@@ -75,6 +78,7 @@ class Model:
             step=step,
             sigma=sigma,
             integrator=integrator,
+            names_integrator=is_named,
             builtin=made,
             Q=Q if sigma is None else 0.0,
             entries=entries,

@@ -97,6 +97,7 @@ class BootstrapFilter(RowByRow):
             **settings.model_dump(exclude={"threshold"}), innovation="stochastic"
         )
         self.layout, self.sample_size = Layout(Comm(), 1, settings.members), settings.members
+        self.snapshot_members = settings.members
         self._weighing = _Weighing(settings, seed)
         self._group = Groups(
             problem, shared, self.layout, seed, self.readings,

@@ -64,9 +64,12 @@ class ExtendedKalmanBucy(RowByRow):
         if not dt:
             out[self._p] += problem.operator(t, x, a)
             return out
-        if problem.kind.along:
-            out[self._p] += problem.kind.along * dt * problem.operator(t, x, a)
+        weight = problem.kind.along * dt / (2 if problem.model.splits_noise else 1)
+        if weight:
+            out[self._p] += weight * problem.operator(t, x, a)
         problem.advance(t, x, a, dt)
+        if weight and problem.model.splits_noise:
+            out[self._p] += weight * problem.operator(t + dt, x, a)
         if problem.kind.sees_model_noise:
             out[self._p] += problem.operator.times(x - s[self._x])
         return out
@@ -100,9 +103,14 @@ class ExtendedKalmanBucy(RowByRow):
         readings = self.readings
         time, dt = readings.time, readings.dt
         for k in range(readings.steps):
-            before = self.mean
-            self._propagate(readings.start + k * dt, dt)
-            self._add_noise(readings.start + k * dt, dt, before)
+            t, before = readings.start + k * dt, self.mean
+            if self.problem.model.splits_noise:
+                self._add_noise(t, dt / 2, before)
+                self._propagate(t, dt)
+                self._add_noise(t + dt, dt / 2, self.mean)
+            else:
+                self._propagate(t, dt)
+                self._add_noise(t, dt, before)
         if not self.problem.kind.accumulates:
             self._propagate(time, 0.0)
             self.covariance[self._p, self._p] += self._R

@@ -34,6 +34,8 @@ class KushnerStratonovich(RowByRow):
             raise InputError(
                 "kushner_stratonovich has no innovation gate; remove observations.gate."
             )
+        if problem.model.splits_noise:
+            raise InputError('kushner_stratonovich cannot split noise; use integrator = "rk4".')
         low, high = settings.bounds
         if not low < problem.start[0] < high:
             raise InputError(f"filter.bounds = [{low}, {high}] must be [low, high] around x0.")

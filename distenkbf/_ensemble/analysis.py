@@ -47,6 +47,7 @@ class Row(Record):
 class Analysis(Record):
     score: Pointer
     update: Pointer
+    finish: Pointer = unset()  # once P has been cleared
 
 
 @row_sums(1)

@@ -14,10 +14,10 @@ import numpy as np
 
 from .._arrays import Array
 from .._kernels.compile import kernel, swapped
-from .._kernels.lanes import aligned, assign_line, whole_vectors
+from .._kernels.lanes import aligned, assign_line, multiply, whole_vectors
 from .._kernels.linalg import cholesky, combine, products, solve_triangle
 from .._kernels.random import Normals, Origin, Purpose, fill_normals
-from .._kernels.records import Matrix, Record, Stack, unset
+from .._kernels.records import Flags, Matrix, Record, Stack, unset
 from .._kernels.team import team_sum
 from .._parallel.layout import Layout
 from .members import Ensemble
@@ -46,6 +46,7 @@ class Draws(Record):
     basis: Stack = unset()  # ones, then B less that
     sums: Stack = unset()  # B Bᵀ beside B Wᵀ
     ridges: Stack = unset()
+    is_shaky: Flags = unset()
     spare: Stack = unset()
 
 
@@ -56,6 +57,11 @@ def room_for_exact_moments(members: int, may_be_tight: bool) -> int:
     rank counts come to disagree. Only a linear model's moments are immune to that.
     """
     return min(_MOST_ROWS, members - 3 if may_be_tight else 2 * (members - 3) // 3)
+
+
+def members_for_exact_moments(size: int) -> int | None:
+    """The fewest that leave that much room for any model; None if no number does."""
+    return 3 + math.ceil(1.5 * size) if size <= _MOST_ROWS else None
 
 
 def protected_parameters(members: int, joint: int) -> int:
@@ -91,6 +97,7 @@ def shape_draws(
     draws.basis = aligned(tile, rows + 1, members)
     draws.basis[:, 0] = 1
     draws.shifts, draws.ridges = np.zeros((2, tile, rows + 1, 1))
+    draws.is_shaky = np.zeros(tile, bool)
     draws.sums = np.zeros((tile, rows + 1, rows + 1 + height))
     draws.spare = np.zeros((tile, max(rows + 1, min(height, room)), height))
 
@@ -106,12 +113,15 @@ def _factor_basis(draws: Draws, rates: Matrix, dt: float, members: int, gram: St
             ridges[g, i, 0] = _RIDGE * squares if squares > least * members else _LEFT_OUT
             gram[g, i, i] = squares + ridges[g, i, 0]
     cholesky(gram)
-    is_shaky = False
-    for i in range(1, size):
-        for g in range(groups):
+    any_shaky = False
+    for g in range(groups):
+        is_shaky = False
+        for i in range(1, size):
             ridge = ridges[g, i, 0]
             is_shaky |= ridge < _LEFT_OUT and gram[g, i, i] ** 2 < _SHAKY / _RIDGE * ridge
-    return is_shaky
+        draws.is_shaky[g] = is_shaky
+        any_shaky |= is_shaky
+    return any_shaky
 
 
 @kernel
@@ -156,6 +166,8 @@ def _project(
         for g in range(groups):
             for i in range(size):
                 assign_line(rest[g, i], rest[g, i], -draws.ridges[g, i, 0], slopes[g, i])
+                # A group's digits must not depend on its company, and so on the rank count.
+                multiply(rest[g, i], 1.0 if draws.is_shaky[g] else 0.0)
         _subtract_fit(basis, gram, rest, out, out)
 
 

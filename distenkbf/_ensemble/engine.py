@@ -22,10 +22,10 @@ from .._problem.readings import Readings, close_row, drop_row, gate_limit, is_ke
 from .analysis import DENSITY, DISTANCE, STOCHASTIC, TOTAL, Analysis, Row
 from .draws import Draws, draw
 from .history import History, record
+from .inflation import Inflation, inflate, note_spread
 from .members import (
     LARGEST_STATE,
     Ensemble,
-    inflate,
     measure_sizes,
     refresh_parameters,
     restart_group,
@@ -46,25 +46,27 @@ class Engine(Record):
     advance: Function
     observe: Function
     diffuse: Function
+    add_covariance: Function  # in place of draws, for a Kalman filter
     # What P accumulates over a row, as the observation kind says.
     at_start: float
     along: float
     at_end: float
-    sees_model_noise: bool
+    analyses_first: bool  # before the last step, for P is then complete
+    withholds_noise: bool  # of the last step, since the readings see it
+    early_share: float  # of a step's noise, which comes before it
     predicts_afresh: bool  # P is no linear function of the present X
 
     analysis: Analysis
     innovation: int
     followed: Indices  # if the data are the state itself, and members need only copy them
-    inflation: float
-    inflated_from: int
-    inflated_to: int
+    inflation: Inflation
     walk: LinearMap = unset()  # of the parameters, per root of time
     walk_draws: Draws = unset()
     wanders: bool = unset()
 
     after_row: Pointer = unset()  # the hybrid weighs its groups here
     may_lose_groups: bool
+    tells_idle_ranks: bool  # when the only group has diverged
     pause: Flags  # one flag, which ends the block early
     votes: Stack
 
@@ -74,24 +76,28 @@ def take_rows(engine: Engine, stop: int) -> None:
     readings, history = engine.readings, engine.history
     while readings.row < stop and history.count < len(history.rows):
         open_row(readings)
-        steps, dt = readings.steps, readings.dt
+        steps, dt, early = readings.steps, readings.dt, engine.early_share
         if engine.wanders:
             _wander(engine)
         if engine.at_start and steps:  # increments: P = -H X ...
             apply(engine.observe, readings.start, engine.at_start)
+        if early and steps:  # a second-order step has half its noise before it
+            _add_noise(engine, readings.start, early * dt, True)
         for step in range(steps):
             t, is_last = readings.start + step * dt, step == steps - 1
-            if engine.along:  # integrated: P += h(X) dt, and the analysis precedes the last step
-                apply(engine.observe, t, engine.along * dt)
-                if is_last:
-                    _assimilate(engine, 0.0)
-            if is_last and engine.sees_model_noise:  # its noise w waits for the analysis
-                apply(engine.advance, t, dt)
-            else:
-                _forecast(engine, t, dt, is_last)
-        if engine.at_end and (steps or not engine.at_start):  # ... + H X; discrete: P = h(X)
-            apply(engine.observe, readings.time, engine.at_end)
-            _assimilate(engine, dt if engine.sees_model_noise else 0.0)
+            if engine.along:  # integrated: P += h(X) dt
+                apply(engine.observe, t, (1 - early) * dt)
+            if is_last and engine.analyses_first:
+                _assimilate(engine, 0.0)
+            _step(engine, t, dt, is_last)  # X = F(X)
+            if engine.along and early:
+                apply(engine.observe, t + dt, early * dt)
+            if not (is_last and engine.withholds_noise):  # X += w
+                _add_noise(engine, t + dt, (1 - early * is_last) * dt, not is_last)
+        if not engine.analyses_first and (steps or not engine.noise.accumulates):
+            if engine.at_end:  # ... + H X; discrete: P = h(X)
+                apply(engine.observe, readings.time, engine.at_end)
+            _assimilate(engine, (1 - early) * dt if engine.withholds_noise else 0.0)
         close_row(readings)
         _strike_out_diverged(engine)
         engine.after_row()
@@ -102,64 +108,73 @@ def take_rows(engine: Engine, stop: int) -> None:
 
 
 @kernel
-def _forecast(engine: Engine, t: float, dt: float, is_last: bool) -> None:
-    """One model step with its noise: X = F(X) + w."""
-    ensemble, noise, kicks = engine.ensemble, engine.noise, engine.diffuse.call.out
-    members = ensemble.members
-    holds_sum = noise.accumulates and (engine.readings.carries or not is_last)
-    live = members.shape[1] if holds_sum else ensemble.predicted_row
-    if len(kicks):
-        # Itô's rule takes σ at the start of the step.
-        scale = draw(noise.draws, ensemble, 0, noise.model_draws, 0, live, dt)
-        apply(engine.diffuse, t, scale * math.sqrt(dt))
-        apply(engine.advance, t, dt)
-        for g in range(len(kicks)):
-            for i in range(ensemble.states):
-                assign_line(members[g, i], members[g, i], 1.0, kicks[g, i])
-    else:
-        apply(engine.advance, t, dt)
-        scale = draw(noise.draws, ensemble, 0, noise.model_draws, 0, live, dt)
-        add_mapped(noise.model, scale * math.sqrt(dt), noise.draws.values, members)
+def _draw_model_noise(engine: Engine, t: float, dt: float, is_within_row: bool) -> float:
+    """Returns the factor of the draws. With a sigma, they also become kicks for the states."""
+    ensemble, noise = engine.ensemble, engine.noise
+    is_summing = is_within_row or engine.readings.carries or not engine.analyses_first
+    live = ensemble.members.shape[1] if noise.accumulates and is_summing else ensemble.predicted_row
+    scale = draw(noise.draws, ensemble, 0, noise.model_draws, 0, live, dt) * math.sqrt(dt)
+    apply(engine.diffuse, t, scale)
+    return scale
 
 
 @kernel
-def _assimilate(engine: Engine, dt: float) -> None:
-    """Score the reading and analyse. `dt` is the step whose noise w is still to be added."""
+def _step(engine: Engine, t: float, dt: float, is_last: bool) -> None:
+    if len(engine.diffuse.call.out) and not engine.early_share:
+        _draw_model_noise(engine, t, dt, not is_last)  # Itô's rule takes σ before the step.
+    apply(engine.advance, t, dt)
+
+
+@kernel
+def _add_noise(engine: Engine, t: float, dt: float, is_within_row: bool) -> None:
+    noise, members, kicks = engine.noise, engine.ensemble.members, engine.diffuse.call.out
+    if engine.early_share or not len(kicks):
+        scale = _draw_model_noise(engine, t, dt, is_within_row)
+        add_mapped(noise.model, scale, noise.draws.values, members)
+    for g in range(len(kicks)):
+        for i in range(kicks.shape[1]):
+            assign_line(members[g, i], members[g, i], 1.0, kicks[g, i])
+    apply(engine.add_covariance, t, dt)
+
+
+@kernel
+def _assimilate(engine: Engine, pending_dt: float) -> None:
+    """Score the reading and analyse. Any withheld noise w is that of a step of `pending_dt`."""
     readings, ensemble, noise, row = engine.readings, engine.ensemble, engine.noise, engine.row
     members, predicted = ensemble.members, ensemble.predicted
-    _score(engine, dt)
+    _score(engine, pending_dt)
     _plan_update(engine)
     is_stochastic = row.innovation == STOCHASTIC
     if len(engine.followed) and not is_stochastic:
         _follow_data(engine)
-        engine.analysis.update()
+        _update(engine)
     else:
-        first, stop = 0 if dt else noise.model_draws, noise.model_draws
+        first, stop = 0 if pending_dt else noise.model_draws, noise.model_draws
         if is_stochastic and (readings.seen or readings.carries):
             stop = noise.all_draws
         live = members.shape[1] if engine.predicts_afresh else ensemble.predicted_row
         row.scale = draw(noise.draws, ensemble, first, stop, 0, live, readings.dt)
         if is_stochastic and readings.seen:
             fill(row.solved, 0.0)
-            add_reading_noise(noise, row.scale, dt, row.solved)  # E = H w + v
+            add_reading_noise(noise, row.scale, pending_dt, row.solved)  # E = H w + v
         if readings.seen:
-            engine.analysis.update()  # Z += Cov(Z, P) U
-        if dt:
-            add_mapped(noise.model, row.scale * math.sqrt(dt), noise.draws.values, members)
+            _update(engine)  # Z += Cov(Z, P) U
+        if pending_dt:
+            add_mapped(noise.model, row.scale * math.sqrt(pending_dt), noise.draws.values, members)
             if readings.seen:
-                add_mapped(noise.cross, dt, row.solved, members)
+                add_mapped(noise.cross, pending_dt, row.solved, members)
         if is_stochastic and readings.carries:  # P takes its own noise, and what U tells of it
-            add_reading_noise(noise, row.scale, dt, predicted)
+            add_reading_noise(noise, row.scale, pending_dt, predicted)
             if readings.seen and noise.total.shape[2] > 1:
                 combine(predicted, 1.0, noise.total, row.solved, predicted)
     _end_analysis(engine)
 
 
 @kernel
-def _score(engine: Engine, dt: float) -> None:
+def _score(engine: Engine, pending_dt: float) -> None:
     """Each group's density of the reading, unless that is missing or the gate drops it."""
     readings, scores, votes = engine.readings, engine.row.scores, engine.votes
-    sum_closed_noise(engine.noise, readings, dt)
+    sum_closed_noise(engine.noise, readings, pending_dt)
     if readings.seen:
         engine.analysis.score()
     if readings.seen and gate_limit(readings) < math.inf:
@@ -171,7 +186,7 @@ def _score(engine: Engine, dt: float) -> None:
         team_sum(engine.world, votes)
         if votes[0, 0, 1] and not votes[0, 0, 0]:
             drop_row(readings)
-            sum_closed_noise(engine.noise, readings, dt)
+            sum_closed_noise(engine.noise, readings, pending_dt)
     tally(readings.reading, engine.row.normalised, engine.tallies)
     for g in range(len(scores)):
         scores[g, DENSITY] = scores[g, DENSITY] if readings.seen else 0.0
@@ -187,6 +202,13 @@ def _plan_update(engine: Engine) -> None:
     row.innovation = STOCHASTIC if carries_noise or leaves_data else engine.innovation
     row.first = 0
     row.stop = ensemble.members.shape[1] if readings.carries else ensemble.predicted_row
+
+
+@kernel
+def _update(engine: Engine) -> None:
+    note_spread(engine.inflation, 0)
+    engine.analysis.update()
+    note_spread(engine.inflation, 1)
 
 
 @kernel
@@ -210,9 +232,9 @@ def _end_analysis(engine: Engine) -> None:
         noise.overdue[k] = noise.spans[k] if is_carried and noise.errors_wait else 0.0
         for g in range(0 if is_carried else len(predicted)):
             assign(predicted[g, k], 0.0)
+    engine.analysis.finish()
     if readings.seen:
-        if engine.inflation != 1:
-            inflate(ensemble, engine.inflated_from, engine.inflated_to, engine.inflation)
+        inflate(engine.inflation, readings.reading)
         refresh_parameters(ensemble)
 
 
@@ -238,3 +260,7 @@ def _strike_out_diverged(engine: Engine) -> None:
             engine.pause[0] |= not engine.may_lose_groups
             restart_group(ensemble, g)
             fill(engine.tallies[g : g + 1], 0.0)
+    if engine.tells_idle_ranks:
+        engine.votes[0, 0, 0] = engine.pause[0]
+        team_sum(engine.world, engine.votes[:, :, :1])
+        engine.pause[0] = engine.votes[0, 0, 0] > 0

@@ -17,6 +17,9 @@ from .groups import AnalysisMaker, Groups
 from .members import refresh_parameters
 from .outliers import Watch, share_out_outliers, watch_for_outliers
 
+# The most parameters whose posterior replays can check, or refine.
+MOST_CHECKED = 12
+
 
 class EnKBF(Filter):
     layout: Layout
@@ -35,6 +38,7 @@ class EnKBF(Filter):
         self._group = Groups(problem, settings, layout, seed, self.readings, analysis=analysis)
         self._group.report_totals(["log_evidence"], self._group.scores[:1, TOTAL].reshape(-1))
         self.members, self.resolved = self._group.members, {"innovation": self._group.innovation}
+        self.snapshot_members = layout.members
         self._watch = Watch(ensemble=self._group.ensemble, pause=self._group.pause)
         if analysis is None and self._group.noise.draws.is_shaped:
             self._group.engine.after_row = Pointer(watch_for_outliers, self._watch)
@@ -45,7 +49,7 @@ class EnKBF(Filter):
             history += group.take(stop, every)
             if not group.pause[0]:
                 break
-            if group.scores[0, TOTAL] == -np.inf:
+            if not (group.scores[:, TOTAL] > -np.inf).any():
                 raise divergence(readings.time)
             rows = slice(group.ensemble.states, group.ensemble.predicted_row)
             share_out_outliers(self.layout, self.members, rows, self._seed, self._watch.rows)
@@ -59,12 +63,19 @@ class EnKBF(Filter):
     def snapshot(self) -> tuple[Array, Array]:
         return self._group.snapshot()
 
-    def posterior(self) -> tuple[Array, Array]:
+    def _whole(self, rows: Array) -> tuple[Array, Array]:
         layout = self.layout
-        sample = np.zeros((self.problem.parameters.count, layout.members))
+        sample = np.zeros((rows.shape[1], layout.members))
         if layout.local_groups:
-            sample[:, layout.local.members] = self.snapshot()[1][0]
+            sample[:, layout.local.members] = rows[0]
         return layout.comm.sum(sample), np.full(layout.members, 1 / layout.members)
+
+    def posterior(self) -> tuple[Array, Array]:
+        return self._whole(self.snapshot()[1])
+
+    def unbounded_sample(self) -> tuple[Array, Array] | None:
+        rows = self.members[:, self.problem.states : self._group.ensemble.predicted_row]
+        return self._whole(rows) if 0 < rows.shape[1] <= MOST_CHECKED else None
 
     def innovation_tallies(self) -> Array:
         return self.layout.all_groups(self._group.tallies)[0]

@@ -118,7 +118,7 @@ def _score(space: _Space) -> None:
                 assign_line(pulls[g, 0], pulls[g, 0], miss, block[0, i])
                 row.normalised[g, k] = miss / math.sqrt(1 + squares_about(block[0, i], 0.0)[0])
                 distance, log_volume = distance + miss**2, log_volume + math.log(variance)
-            add_gram(swapped(block[:, :count]), 1.0 if first else 0.0, factor[g : g + 1])
+            add_gram(swapped(block[:, :count]), 1.0, 1.0 if first else 0.0, factor[g : g + 1])
         for j in range(members):
             factor[g, j, j] += 1.0
         cholesky(factor[g : g + 1])

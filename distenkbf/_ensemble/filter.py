@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._arrays import Array
-from .._errors import InputError, RunError
+from .._errors import Diverged, InputError
 from .._kernels.random import Normals, Purpose
 from .._parallel.layout import Layout
 from .._problem.priors import Parameters
@@ -25,6 +25,7 @@ class Filter(ABC):
     # Filters with an ensemble set these. `members` is this rank's (group, row, member) share.
     layout: Layout | None = None
     members: Array = np.empty((0, 0, 0))
+    snapshot_members = 0
     sample_size = 256
 
     def __init__(self, problem: Problem, time: float, longest_step: float | None) -> None:
@@ -50,6 +51,13 @@ class Filter(ABC):
     def posterior(self) -> tuple[Array, Array]:
         """A (parameter, sample) array in natural units, and its weights."""
         return np.empty((0, self.sample_size)), np.full(self.sample_size, 1 / self.sample_size)
+
+    def unbounded_sample(self) -> tuple[Array, Array] | None:
+        """The same before the priors' transforms, from a filter that checks can build on."""
+        return None
+
+    def group_weights(self) -> Array:
+        return np.ones(1)
 
     def snapshot(self) -> tuple[Array, Array]:
         """This rank's equally weighted states and estimated parameters, as (group, row, member)."""
@@ -108,8 +116,8 @@ def only_row(rows: Rows) -> dict[str, Any]:
     return {name: column[0] for name, column in rows.items()}
 
 
-def divergence(time: float, what: str = "The state") -> RunError:
-    return RunError(
+def divergence(time: float, what: str = "The state") -> Diverged:
+    return Diverged(
         f"{what} is not finite at t = {time:g}. The model may be unstable at this step "
         'size or for some parameter values: try a smaller filter.dt, integrator = "rk4", '
         "or narrower priors, and check that the rates use the data's time unit."

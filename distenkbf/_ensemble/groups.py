@@ -6,6 +6,7 @@ import numpy as np
 
 from .._arrays import Array
 from .._errors import InputError
+from .._kernels.calls import Call, Function
 from .._kernels.lanes import aligned, whole_vectors
 from .._kernels.maps import add_mapped, map_of_entries
 from .._kernels.random import Purpose
@@ -22,6 +23,7 @@ from .engine import Engine, take_rows
 from .ensemble_space import ensemble_space
 from .filter import Rows, State, divergence, matched_scores, walk_rates
 from .history import make_history, record, take_history
+from .inflation import make_inflation
 from .localisation import tapers
 from .members import Ensemble, refresh_parameters
 from .noise import Noise
@@ -129,7 +131,7 @@ class Groups:
         a = self._local_parameters(parameters)
         self._draw_start(a)
         self.noise = self._make_noise()
-        set_noise_terms(self.noise, problem, a, self._rates)
+        self._set_noise_terms(a)
         row = Row(
             ensemble=ensemble,
             noise=self.noise,
@@ -156,7 +158,14 @@ class Groups:
     def set_parameters(self, unbounded: Array) -> None:
         a = self._local_parameters(unbounded)
         if self.problem.Q.varies or self.problem.R.varies:
-            set_noise_terms(self.noise, self.problem, a, self._rates)
+            self._set_noise_terms(a)
+
+    def _set_noise_terms(self, a: Array) -> None:
+        self._lose(set_noise_terms(self.noise, self.problem, a, self._rates))
+
+    def _lose(self, is_wild: Array) -> None:
+        """Groups whose parameters make no sense diverge at the next row."""
+        self.members[np.flatnonzero(is_wild), 0] = np.nan
 
     def _draws(self, purpose: Purpose, height: int, fewest_rows: int) -> Draws:
         draws = make_draws(self.layout, self._seed, purpose, height, self._is_shared)
@@ -170,8 +179,9 @@ class Groups:
             draws = self._draws(Purpose.START, len(noisy), self.joint + len(noisy) - 1)
             ensemble.draws -= 1  # The start has a stream of its own, and is its step 0.
             scale = draw(draws, ensemble, 0, len(noisy), ensemble.states, ensemble.predicted_row, 0)
-            root = root_map(covariance.stack(a), noisy, len(self.members))
-            add_mapped(root, scale, draws.values, self.members)
+            stack, is_wild = covariance.stack_for_groups(a)
+            add_mapped(root_map(stack, noisy, len(self.members)), scale, draws.values, self.members)
+            self._lose(is_wild)
 
     def _make_noise(self) -> Noise:
         problem, count = self.problem, model_draws(self.problem)
@@ -203,9 +213,7 @@ class Groups:
         x, a, functions = self.members[:, : problem.states], ensemble.natural, problem.functions
         innovation, world = INNOVATIONS[self.innovation], as_team(layout.comm)
         follows = problem.noise_is_correlated and innovation != STOCHASTIC
-        selection = problem.operator.selection
-        # A state that is the data has only rounding errors to inflate.
-        first = problem.states if problem.state_is_the_data else 0
+        selection, is_split = problem.operator.selection, problem.model.splits_noise
         engine = Engine(
             readings=self.readings,
             ensemble=ensemble,
@@ -217,18 +225,20 @@ class Groups:
             advance=functions.advance(x, a),
             observe=functions.observe(x, a, ensemble.predicted),
             diffuse=functions.diffuse(x, a, self.noise.draws.values[:, : self.noise.model_draws]),
+            add_covariance=Function(call=Call(x=x, a=a)),
             at_start=kind.at_start,
             along=kind.along,
             at_end=kind.at_end,
-            sees_model_noise=kind.sees_model_noise,
+            analyses_first=bool(kind.along) and not is_split,
+            withholds_noise=kind.sees_model_noise,
+            early_share=0.5 * is_split,
             predicts_afresh=kind.accumulates or problem.operator.function is not None,
             analysis=analysis,
             innovation=innovation,
             followed=np.array(selection if follows else [], np.int64),
-            inflation=self._settings.inflation,
-            inflated_from=first,
-            inflated_to=ensemble.predicted_row if first else self.members.shape[1],
+            inflation=make_inflation(problem, ensemble, self._settings.inflation),
             may_lose_groups=may_lose_groups,
+            tells_idle_ranks=layout.has_idle_ranks and not may_lose_groups,
             pause=self.pause,
             votes=np.zeros((1, 1, 2)),
         )
@@ -263,6 +273,18 @@ class Groups:
         if not (is_sound := np.isfinite(rows["state_std"]).all(axis=1)).all():
             raise divergence(history.times[is_sound.argmin()])
         return rows
+
+    @property
+    def snapshot_members(self) -> int:
+        return self.layout.members
+
+    def averaged_tallies(self) -> Array:
+        weights = self.weights[self.layout.local.groups] * self.layout.team.is_root
+        return self.layout.comm.sum(np.einsum("g,g...->...", weights, self.tallies, order="C"))
+
+    def state_means(self, rows: slice) -> Array:
+        """Of each local group."""
+        return self.layout.team.sum(self.members[:, rows].sum(axis=2)) / self.layout.members
 
     def snapshot(self) -> tuple[Array, Array]:
         natural = self.ensemble.natural[:, self.problem.parameters.estimated_rows]

@@ -6,11 +6,10 @@ from typing import Any
 import numpy as np
 
 from .._arrays import BLOCK_VALUES, Array
-from .._kernels.compile import kernel, swapped
-from .._kernels.lanes import total
-from .._kernels.records import Record, Stack, Vector, unset
+from .._kernels.compile import kernel
+from .._kernels.records import Pointer, Record, Stack, Vector, unset
 from .._kernels.team import Team, team_sum
-from .members import Ensemble, row_means, squares_about
+from .members import Ensemble, row_moments
 from .tallies import LATEST
 
 _MOST_ROWS, _MOST_TOTALS = 4096, 3
@@ -25,21 +24,30 @@ class History(Record):
     weights: Vector  # of this rank's groups
     totals: Vector = unset()  # such as the evidence, taken from root as they are
     own: Stack  # (group, [mean, variance], column)
+    measure_states: Pointer  # fills their columns of that
     rows: Stack  # (row, [mean, sd], column)
     times: Vector
     count: int = unset()
     every: int = unset()
 
 
+class _States(Record):
+    ensemble: Ensemble
+    out: Stack
+
+
 def make_history(ensemble: Ensemble, tallies: Array, world: Team, weights: Array) -> History:
     width = ensemble.states + ensemble.natural.shape[1] + tallies.shape[2]
     capacity = min(_MOST_ROWS, max(1, BLOCK_VALUES // width))
+    own = np.zeros((len(tallies), 2, width))
+    states = _States(ensemble=ensemble, out=own[..., : ensemble.states])
     return History(
         ensemble=ensemble,
         tallies=tallies,
         world=world,
         weights=weights,
-        own=np.zeros((len(tallies), 2, width)),
+        own=own,
+        measure_states=Pointer(_measure_members, states),
         rows=np.zeros((capacity, 2, width + _MOST_TOTALS)),
         times=np.zeros(capacity),
     )
@@ -61,17 +69,8 @@ def take_history(history: History, estimated: Array, totals: list[str]) -> dict[
 
 
 @kernel
-def _own_moments(ensemble: Ensemble, rows: Stack, out: Stack) -> None:
-    is_split, count = ensemble.team.is_split, ensemble.count
-    if is_split:
-        row_means(ensemble, rows, swapped(out[:, :1]))
-    per_member, per_degree = 1.0 / count, 1.0 / (count - 1)
-    for g in range(len(rows)):
-        for i in range(rows.shape[1]):
-            if not is_split:  # while the row is in the cache
-                out[g, 0, i] = per_member * total(rows[g, i])[0]
-            out[g, 1, i] = per_degree * squares_about(rows[g, i], out[g, 0, i])[0]
-    team_sum(ensemble.team, out[:, 1:])
+def _measure_members(states: _States) -> None:
+    row_moments(states.ensemble, states.ensemble.members[:, : states.ensemble.states], states.out)
 
 
 @kernel
@@ -84,9 +83,9 @@ def record(history: History, time: float) -> None:
     )
     groups, _, width = own.shape
     states, first = ensemble.states, ensemble.states + natural.shape[1]
-    _own_moments(ensemble, ensemble.members[:, :states], own[:, :, :states])
+    history.measure_states()
     if ensemble.predicted_row > states:
-        _own_moments(ensemble, natural, own[:, :, states:first])
+        row_moments(ensemble, natural, own[:, :, states:first])
     else:
         for i in range(first - states):
             for g in range(groups):

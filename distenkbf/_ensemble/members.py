@@ -4,8 +4,8 @@
 estimated with it, then the reading P that each member predicts for the row of data in hand.
 """
 
-from .._kernels.compile import kernel
-from .._kernels.lanes import Lanes, assign, row_sums, row_update, total
+from .._kernels.compile import kernel, swapped
+from .._kernels.lanes import Lanes, assign, row_sums, total
 from .._kernels.records import Matrix, Pointer, Record, Stack, Vector, unset
 from .._kernels.team import Team, team_sum
 from .._kernels.transforms import to_natural
@@ -54,18 +54,19 @@ def squares_about(row: Lanes, mean: Lanes) -> list[Lanes]:
     return [(row - mean) * (row - mean)]
 
 
-@row_update
-def _stretch(row: Lanes, mean: Lanes, factor: Lanes) -> Lanes:
-    return mean + factor * (row - mean)
-
-
 @kernel
-def inflate(ensemble: Ensemble, first: int, stop: int, factor: float) -> None:
-    rows, means = ensemble.members[:, first:stop], ensemble.means[:, first:stop]
-    row_means(ensemble, rows, means)
+def row_moments(ensemble: Ensemble, rows: Stack, out: Stack) -> None:
+    """Over the whole team, into (group, [mean, variance], row)."""
+    is_split, count = ensemble.team.is_split, ensemble.count
+    if is_split:
+        row_means(ensemble, rows, swapped(out[:, :1]))
+    per_member, per_degree = 1.0 / count, 1.0 / (count - 1)
     for g in range(len(rows)):
-        for i in range(stop - first):
-            _stretch(rows[g, i], means[g, i, 0], factor)
+        for i in range(rows.shape[1]):
+            if not is_split:  # while the row is in the cache
+                out[g, 0, i] = per_member * total(rows[g, i])[0]
+            out[g, 1, i] = per_degree * squares_about(rows[g, i], out[g, 0, i])[0]
+    team_sum(ensemble.team, out[:, 1:])
 
 
 @row_sums(1)

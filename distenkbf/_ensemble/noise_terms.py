@@ -64,10 +64,13 @@ def noise_levels(problem: Problem, Q: Array, R: Array) -> list[Array]:
     return [level if level.ndim == 3 else level[..., None] * eye for level in levels]
 
 
-def set_noise_terms(noise: Noise, problem: Problem, a: Array, rates: Array) -> None:
-    """`a` has a column for each local group. `rates` gets the variances of the ensemble's rows."""
+def set_noise_terms(noise: Noise, problem: Problem, a: Array, rates: Array) -> Array:
+    """`a` has a column for each local group. `rates` gets the variances of the ensemble's rows.
+
+    Returns which groups have no valid Q or R.
+    """
     groups, noisy = len(rates), noisy_components(problem.Q)
-    Q, R = problem.Q.stack(a), problem.R.stack(a)
+    (Q, lacks_Q), (R, lacks_R) = problem.Q.stack_for_groups(a), problem.R.stack_for_groups(a)
     noise.model = root_map(Q, noisy, groups)
     noise.error = root_map(R, noisy_components(problem.R), groups)
     noise.error.row_scales, noise.errors_wait = noise.root_spans, R.ndim == 2
@@ -84,6 +87,7 @@ def set_noise_terms(noise: Noise, problem: Problem, a: Array, rates: Array) -> N
     rates[:, : problem.states] = _diagonals(Q)
     both = seen + error
     rates[:, -problem.observed :] = both[..., 0] if shape[2] == 1 else _diagonals(both)
+    return lacks_Q | lacks_R
 
 
 def dense_total(noise: Noise) -> Array:

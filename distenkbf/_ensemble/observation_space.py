@@ -33,7 +33,7 @@ from .analysis import (
 )
 
 
-class _Space(Record):
+class Space(Record):
     row: Row
     factor: Stack  # L
     noise: Stack  # N, with the missing components made independent
@@ -43,11 +43,11 @@ class _Space(Record):
     taper: Matrix
 
 
-def observation_space(row: Row, tapers: tuple[Array, Array] | None = None) -> Analysis:
+def make_space(row: Row, tapers: tuple[Array, Array] | None = None) -> Space:
     groups, size, _ = row.residuals.shape
     height = min(row.ensemble.members.shape[1], max(1, BLOCK_VALUES // 2 // size))
     row_taper, taper = tapers or (np.empty((0, 0)), np.empty((0, 0)))
-    space = _Space(
+    return Space(
         row=row,
         factor=np.zeros((groups, size, size)),
         noise=np.zeros((groups, size, size)),
@@ -56,28 +56,33 @@ def observation_space(row: Row, tapers: tuple[Array, Array] | None = None) -> An
         row_taper=row_taper,
         taper=taper,
     )
+
+
+def observation_space(row: Row, tapers: tuple[Array, Array] | None) -> Analysis:
+    space = make_space(row, tapers)
     return Analysis(score=Pointer(_score, space), update=Pointer(_update, space))
 
 
 @kernel
-def _score(space: _Space) -> None:
-    row, factor, noise, white, taper = (
-        space.row,
-        space.factor,
-        space.noise,
-        space.white,
-        space.taper,
-    )
-    reading, total, scores = row.readings.reading, row.noise.total, row.scores
-    groups, size, _ = factor.shape
+def _score(space: Space) -> None:
+    row = space.row
     form_residuals(row)
-    products(row.residuals, row.residuals, True, factor)
-    team_sum(row.ensemble.team, factor)
-    is_dense, per_degree = total.shape[2] == size, 1.0 / (row.ensemble.count - 1)
+    products(row.residuals, row.residuals, True, space.factor)
+    team_sum(row.ensemble.team, space.factor)
+    score_spread(space, 1.0 / (row.ensemble.count - 1))
+
+
+@kernel
+def score_spread(space: Space, scale: float) -> None:
+    """Score the misses, where Cov(P, P) is `scale` times what `factor` now holds."""
+    row, factor, noise, white = space.row, space.factor, space.noise, space.white
+    reading, total, scores, taper = row.readings.reading, row.noise.total, row.scores, space.taper
+    groups, size, _ = factor.shape
+    is_dense = total.shape[2] == size
     for i in range(size):
         for k in range(i + 1):
             is_noisy = (is_dense or i == k) and not math.isnan(reading[i] + reading[k])
-            weight = per_degree * taper[i, k] if len(taper) else per_degree
+            weight = scale * taper[i, k] if len(taper) else scale
             for g in range(groups):
                 noise[g, i, k] = total[g, i, k * is_dense] if is_noisy else 1.0 * (i == k)
                 factor[g, i, k] = noise[g, i, k] + weight * factor[g, i, k]
@@ -95,7 +100,7 @@ def _score(space: _Space) -> None:
 
 
 @kernel
-def _solve_one(space: _Space) -> None:
+def _solve_one(space: Space) -> None:
     """For a single component, where each innovation is a line in the member's D."""
     row, factor = space.row, space.factor
     solved, residuals = row.solved, row.residuals
@@ -110,7 +115,7 @@ def _solve_one(space: _Space) -> None:
 
 
 @kernel
-def _solve_innovations(space: _Space) -> None:
+def _solve_innovations(space: Space) -> None:
     row, factor, noise = space.row, space.factor, space.noise
     solved, residuals, misses, innovation = row.solved, row.residuals, row.misses, row.innovation
     groups, size, _ = solved.shape
@@ -139,7 +144,7 @@ def _solve_innovations(space: _Space) -> None:
 
 
 @kernel
-def _update(space: _Space) -> None:
+def _update(space: Space) -> None:
     row, ensemble, height = space.row, space.row.ensemble, space.gains.shape[1]
     if row.solved.shape[1] == 1:
         _solve_one(space)

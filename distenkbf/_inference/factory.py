@@ -12,9 +12,10 @@ from .._baselines.gaussian import ExtendedKalmanBucy, KalmanBucy, ThreeDVar
 from .._baselines.grid import KushnerStratonovich
 from .._baselines.multiscale import Multiscale
 from .._ensemble.draws import room_for_exact_moments
-from .._ensemble.enkbf import EnKBF
+from .._ensemble.enkbf import MOST_CHECKED, EnKBF
 from .._ensemble.filter import Filter, require_known_noise
 from .._ensemble.groups import choose_innovation, uses_ensemble_space
+from .._ensemble.kalman import kalman_layout, why_not_kalman
 from .._ensemble.noise_terms import noisy_components
 from .._errors import InputError
 from .._mixture.hybrid import Hybrid
@@ -33,7 +34,7 @@ from .._problem.settings import (
 )
 
 _DISTRIBUTED = ("enkbf", "feedback_particle", "hybrid")
-_USUAL_PASSES = 10
+_USUAL_PASSES = 100
 
 
 def memory_limit() -> int:
@@ -90,6 +91,29 @@ def ensemble_bytes(problem: Problem, method: Recipe, comm: Comm, members: int) -
     return 8.0 * (values + 3 * problem.parameters.count * members)
 
 
+def replay_bytes(problem: Problem, layout: Layout) -> float | None:
+    """This rank's share of a replay; None if all of it is too small to be worth a check."""
+    rows = (
+        problem.states + 3 * problem.observed + problem.states * (problem.states < layout.members)
+    )
+    if layout.groups * rows * layout.members < 2**24:
+        return None
+    return 16.0 * layout.local_groups * rows * layout.local_members
+
+
+def require_refinable(problem: Problem, method: Recipe) -> None:
+    if method.refines and any(method.random_walk.values()):
+        raise InputError(
+            "Refinement needs constant parameters, but filter.random_walk lets them drift. "
+            "Set filter.refine = false."
+        )
+    if method.refines and problem.parameters.count > MOST_CHECKED:
+        raise InputError(
+            f"Refinement takes at most {MOST_CHECKED} parameters, not {problem.parameters.count}. "
+            'Use method = "enkbf", or set filter.refine = false.'
+        )
+
+
 def check_method(problem: Problem, method: Recipe, comm: Comm) -> None:
     """The checks that need no data and allocate nothing. Collective."""
     settings = method.settings
@@ -111,7 +135,7 @@ def expected_work(method: Recipe, data: Data) -> tuple[float, int]:
         return 0, 0
     steps = max(len(data.times), np.ptp(data.times) / (settings.dt or math.inf))
     if isinstance(settings, HybridSettings):
-        passes = 1 if settings.refine is False else _USUAL_PASSES
+        passes = _USUAL_PASSES if method.refines else 1
         return passes * steps, settings.groups * settings.members
     return steps, settings.members
 
@@ -124,7 +148,13 @@ def make_filter(
     name, settings = method.name, method.settings
     match settings:
         case HybridSettings():
-            layout = Layout(comm, settings.groups, settings.members)
+            if not method.has_exact_states:
+                layout = Layout(comm, settings.groups, settings.members)
+            elif reason := why_not_kalman(problem, settings, is_asked=True):
+                raise InputError(f'state_filter = "kalman_bucy" {reason}. Use "enkbf".')
+            else:
+                layout = kalman_layout(problem, comm, settings.groups)
+                require_memory(comm, replay_bytes(problem, layout) or 0, "Use fewer groups.")
             return Hybrid(problem, settings, layout, seed, time)
         case EnsembleSettings():
             layout = Layout(comm, 1, settings.members)

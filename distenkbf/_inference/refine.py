@@ -1,196 +1,145 @@
-"""Refinement by replay: adaptive importance sampling of the hybrid's parameters.
-
-Transport only ever contracts the groups, so the online estimate can be narrow and wrong. Each
-pass here draws L parameter values, filters the whole record with each, and weighs them by
-prior × likelihood / proposal. All passes are pooled, with the mixture of all proposals as the
-denominator, so nothing is wasted and no single narrow proposal can distort the weights.
-"""
+"""A refined hybrid's run: the online pass, the search, its checks, and a last pass."""
 
 import math
 
 import numpy as np
 
 from .._arrays import Array
-from .._ensemble.filter import State
-from .._ensemble.weights import effective_size, normalised, weighted_covariance
+from .._ensemble.kalman import why_not_kalman
+from .._ensemble.weights import weighted_covariance, weighted_mean_and_std
 from .._errors import RunError
-from .._mixture.lattice import stratified_normals
-from .._problem.priors import Parameters
-from .proposals import Gaussian, Peak, clusters, find_peaks
+from .._mixture.transport import equally_weighted
+from .._problem.problem import Problem
+from .._problem.settings import HybridSettings
+from .accuracy import Draws, Verdict, judge, settle_step
+from .effort import exact_members, first_fidelity
+from .lost import lost_region_doubts
+from .sampling import Part, pareto_k
+from .search import Search
+from .steps import Ladder
+from .tasks import Answer, Conclusion, Fidelity, Last, Online, Script, as_lines, has_diverged
 
-MAX_PARAMETERS = 12
-# The share of the posterior that may lie where a single point would carry a third of the weight.
-_UNCOVERED = 0.03
+_MOST_ATTEMPTS = 6
+# In sds. After a larger change the posterior must be found again, and not only weighed again.
+_LARGE_SHIFT = 1.5
 
 
-def default_passes(parameters: int, groups: int) -> int:
-    return 8 + math.ceil(25 * parameters * (parameters + 1) / groups)
+def _hints(online: Answer) -> list[Part]:
+    """The online estimate at two scales, since it may be far too narrow."""
+    if "scores" not in online:
+        return []
+    # Rounded, so that the digits in which rank counts differ go no further.
+    scores, weights = (np.round(online[name] * 2**12) / 2**12 for name in ("scores", "weights"))
+    weights = (weights + 1e-9) / (weights + 1e-9).sum()
+    variances, axes = np.linalg.eigh(weighted_covariance(scores, weights))
+    sds = np.clip(2 * np.sqrt(abs(variances)), 1e-3, 1)
+    return [Part.of(scores @ weights, (axes * sds**power) @ axes.T, 1.0) for power in (2, 1)]
 
 
-class Refinement:
-    def __init__(self, priors: Parameters, groups: int, max_passes: int, seed: int) -> None:
-        self._priors, self._groups, self.max_passes, self._seed = priors, groups, max_passes, seed
-        self._size = size = priors.count
-        self._prior = Gaussian(np.zeros(size), np.eye(size))
-        self.wanted = max(groups / 2, 20.0 * size - 8)
-        self.points, self.values = np.empty((size, 0)), np.empty(0)
-        self._proposals: list[Gaussian] = []
-        self._counts: list[int] = []
-        self.best_tallies = np.zeros(1)
-        self.finished = self.converged = False
+def _find_tops(search: Search, ladder: Ladder, hints: list[Part]) -> Script[bool]:
+    """At a step that is near enough for sampling to be worth while. False if all diverges."""
+    for _attempt in range(_MOST_ATTEMPTS):
+        fidelity = search.fidelity
+        if (yield from search.find_tops(hints)):
+            if not ladder.chooses or search.passes_left < 8:
+                return True
+            top = search.parts[0]._replace(freedom=1e3)
+            draws = Draws(search, top.draw(Draws.count_for(search), fidelity.seed))
+            better, _ = yield from settle_step(search, draws, fidelity, ladder, _LARGE_SHIFT / 2)
+            if better == fidelity:
+                return True
+            hints = search.parts
+        else:
+            step = ladder.after(fidelity.step)
+            if not (step and search.passes_left and (step := ladder.after(step))):
+                return False
+            better = fidelity._replace(step=step)
+        search.start_at(better)
+    return (yield from search.find_tops(hints))
 
-    @property
-    def passes(self) -> int:
-        return len(self.values) // self._groups
 
-    @property
-    def pending(self) -> Array:
-        """The unbounded parameters that the next replay is to try."""
-        return self._priors.unbounded(self.points[:, len(self.values) :])
+def _fit(
+    search: Search, ladder: Ladder, settings: HybridSettings, online: Answer
+) -> Script[Verdict]:
+    hints: list[Part] | None = _hints(online)
+    for attempts_left in reversed(range(_MOST_ATTEMPTS)):
+        if hints is not None and not (yield from _find_tops(search, ladder, hints)):
+            break
+        yield from search.sample()
+        if not np.isfinite(search.pool.values).any():
+            break
+        if search.passes_left < 3 and not search.has_converged:
+            return Verdict(search.fidelity, 0.0, 0.0, [])
+        verdict = yield from judge(search, ladder, settings)
+        if verdict.fidelity == search.fidelity or search.passes_left < 3 or not attempts_left:
+            return verdict
+        hints = search.parts if verdict.shift > _LARGE_SHIFT else None
+        search.start_at(verdict.fidelity)
+    raise RunError(
+        as_lines(online["error"])[0]
+        if has_diverged(online)
+        else "Every group diverged in the replays. Try a smaller filter.dt or narrower priors, or "
+        "set filter.refine = false."
+    )
 
-    def begin(self, unbounded: Array, weights: Array) -> None:
-        """The online estimate may be far too narrow, or have lost a mode: try three scales."""
-        scores = np.linalg.pinv(self._priors.root) @ (unbounded - self._priors.mean[:, None])
-        proposals, shares = [self._prior.widened(1.1)], [0.4]
-        weights = weights + 1e-9
-        for own in (found := clusters(scores, weights)):
-            points, within = scores[:, own], weights[own] / weights[own].sum()
-            variances, axes = np.linalg.eigh(weighted_covariance(points, within))
-            sds = np.clip(2 * np.sqrt(abs(variances)), 1e-4, 1)
-            proposals += [
-                Gaussian.of(points @ within, (axes * sds**power) @ axes.T) for power in (2, 1)
-            ]
-            shares += [0.3 / len(found)] * 2
-        self._propose(proposals, np.array(shares))
 
-    def _propose(self, proposals: list[Gaussian], shares: Array) -> None:
-        edges = np.round(np.cumsum(shares) / shares.sum() * self._groups + 1e-6).astype(int)
-        for proposal, count in zip(proposals, np.diff(edges, prepend=0).tolist(), strict=True):
-            if count:
-                scores = stratified_normals(self._size, count, self._seed, 1 + len(self._counts))
-                self.points = np.hstack([self.points, proposal.place(scores)])
-                self._proposals.append(proposal)
-                self._counts.append(count)
+def _datasets(search: Search, verdict: Verdict, weights: Array) -> dict[str, Array]:
+    log_weights, evidence = search.pool.log_weights()
+    size, kept = search.pool.effective_size, weights > 1e-12 / len(weights)
+    sample, weights = search.natural()[:, kept], weights[kept] / weights[kept].sum()
+    mean, std = weighted_mean_and_std(sample, weights)
+    sampling_error = math.sqrt(max(1 / size - 1 / len(log_weights), 0))
+    scalars = {
+        "refine_ess": size,
+        "refine_pareto_k": min(pareto_k(log_weights), 99),
+        "refine_passes": search.passes,
+        "refine_members": search.fidelity.members,
+        "refine_converged": search.has_converged,
+        "refine_log_evidence": evidence,
+        "log_evidence_error": math.hypot(sampling_error, verdict.evidence_error),
+    }
+    return {name: np.array(float(value)) for name, value in scalars.items()} | {
+        "posterior_mean": mean,
+        "posterior_std": std,
+        "posterior_sample": sample.T,
+        "posterior_weight": weights,
+    }
 
-    def _log_coverage(self, points: Array, first: int = 0) -> Array:
-        """Log of the density of points drawn so far, which integrates to their number."""
-        terms = [
-            math.log(n) + q.log_density(points)
-            for q, n in zip(self._proposals[first:], self._counts[first:], strict=True)
-        ]
-        return np.logaddexp.reduce(terms)
 
-    def log_weights(self) -> tuple[Array, float]:
-        """Normalised, and the log evidence."""
-        return normalised(self.values - self._log_coverage(self.points))
+def _for_states(problem: Problem, settings: HybridSettings, fidelity: Fidelity) -> Fidelity:
+    """The last pass has the members asked for, unless the search needed more."""
+    if fidelity.members == 0 or fidelity.members <= settings.members:
+        return fidelity._replace(members=fidelity.members and settings.members)
+    may_be_exact = fidelity.members == exact_members(problem) and not settings.refine_members
+    is_kalman = may_be_exact and not why_not_kalman(problem, settings)
+    return fidelity._replace(members=0) if is_kalman else fidelity
 
-    def record(self, log_likelihoods: Array, tallies: Array) -> None:
-        """Take one replay's results, then either finish or propose the next."""
-        new = self.points[:, len(self.values) :]
-        values = log_likelihoods + self._prior.log_density(new)
-        if values.max() > self.values.max(initial=-np.inf):
-            self.best_tallies = tallies[values.argmax()]
-        self.values = np.append(self.values, values)
-        finite = np.flatnonzero(np.isfinite(self.values))
-        if not len(finite):
-            raise RunError(
-                "Every group diverged in the first replay. Try a smaller filter.dt or narrower "
-                "priors, or set filter.refine = false."
-            )
-        origins = np.repeat(np.arange(len(self._counts)), self._counts)[finite]
-        peaks = find_peaks(
-            self.points[:, finite], self.values[finite], [self._proposals[k] for k in origins]
-        )
-        log_weights = self.log_weights()[0]
-        masses = np.exp(normalised(np.array([peak.log_mass for peak in peaks]))[0])
-        gaps = np.array(
-            [
-                self._uncovered_share(peak.shape, mass)
-                for peak, mass in zip(peaks, masses, strict=True)
-            ]
-        )
-        # A lesser peak that is still unexplored might yet turn out to matter.
-        best = self.values.max()
-        open_peaks = np.array([peak.hope > best - 6 for peak in peaks]) & (masses < 0.05)
-        open_peaks &= np.array([self._nearby(peak) < self._size + 2 for peak in peaks])
-        is_covered = masses @ gaps < _UNCOVERED and not open_peaks.any()
-        # The first pass is drawn blind, and its uneven points make a rough quadrature.
-        is_covered &= self.passes > 1
-        self.converged = bool(effective_size(log_weights) >= self.wanted and is_covered)
-        self.finished = self.converged or self.passes >= self.max_passes
-        if not self.finished:
-            self._propose_around(peaks, np.maximum(masses, 0.2 * open_peaks), log_weights)
 
-    def _nearby(self, peak: Peak) -> int:
-        return int(np.count_nonzero(peak.shape.distances(self.points) < self._size + 3))
+def refined_run(
+    problem: Problem, settings: HybridSettings, ladder: Ladder, seed: int
+) -> Script[Conclusion]:
+    online = yield Online(ladder.first, may_diverge=True)
+    search = Search(problem, settings, first_fidelity(problem, settings, ladder.first, seed))
+    verdict = yield from _fit(search, ladder, settings, online)
+    pool, step = search.pool, search.fidelity.step
+    # A few heavy points would claim a precision that nothing has shown.
+    weights = pool.tempered_weights(1 if search.has_converged else 2 * search.size + 3)
+    picks = pool.resample(settings.groups)
+    draws = pool.points[:, picks]
+    if step != ladder.first:
+        online = yield Online(step, may_diverge=True)
+    if has_diverged(online):
+        yield Online(step, start=draws)
 
-    def _uncovered_share(self, shape: Gaussian, mass: float) -> float:
-        """Even weights prove nothing about places where no point has fallen; the fit knows them."""
-        trial = shape.place(stratified_normals(self._size, 400, self._seed))
-        weights = mass * np.exp(
-            np.minimum(shape.log_density(trial) - self._log_coverage(trial), 50)
-        )
-        return float(np.mean(weights > 1 / 3))
-
-    def _propose_around(self, peaks: list[Peak], shares: Array, log_weights: Array) -> None:
-        widening = 1 + 0.4 / math.sqrt(self._size)
-        owner = np.argmin([peak.shape.distances(self.points) for peak in peaks], axis=0)
-        # A few draws from the prior keep the tails covered, and go on looking for modes.
-        proposals, portions = [self._prior.widened(1.1)], [0.1 * shares.sum()]
-        for k, (peak, share) in enumerate(zip(peaks, shares, strict=True)):
-            own = (owner == k) & np.isfinite(log_weights)
-            shapes = [peak.shape]
-            # Once enough points carry weight, their moments capture skew that a quadratic misses.
-            if own.any() and effective_size(log_weights[own]) >= 3 * self._size + 2:
-                points, weights = self.points[:, own], np.exp(normalised(log_weights[own])[0])
-                shapes.append(Gaussian.of(points @ weights, weighted_covariance(points, weights)))
-            proposals += [shape.widened(widening) for shape in shapes]
-            portions += [share / len(shapes)] * len(shapes)
-        self._propose(proposals, np.array(portions))
-
-    def last_pass_weights(self) -> Array:
-        """For the groups of the latest replay alone, against that pass's own proposals."""
-        first = int(
-            np.searchsorted(np.cumsum(self._counts), len(self.values) - self._groups, "right")
-        )
-        last = slice(-self._groups, None)
-        return np.exp(
-            normalised(self.values[last] - self._log_coverage(self.points[:, last], first))[0]
-        )
-
-    def posterior(self) -> tuple[Array, Array]:
-        sample = self._priors.estimated(self._priors.unbounded(self.points))
-        return sample, np.exp(self.log_weights()[0])
-
-    def doubts(self) -> list[str]:
-        if self.converged:
-            return []
-        size = effective_size(self.log_weights()[0])
-        shortfall = f"its effective sample size is {size:.1f}, and {self.wanted:g} is needed"
-        return [
-            f"Refinement has not converged after {self.passes} replays: "
-            f"{shortfall if size < self.wanted else 'part of the posterior is still unexplored'}. "
-            "The error bars are doubtful. Raise filter.max_passes or filter.groups; if the model "
-            "is chaotic, raise filter.members too."
-        ]
-
-    def save(self) -> State:
-        return {
-            "points": self.points,
-            "values": self.values,
-            "means": np.array([proposal.mean for proposal in self._proposals]),
-            "roots": np.array([proposal.root for proposal in self._proposals]),
-            "counts": np.array(self._counts),
-            "tallies": self.best_tallies,
-            "flags": np.array([self.finished, self.converged], dtype=float),
-        }
-
-    def restore(self, state: State) -> None:
-        self.points = state["points"]
-        self.values = state["values"]
-        self.best_tallies = state["tallies"]
-        self._proposals = [
-            Gaussian(*pair) for pair in zip(state["means"], state["roots"], strict=True)
-        ]
-        self._counts = state["counts"].astype(int).tolist()
-        self.finished, self.converged = map(bool, state["flags"])
+    fidelity, datasets = (
+        _for_states(problem, settings, search.fidelity),
+        _datasets(search, verdict, weights),
+    )
+    groups = equally_weighted(pool.points, weights, draws)
+    last = yield Last(groups, fidelity, datasets)
+    heights = last["values"] - (groups**2).sum(axis=0) / 2
+    if not np.ptp(heights) < np.ptp(pool.values[picks]) + search.size + 6:
+        # Transport averages, which can leave a curved ridge or fall between two modes.
+        yield Last(draws, fidelity, datasets)
+    doubts = search.doubts() + verdict.doubts + lost_region_doubts(problem, search.explored, pool)
+    return Conclusion({}, doubts)

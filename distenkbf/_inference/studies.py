@@ -21,6 +21,7 @@ from .._problem.readings import substeps
 from .._problem.sensor import Sensor
 from .._problem.settings import Recipe
 from .._problem.simulate import prior_draws, simulate_paths
+from .health import MISFIT
 
 _BATCH_VALUES = 2**24
 
@@ -83,7 +84,9 @@ def _score(candidate: Candidate, run: Callable[[Candidate], Outcome], paths: int
         {"rmse": math.inf} if paths else {}
     )
     try:
-        arrays, scores["warnings"] = run(candidate)
+        arrays, warnings = run(candidate)
+        # That a candidate does not fit is what its evidence is there to say.
+        scores["warnings"] = [warning for warning in warnings if not warning.startswith(MISFIT)]
         scores["log_evidence"] = float(
             arrays.get("refine_log_evidence", arrays["log_evidence"][-1])
         )

@@ -41,9 +41,14 @@ class Kernel(Generic[P, T]):
         *arguments, result = map(numba_type, function.__annotations__.values())
         self._signature = result(*arguments)
         self._symbol = f"{function.__module__}.{function.__name__}"
+        self.__module__ = function.__module__
         template = make_concrete_template(self._symbol, self, [self._signature])
         infer_global(self, types.Function(template))
         lower_builtin(self, *arguments)(lambda *site: self._call_by_symbol(*site))
+
+    def __reduce__(self) -> str:
+        """Like a function, it is copied and pickled by name."""
+        return self._function.__name__
 
     def _call_by_symbol(self, context: Any, builder: Any, called: Any, values: Any) -> Any:
         prototype = context.call_conv.get_function_type(called.return_type, called.args)

@@ -75,12 +75,12 @@ def multiply_stacks(left: Stack, right: Stack, factor: float, keep: float, out: 
 
 
 @kernel
-def add_gram(rows: Stack, keep: float, out: Stack) -> None:
-    """The lower triangle of out = keep * out + rows @ rows.T"""
+def add_gram(rows: Stack, factor: float, keep: float, out: Stack) -> None:
+    """The lower triangle of out = keep * out + factor * rows @ rows.T"""
     (order, first), lead = _order(rows), _order(out)[1]
     groups, size, inner = rows.shape
     for g in range(groups):
-        _dsyrk((_U, _N + _T - order, size, inner, 1.0, rows[g], first, keep, out[g], lead))
+        _dsyrk((_U, _N + _T - order, size, inner, factor, rows[g], first, keep, out[g], lead))
 
 
 @row_sums(4)
@@ -132,7 +132,7 @@ def products(left: Stack, right: Stack, is_symmetric: bool, out: Stack) -> None:
     groups, rows, columns = out.shape
     if min(rows, columns) > _THIN:
         if is_symmetric:
-            add_gram(left, 0.0, out)
+            add_gram(left, 1.0, 0.0, out)
         else:
             multiply_stacks(left, swapped(right), 1.0, 0.0, out)
         return

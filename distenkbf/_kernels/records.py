@@ -141,6 +141,9 @@ class Record:
         for name, value in values.items():
             self.fields[name].__set__(self, value)
 
+    def __reduce__(self) -> Any:
+        raise TypeError("A record holds addresses, so a copy would work on the original's memory.")
+
     def words_of(self, name: str) -> Array:
         """A field's own words. A callback reads these, so that it need not keep its record."""
         field = self.fields[name]

@@ -15,6 +15,7 @@ from .._baselines.feedback import feedback_analysis, feedback_settings
 from .._ensemble.analysis import TOTAL
 from .._ensemble.filter import Filter, Rows, State, divergence, only_row, walk_rates
 from .._ensemble.groups import Groups
+from .._ensemble.kalman import KalmanGroups
 from .._ensemble.weights import effective_size, normalised, tempering_power, weighted_mean_and_std
 from .._errors import InputError
 from .._kernels.random import Normals, Purpose
@@ -44,6 +45,8 @@ def state_filters(
 
     Replays always share their noise: that is what makes the likelihood smooth.
     """
+    if settings.state_filter == "kalman_bucy":
+        return KalmanGroups(problem, settings, layout, seed, readings, parameters)
     is_shared, analysis = settings.noise == "shared" or not is_online, None
     own: EnsembleSettings = settings
     if settings.state_filter == "feedback_particle":
@@ -79,6 +82,8 @@ class Hybrid(Filter):
         self._mixture = weigh_groups(self._groups, settings.threshold)
         self.members, self.log_weights = self._groups.members, self._mixture.log_weights
         self._aligns = not is_shared if settings.align is None else settings.align
+        self._aligns &= settings.state_filter != "kalman_bucy"
+        self.snapshot_members = self._groups.snapshot_members
         self.resolved = {"innovation": self._groups.innovation, "align": self._aligns}
         self._walk = walk_rates(priors, settings.random_walk)
         self._walk_normals = Normals(seed, Purpose.WALK)
@@ -100,9 +105,9 @@ class Hybrid(Filter):
         ensemble = self._groups.ensemble
         kicks = self._walk_normals.draw(len(rates), self.layout.groups, ensemble.draws)
         ensemble.draws += 1
-        self._set_parameters(self.unbounded + span**0.5 * rates[:, None] * kicks)
+        self.set_parameters(self.unbounded + span**0.5 * rates[:, None] * kicks)
 
-    def _set_parameters(self, unbounded: Array) -> None:
+    def set_parameters(self, unbounded: Array) -> None:
         self.unbounded = np.ascontiguousarray(unbounded)
         self._groups.set_parameters(self.unbounded)
 
@@ -135,7 +140,7 @@ class Hybrid(Filter):
         ).reshape(inner.tallies.shape)
         inner.scores[:, TOTAL] = 0
         moved = (mixing @ self.unbounded.T).T
-        self._set_parameters(
+        self.set_parameters(
             restore_covariance(moved, self.unbounded, weights) if settings.second_order else moved
         )
         # The part of the weights that tempering held back travels with the groups.
@@ -148,8 +153,7 @@ class Hybrid(Filter):
         layout = self.layout
         cost = np.zeros((layout.groups, layout.groups) if layout.comm.is_root else 0)
         for rows in blocks(0, len(spread), layout.groups):
-            sums = layout.team.sum(self.members[:, rows].sum(axis=2))
-            means = layout.all_groups(sums / layout.members)
+            means = layout.all_groups(self._groups.state_means(rows))
             if layout.comm.is_root:
                 cost += squared_distances(
                     (means / np.where(spread[rows] > 0, spread[rows], np.inf)).T
@@ -162,13 +166,17 @@ class Hybrid(Filter):
     def posterior(self) -> tuple[Array, Array]:
         return self.problem.parameters.estimated(self.unbounded), np.exp(self.log_weights)
 
+    def unbounded_sample(self) -> tuple[Array, Array]:
+        return self.unbounded, self.group_weights()
+
+    def group_weights(self) -> Array:
+        return np.exp(self.log_weights)
+
     def snapshot(self) -> tuple[Array, Array]:
         return self._groups.snapshot()
 
     def innovation_tallies(self) -> Array:
-        layout = self.layout
-        weights = np.exp(self.log_weights[layout.local.groups]) * layout.team.is_root
-        return layout.comm.sum(np.einsum("g,g...->...", weights, self._groups.tallies, order="C"))
+        return self._groups.averaged_tallies()
 
     def save(self) -> State:
         return self._groups.save() | {
@@ -179,7 +187,7 @@ class Hybrid(Filter):
 
     def restore(self, state: State) -> None:
         self._groups.restore(state)
-        self._set_parameters(state["unbounded"])
+        self.set_parameters(state["unbounded"])
         self._set_weights(state["log_weights"])
         self._mixture.totals[:] = state["progress"]
 

@@ -99,6 +99,20 @@ def mixing_matrix(
     return csr_array((shares, (plan.col, alive[plan.row])), shape=(count, count))
 
 
+def equally_weighted(points: Array, weights: Array, places: Array) -> Array:
+    """As many points as there are places, with the weighted points' mean and covariance.
+
+    The mass is transported to the places, and each moves to the centre of what it receives.
+    """
+    kept = weights > 1e-6 / len(weights)
+    points, weights, count = points[:, kept], weights[kept] / weights[kept].sum(), places.shape[1]
+    whiten = matrix_power(weighted_covariance(points, weights), -0.5)
+    sources, targets = (whiten @ (each - points @ weights[:, None]) for each in (points, places))
+    cost = (sources**2).sum(axis=0)[:, None] - 2 * sources.T @ targets + (targets**2).sum(axis=0)
+    plan = _plan(weights, np.full(count, 1 / count), cost, None)
+    return restore_covariance(points @ plan / plan.sum(axis=0), points, weights)
+
+
 def restore_covariance(moved: Array, points: Array, weights: Array) -> Array:
     """Stretch the moved points, as little as will do, to the weighted points' covariance."""
     anomalies = moved - moved.mean(axis=1, keepdims=True)
@@ -106,7 +120,10 @@ def restore_covariance(moved: Array, points: Array, weights: Array) -> Array:
     if not (units > 1e-12 * abs(moved).max(axis=1, keepdims=True)).all():
         return moved
     scaled = anomalies / units
-    present, wanted = scaled @ scaled.T / len(weights), weighted_covariance(points / units, weights)
+    present, wanted = (
+        scaled @ scaled.T / moved.shape[1],
+        weighted_covariance(points / units, weights),
+    )
     root, inverse_root = matrix_power(present, 0.5), matrix_power(present, -0.5)
     stretch = inverse_root @ matrix_power(root @ wanted @ root, 0.5) @ inverse_root
     return moved - anomalies + units * (stretch @ scaled)

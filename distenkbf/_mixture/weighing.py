@@ -22,6 +22,7 @@ class Mixture(Record):
     totals: Vector
     threshold: float  # the effective size at which the engine pauses for a transport
     pause: Flags
+    learns: bool  # if not, only divergence changes a weight
 
     scores: Matrix  # of the groups that this rank speaks for
     first_group: int
@@ -29,7 +30,7 @@ class Mixture(Record):
     world: Team
 
 
-def weigh_groups(groups: Groups, threshold: float) -> Mixture:
+def weigh_groups(groups: Groups, threshold: float, learns: bool = True) -> Mixture:
     layout = groups.layout
     mixture = Mixture(
         log_weights=np.log(groups.weights),
@@ -37,6 +38,7 @@ def weigh_groups(groups: Groups, threshold: float) -> Mixture:
         totals=np.array([0.0, layout.groups, 0.0]),
         threshold=threshold * layout.groups,
         pause=groups.pause,
+        learns=learns,
         scores=groups.scores[: layout.local_groups * layout.team.is_root],
         first_group=layout.local.groups.start,
         densities=np.zeros((1, 1, layout.groups)),
@@ -58,9 +60,10 @@ def _weigh(mixture: Mixture) -> None:
     team_sum(mixture.world, densities)
     top, has_lost = -math.inf, False
     for g in range(len(logs)):
-        logs[g] += densities[0, 0, g]
+        is_lost = densities[0, 0, g] == -math.inf
+        logs[g] += densities[0, 0, g] if mixture.learns or is_lost else 0.0
         top = max(top, logs[g])
-        has_lost |= densities[0, 0, g] == -math.inf
+        has_lost |= is_lost
     if top == -math.inf:
         totals[EVIDENCE], mixture.pause[0] = top, True
         return

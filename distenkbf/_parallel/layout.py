@@ -21,26 +21,28 @@ def _part(total: int, parts: int, index: int) -> slice:
     return slice(total * index // parts, total * (index + 1) // parts)
 
 
-def share_of(rank: int, ranks: int, groups: int, members: int) -> Share:
+def share_of(rank: int, ranks: int, groups: int, members: int, splits: bool = True) -> Share:
     """Whole groups while they last, then teams that split a group; ranks beyond members idle."""
     if ranks <= groups:
         return Share(_part(groups, ranks, rank), slice(0, members))
     group = ((rank + 1) * groups - 1) // ranks
     team = _part(ranks, groups, group)
-    workers = min(team.stop - team.start, members)
+    workers = min(team.stop - team.start, members if splits else 1)
     if rank - team.start >= workers:
         return Share(slice(0, 0), slice(0, members))
     return Share(slice(group, group + 1), _part(members, workers, rank - team.start))
 
 
 class Layout:
-    def __init__(self, comm: Comm, groups: int, members: int) -> None:
+    def __init__(self, comm: Comm, groups: int, members: int, splits: bool = True) -> None:
         self.comm, self.groups, self.members = comm, groups, members
-        self.shares = [share_of(rank, comm.size, groups, members) for rank in range(comm.size)]
+        self.shares = [
+            share_of(rank, comm.size, groups, members, splits) for rank in range(comm.size)
+        ]
         self.local = self.shares[comm.rank]
         self.local_groups, self.local_members = self.local.shape
         colour = self.local.groups.start if self.local_groups else groups + comm.rank
-        self.team = comm.split(colour) if comm.size > groups else Comm()
+        self.team = comm.split(colour) if splits and comm.size > groups else Comm()
         self._group_ranges = np.array([[s.groups.start, s.groups.stop] for s in self.shares]).T
         self.has_idle_ranks = any(share.shape[0] == 0 for share in self.shares)
         self.is_split = self.team.size > 1

@@ -26,6 +26,7 @@ class Builtin:
     x0: Any
     coordinates: Array | None = None
     period: float | None = None
+    integrator: str | None = "euler"  # that its step amounts to
 
     def advance(self, t: float, x: Array, a: Array, dt: float) -> None:
         """One step in place, from Python."""
@@ -66,6 +67,7 @@ class _Wave(Table):
             {"mean": np.zeros(2 * self.points), "cov": np.kron(np.eye(2), field)},
             np.tile(dx * index, 2),
             2 * np.pi,
+            None,
         )
 
 
@@ -75,7 +77,7 @@ class _Lorenz96(Table):
     def build(self) -> Builtin:
         step, grid = stepping.lorenz96_step, np.arange(self.points) * 1.0
         start = {"mean": np.eye(1, self.points)[0], "cov": 0.001}
-        return Builtin(step, 3 * self.points, {"F": 8.0}, 0.0, start, grid, self.points)
+        return Builtin(step, 3 * self.points, {"F": 8.0}, 0.0, start, grid, self.points, "rk4")
 
 
 _MODELS: dict[str, Any] = {

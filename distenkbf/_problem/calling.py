@@ -39,6 +39,25 @@ def operator_map(operator: Operator, groups: int) -> LinearMap:
     return map_of_entries(rows, operator.selection, np.ones((1, operator.size)), groups)
 
 
+def _forgiven(function: Callable[..., None], members: int) -> Callable[..., None]:
+    """A group for which the function raises an error gets NaN, and the others go on."""
+
+    def call(t: float, dt: float, *rows: Array) -> None:
+        before = rows[0].copy()
+        try:
+            function(t, dt, *rows)
+        except Exception:
+            for first in range(0, before.shape[1], members):
+                own = [part[:, first : first + members].copy() for part in (before, *rows[1:])]
+                try:
+                    function(t, dt, *own)
+                except Exception:
+                    own[0][...] = np.nan
+                rows[0][:, first : first + members] = own[0]
+
+    return call
+
+
 def _in_python(call: Call, function: Callable[..., None], *stacks: Array) -> Pointer:
     """Calls function(t, dt, *rows) on contiguous (row, member) arrays; it changes the first."""
     groups, states, members = call.x.shape
@@ -77,19 +96,24 @@ class Functions:
         given["h"] = operator.function
         self._given = {name: function for name, function in given.items() if function is not None}
         self._compiled: dict[str, Any] = {}
+        self.is_untraceable = False
+        # Whether tracing has shown that they may be called anywhere, and leave no trace of it.
+        self.are_pure = not self._given
+        self._was_tried = False
+        self.forgives = False  # errors, in the functions that are bound from now on
         self._reasons = dict.fromkeys(self._given, "the run is too short to gain")
         if not model.compile:
             self._reasons = dict.fromkeys(self._given, "model.compile is false")
 
     def compile_for(self, steps: float, values: int, probes: Callable[[], Any]) -> None:
         """Trace the functions, if this many steps of this many values in all make that pay."""
-        calls = steps * (4 if self._model.integrator == "rk4" else 1)
+        calls = steps * self._model.stages
         is_long = calls * (1 + values / _VALUES_A_CALL) >= _CALLS_A_COMPILATION
-        if not (is_long and self._model.compile and self._given) or self._compiled:
+        if not (is_long and self._model.compile and self._given) or self._was_tried:
             return
         from .. import _tracing
 
-        integrator: Any = self._model.integrator
+        integrator: Any = "euler" if self._model.stages == 1 else "rk4"
         compilers: dict[str, Callable[..., Any]] = {
             "drift": functools.partial(_tracing.compile_drift, integrator=integrator),
             "step": _tracing.compile_step,
@@ -97,11 +121,17 @@ class Functions:
             "h": _tracing.compile_observation,
         }
         trials = _tracing.Probes(*probes())
+        self._was_tried = self.are_pure = True
         for name, function in self._given.items():
             try:
                 self._compiled[name] = compilers[name](function, probes=trials)
             except _tracing.Untraceable as reason:
-                self._reasons[name] = str(reason)
+                self._reasons[name], self.is_untraceable = str(reason), True
+                self.are_pure &= isinstance(reason, _tracing.TooLarge)
+        if not self.are_pure:
+            # One that cannot be followed may change what another reads.
+            self._reasons |= dict.fromkeys(self._compiled, "another function is")
+            self._compiled = {}
 
     @property
     def any_compiled(self) -> bool:
@@ -124,6 +154,7 @@ class Functions:
     ) -> Function:
         if name in self._compiled:
             return Function(call=call, run=Pointer(self._compiled[name], call))
+        python = _forgiven(python, call.x.shape[2]) if self.forgives else python
         return Function(call=call, run=_in_python(call, python, *stacks))
 
     def advance(self, x: Array, a: Array) -> Function:

@@ -1,5 +1,6 @@
 """Covariances in every form that a user may give, kept diagonal where they are."""
 
+import contextlib
 from collections.abc import Callable
 from typing import Any
 
@@ -8,7 +9,7 @@ import numpy as np
 from .._arrays import Array, finite_array
 from .._errors import InputError, describe
 
-_ROUNDING = 1e-10
+_ROUNDING, _WILD = 1e-10, 1e150
 
 
 def checked_covariance(value: Any, size: int, name: str) -> Array:
@@ -116,6 +117,32 @@ class Covariance:
     def stack(self, parameters: Array) -> Array:
         """One covariance for each column of parameters, or a single one if they do not matter."""
         return self._evaluate(parameters) if self.varies and parameters.size else self.samples[:1]
+
+    def stack_for_groups(self, parameters: Array) -> tuple[Array, Array]:
+        """Like `stack`, and which columns are wild; those get a stand-in, for they have none."""
+        is_wild = np.zeros(parameters.shape[1], bool)
+        if not (self.varies and parameters.size):
+            return self.samples[:1], is_wild
+        assert self._function is not None
+        with contextlib.suppress(Exception):  # Variances alone can be checked all at once.
+            values = np.array([self._function(a.copy()) for a in parameters.T], float)
+            if (
+                values.shape[1:] in ((), (self.size,))
+                and (values >= 0).all()
+                and values.max() < _WILD
+            ):
+                return values.reshape(len(values), -1) * np.ones(self.size), is_wild
+        found = []
+        for k in range(parameters.shape[1]):
+            try:
+                found.append(self._evaluate(parameters[:, [k]])[0])
+                is_wild[k] = abs(found[k]).max() >= _WILD
+            except InputError:
+                found.append(self.samples[0])
+                is_wild[k] = True
+        found = [self.samples[0] if wild else own for own, wild in zip(found, is_wild, strict=True)]
+        is_diagonal = all(covariance.ndim == 1 for covariance in found)
+        return np.array(found if is_diagonal else [dense(own) for own in found]), is_wild
 
     def at(self, a: Array) -> Array:
         return self.stack(a[:, None])[0]

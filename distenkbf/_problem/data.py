@@ -18,6 +18,9 @@ class Truth:
     states: Array
     parameters: dict[str, float]
     recipe: dict[str, object]
+    # Its step, the integrator that this amounts to, if any, and whether it has a drift. None if
+    # it is declared to be another model than the filter's.
+    stepping: tuple[float, str | None, bool] | None
 
 
 @dataclass(frozen=True)

@@ -13,6 +13,10 @@ from .builtin import Builtin
 from .functions import as_rows
 from .priors import Parameters
 
+# RK4, with half of each step's noise before it and half after, which makes it second order.
+SPLIT = "rk4_split"
+INTEGRATORS = ("euler", "rk4", SPLIT)
+
 
 class _Start(Table):
     mean: Any
@@ -27,6 +31,7 @@ class Equation:
     step: Callable[..., Any] | None
     sigma: Callable[..., Any] | None
     integrator: str
+    names_integrator: bool  # if not, a run that chooses its step may choose this too
     builtin: Builtin | None
     Q: Any  # as given, and 0 with sigma
     entries: Mapping[str, Any]  # each parameter's number or prior, as given
@@ -37,6 +42,15 @@ class Equation:
     period: float | None
     recipe: dict[str, Any]  # the plain keys that a resumed run must repeat
     compile: bool
+
+    @property
+    def stages(self) -> int:
+        """Calls of the user's function in a step."""
+        return 1 if self.integrator == "euler" else 4
+
+    @property
+    def splits_noise(self) -> bool:
+        return self.integrator == SPLIT
 
     def fixing(self, values: Mapping[str, Any], x0: Any = None) -> "Equation":
         """The same model with some parameters fixed, and perhaps another start."""

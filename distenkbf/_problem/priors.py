@@ -153,6 +153,9 @@ class Parameters:
         """u from (parameter, n) scores that are standard normal under the prior."""
         return self.mean[:, None] + self.root @ scores
 
+    def scores(self, unbounded: Array) -> Array:
+        return np.linalg.pinv(self.root) @ (unbounded - self.mean[:, None])
+
     def fill_others(self, unbounded: Array, natural: Array) -> None:
         """The rows of (group, Na, member) `natural` whose priors no kernel knows."""
         for k, prior in self._others:

@@ -1,5 +1,7 @@
 """A model and a sensor, checked against each other and against the data."""
 
+import copy
+import math
 from dataclasses import replace
 from functools import cached_property
 
@@ -48,6 +50,8 @@ class Problem:
         self._t, self._dt = t, dt
         self.responses = self._try_functions(t, dt, a)
         self.functions = Functions(model, self.operator)
+        self._work: tuple[float, int] = (0, 0)
+        self._variants: dict[str, Problem] = {}
         self.observed = self.operator.size
         if data is not None and data.values.shape[1] != self.observed:
             raise InputError(
@@ -74,6 +78,19 @@ class Problem:
         wobble = np.sin(np.outer(1.0 + np.arange(self.states) * 0.61, np.arange(len(reaches))))
         return self.start[:, None] + reaches * wobble * np.where(self.start, self.start, 1)[:, None]
 
+    def with_integrator(self, integrator: str) -> "Problem":
+        if integrator == self.model.integrator:
+            return self
+        if integrator not in self._variants:
+            other = self._variants[integrator] = copy.copy(self)
+            other.model, other._variants = replace(self.model, integrator=integrator), {}
+            other.advance, other.functions = (
+                other.model.advance,
+                Functions(other.model, self.operator),
+            )
+            other.compile_for(*self._work)
+        return self._variants[integrator]
+
     def raise_pythons_error(self, start: float, end: float) -> None:
         """Compiled code gives NaN where Python would raise, as in math.sqrt(-t): ask Python."""
         x, a, model = self.near_start(np.zeros(2)), self.parameters.probes(2), self.model
@@ -83,18 +100,19 @@ class Problem:
                 model.amplitude(t, x, a)
             model.mean_rate(t, x, a, self._dt)
 
-    def _probe_times(self) -> list[float]:
+    def probe_times(self, count: int = 3) -> list[float]:
         if self.data is None:
             return [self._t, self._t + self._dt]
-        return list(np.linspace(self.data.times[0], self.data.times[-1], 4)[:-1].tolist())
+        return list(np.linspace(self.data.times[0], self.data.times[-1], count + 1)[:-1].tolist())
 
     def compile_for(self, steps: float, members: int) -> None:
         """Compile the user's functions, if this many steps of this many members make that pay."""
+        self._work = steps, members
 
         def probes() -> tuple[list[float], float, Array, Array]:
             reaches = np.geomspace(0.01, 0.9, 11)
             x, a = self.near_start(reaches), self.parameters.probes(len(reaches))
-            return self._probe_times(), self._dt, x, a
+            return self.probe_times(), self._dt, x, a
 
         self.functions.compile_for(steps, members * self.states, probes)
 
@@ -180,16 +198,23 @@ class Problem:
 
     @cached_property
     def is_linear(self) -> bool:
+        """False, too, for functions that it may not be safe to try far from x0 and t0."""
+        self.compile_for(math.inf, 1)
+        return self.functions.are_pure and self.probe_linearity()
+
+    def probe_linearity(self) -> bool:
         """Whether the step and the reading are affine in the state, with constant noise."""
         if self.brownian_motions:
             return False
         a = np.hstack([self.parameters.probes(4), self.parameters.extremes()[:, :2]])
-        ends = [self.near_start(sign * np.array([0.1, 3, 1e3, 1e-3, 30, 1])) for sign in (1, -0.7)]
+        ends = [
+            self.near_start(sign * np.array([0.1, 3, 1e3, 1e-3, 1e45, 1])) for sign in (1, -0.7)
+        ]
         ends[1] = np.roll(ends[1], 1, axis=1)
         points = np.hstack([*ends, 0.25 * ends[0] + 0.75 * ends[1]])
         try:
             with np.errstate(all="ignore"):
-                for t in self._probe_times():
+                for t in self.probe_times(8):
                     moved = points.copy()
                     self.advance(t, moved, np.tile(a, 3), self._dt)
                     for image in (moved, self.operator(t, points.copy(), np.tile(a, 3))):

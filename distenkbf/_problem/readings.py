@@ -22,6 +22,7 @@ class Readings(Record):
 
     is_path: bool
     longest_step: float  # 0 for one step a row
+    halvings: int = unset()  # of every step, to check that it is small enough
     limits: Vector  # the gate's, on the squared distance of 1, 2, ... components; or empty
     anchors: Vector  # each component's last value used
 
@@ -95,7 +96,7 @@ def _read(readings: Readings) -> None:
 def open_row(readings: Readings) -> None:
     readings.start, readings.time = readings.time, readings.times[readings.row]
     span = readings.time - readings.start
-    readings.steps = substeps(span, readings.longest_step)
+    readings.steps = substeps(span, readings.longest_step) << readings.halvings
     readings.dt = span / max(readings.steps, 1)
     _read(readings)
 

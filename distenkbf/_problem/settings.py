@@ -1,7 +1,7 @@
 """Each method's settings: the [filter] table, and the keywords of `Method`."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Annotated, Any, Literal
 
 from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt
@@ -39,7 +39,7 @@ class EnsembleSettings(Settings):
 
 class HybridSettings(EnsembleSettings):
     groups: Annotated[int, Field(ge=2, le=20000)] = 20
-    state_filter: Literal["enkbf", "feedback_particle"] = "enkbf"
+    state_filter: Literal["enkbf", "feedback_particle", "kalman_bucy"] = "enkbf"
     threshold: Annotated[float, Field(ge=0, le=1)] = 0.75
     transport: Literal["exact", "sinkhorn"] = "exact"
     regularisation: PositiveFloat = 0.02
@@ -93,6 +93,25 @@ class Recipe:
     name: str
     settings: Settings | MultiscaleSettings
     ignored: tuple[str, ...]
+
+    def changing(self, **values: Any) -> "Recipe":
+        """With other values for those of these settings that it has."""
+        own = {
+            key: value for key, value in values.items() if key in type(self.settings).model_fields
+        }
+        return replace(self, settings=self.settings.model_copy(update=own))
+
+    @property
+    def refines(self) -> bool:
+        settings = self.settings
+        if not isinstance(settings, HybridSettings):
+            return False
+        return not any(self.random_walk.values()) if settings.refine is None else settings.refine
+
+    @property
+    def has_exact_states(self) -> bool:
+        settings = self.settings
+        return isinstance(settings, HybridSettings) and settings.state_filter == "kalman_bucy"
 
     @property
     def dt(self) -> float | None:

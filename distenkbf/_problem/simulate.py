@@ -13,7 +13,7 @@ from .._kernels.calls import Function, apply
 from .._kernels.compile import kernel
 from .._kernels.lanes import assign, assign_line
 from .._kernels.random import Normals, Purpose
-from .._kernels.records import Record, Stack, Vector
+from .._kernels.records import Matrix, Record, Stack, Vector
 from .._validation import Table
 from .covariance import roots
 from .data import Data, Truth, kept_rows
@@ -40,11 +40,13 @@ class Paths(NamedTuple):
     states: Array  # (kept row, state, path)
 
 
-def _draws(root: Array, seeds: Sequence[int], purpose: Purpose, span: slice) -> Array:
+def _draws(
+    root: Array, seeds: Sequence[int], purpose: Purpose, span: slice, half: int = 0
+) -> Array:
     """(step, component, path) noise. Each path has its seed, and steps take the members' place."""
     out = np.empty((span.stop - span.start, root.shape[1], len(seeds)))
     for path, seed in enumerate(seeds):
-        white = Normals(seed, purpose, member=span.start).draw(root.shape[1], len(out))
+        white = Normals(seed, purpose, member=span.start).draw(root.shape[1], len(out), half)
         own = root[min(path, len(root) - 1)]
         out[..., path] = (own[:, None] * white if own.ndim == 1 else own @ white).T
     return out
@@ -56,17 +58,31 @@ class _Walker(Record):
 
 
 @kernel
-def _walk(walker: _Walker, starts: Vector, dts: Vector, noise: Stack, path: Stack) -> None:
-    """Take the steps, and keep the states after each. With a sigma, `noise` is Brownian."""
-    x, diffusion = walker.advance.call.x[0], walker.diffuse.call
+def _kicks(walker: _Walker, t: float, noise: Matrix) -> Matrix:
+    """With a sigma, `noise` is Brownian, and this is what it does to the present state."""
+    diffusion = walker.diffuse.call
+    if not len(diffusion.out):
+        return noise
+    for i in range(len(noise)):
+        assign(diffusion.noise[0, i], noise[i])
+    apply(walker.diffuse, t, 1.0)
+    return diffusion.out[0]
+
+
+@kernel
+def _walk(
+    walker: _Walker, starts: Vector, dts: Vector, early: Stack, late: Stack, path: Stack
+) -> None:
+    """Take the steps, and keep the states after each. Only split noise has an `early` half."""
+    x = walker.advance.call.x[0]
     for step in range(len(starts)):
-        kicks = noise[step]
-        if len(diffusion.out):
-            for i in range(len(kicks)):
-                assign(diffusion.noise[0, i], kicks[i])
-            apply(walker.diffuse, starts[step], 1.0)
-            kicks = diffusion.out[0]
-        apply(walker.advance, starts[step], dts[step])
+        t, dt = starts[step], dts[step]
+        kicks = _kicks(walker, t, early[step] if len(early) else late[step])
+        for i in range(len(x) if len(early) else 0):
+            assign_line(x[i], x[i], 1.0, kicks[i])
+        apply(walker.advance, t, dt)
+        if len(early):
+            kicks = _kicks(walker, t + dt, late[step])
         for i in range(len(x)):
             assign_line(x[i], x[i], 1.0, kicks[i])
             assign(path[step, i], x[i])
@@ -93,19 +109,25 @@ def simulate_paths(
         np.zeros((1, root.shape[1], len(seeds))),
     )
     walker = _Walker(advance=functions.advance(*bound), diffuse=functions.diffuse(*bound, kicks))
-    spans = np.diff(times)
+    spans, is_split = np.diff(times), problem.model.splits_noise
 
     for block in blocks(0, int(ends[-1]), max(x.size, 128), 16 * BLOCK_VALUES):
         steps = np.arange(block.start, block.stop)
         row = np.searchsorted(ends, steps, side="right") - 1
         dts = spans[row] / counts[row]
         starts = times[row] + (steps - ends[row]) * dts
-        noise = _draws(root, seeds, Purpose.TRUTH_NOISE, block) * np.sqrt(dts)[:, None, None]
+        scales = np.sqrt(dts / 2 if is_split else dts)[:, None, None]
+        late = _draws(root, seeds, Purpose.TRUTH_NOISE, block) * scales
+        early = (
+            _draws(root, seeds, Purpose.TRUTH_NOISE, block, 1) * scales if is_split else late[:0]
+        )
         path = np.empty((len(steps) + 1, *x.shape))
         path[0] = x
-        _walk(walker, starts, dts, noise, path[1:])
+        _walk(walker, starts, dts, early, late, path[1:])
         finite = np.isfinite(path[1:]).all(axis=(1, 2))
         if not finite.all():
+            first = finite.argmin()
+            problem.raise_pythons_error(starts[first], starts[first] + dts[first])
             raise RunError(
                 f"The simulated state is not finite at t = {(starts + dts)[finite.argmin()]:g}. "
                 "The model is unstable at this step; use a smaller dt, or more substeps."
@@ -121,11 +143,12 @@ def simulate_paths(
         if not kind.accumulates:
             values[row[closes] + 1] = seen(path[1:][closes], times[row[closes] + 1])
         else:
-            gains = (
-                kind.along * seen(path[:-1], starts) * dts[:, None, None]
-                if kind.along
-                else np.diff(seen(path, starts), axis=0)
-            )
+            if not kind.along:
+                gains = np.diff(seen(path, starts), axis=0)
+            else:
+                rates = seen(path[:-1], starts)
+                rates = (rates + seen(path[1:], starts + dts)) / 2 if is_split else rates
+                gains = kind.along * rates * dts[:, None, None]
             firsts = np.flatnonzero(np.diff(row, prepend=-1))
             values[row[firsts] + 1] += np.add.reduceat(gains, firsts)
         stored = closes & np.isin(row + 1, keep)
@@ -192,6 +215,8 @@ def twin_data(
         for name, place in model.parameters.rows_of.items()
         for k in range(place.stop - place.start)
     ]
+    integrator = model.builtin.integrator if model.builtin else None
+    integrator = model.integrator if model.drift else integrator
     found = []
     for k, seed in enumerate(seeds):
         recipe = {"seed": seed, "duration": twin.duration, "dt": twin.dt, "substeps": twin.substeps}
@@ -201,6 +226,7 @@ def twin_data(
             paths.states[..., k],
             dict(zip(labels, a[:, k].tolist(), strict=True)),
             dict(recipe),
+            None if twin.model else (twin.dt / twin.substeps, integrator, model.drift is not None),
         )
         found.append(Data(times, np.ascontiguousarray(paths.values[..., k]), names, truth=truth))
     return found

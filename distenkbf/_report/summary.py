@@ -1,16 +1,14 @@
 """A result's headline figures, as plain values."""
 
 import math
-import tomllib
 from typing import Any
 
 import numpy as np
 
 from .._arrays import Array
 from .._ensemble.weights import weighted_mean_and_std
-from .._problem.kinds import KINDS
+from .._inference.health import assess
 from .._storage.results import Contents
-from .health import assess
 
 _LISTED_TIMES = 1000
 
@@ -91,7 +89,7 @@ def _twin_scores(arrays: dict[str, Array], reached: int) -> dict[str, float] | N
 
 def summarise(contents: Contents) -> dict[str, Any]:
     arrays, attributes, reached = contents.arrays, contents.attributes, rows_reached(contents)
-    settings = tomllib.loads(attributes["run_file"])
+    settings = contents.settings
     is_finished = attributes["status"] == "finished"
     dropped = arrays["row"][arrays["row_dropped"] == 1].tolist() if "row" in arrays else []
     summary = {
@@ -108,12 +106,14 @@ def summarise(contents: Contents) -> dict[str, Any]:
             "values_missing": attributes["values_missing"],
             "dropped_times": dropped[:_LISTED_TIMES],
         },
-        "health": assess(
-            arrays, KINDS[settings["observations"]["kind"]], settings["filter"].get("members")
-        ),
+        "health": assess(arrays, settings),
         "warnings": attributes["warnings"].splitlines(),
         "notes": attributes["notes"].splitlines(),
     }
+    if summary["warnings"]:
+        summary["health"]["verdict"] = "doubtful"
+    summary["log_evidence_error"] = _number(arrays.get("log_evidence_error", np.nan))
+    summary["step"] = attributes.get("step")
     if reached and len(arrays["state"]) <= 8:
         summary["final_state"] = {
             kind: arrays[f"state_{kind}"][reached - 1].tolist() for kind in ("mean", "std")
@@ -124,16 +124,16 @@ def summarise(contents: Contents) -> dict[str, Any]:
             summary["final_state"] = {
                 kind: arrays[f"posterior_state_{kind}"].tolist() for kind in ("mean", "std")
             }
-        if (arrays["parameter_std"][-1] < arrays["posterior_std"] / 2).any():
-            summary["notes"].append(
-                "The online history's parameter_std is too small; quote the refined posterior."
-            )
         summary["refinement"] = {
             "passes": int(arrays["refine_passes"]),
             "ess": float(arrays["refine_ess"]),
             "converged": bool(arrays["refine_converged"]),
+            "pareto_k": _number(arrays.get("refine_pareto_k", np.nan)),
+            "members": _number(arrays.get("refine_members", np.nan)),
         }
     members, states = settings["filter"].get("members"), len(arrays["state"])
+    if "refine_members" in arrays and is_finished:
+        members = int(arrays["refine_members"]) and max(members, int(arrays["refine_members"]))
     has_spread = (
         arrays["state_std"][reached - 1] > 1e-12 * abs(arrays["state_mean"][reached - 1]).max()
     ).any()

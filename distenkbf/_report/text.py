@@ -6,6 +6,8 @@ from typing import Any
 
 from tabulate import tabulate
 
+from .._inference.health import MISFIT
+
 _LISTED_PARAMETERS = 30
 
 
@@ -32,14 +34,30 @@ def plus_minus(value: float | None, std: float | None) -> str:
 def _parameter_table(parameters: dict[str, Any]) -> str:
     rows = []
     for name, found in list(parameters.items())[:_LISTED_PARAMETERS]:
-        interval = " to ".join(
-            to_precision(end, found["std"]) for end in found["interval_95"] or []
+        ends = found["interval_95"] or []
+        # A sample that rests on a few points can have an sd far smaller than its interval.
+        scale = max(found["std"] or 0, (ends[1] - ends[0]) / 10 if ends else 0)
+        interval = " to ".join(to_precision(end, scale) for end in ends)
+        truth = [to_precision(found["truth"], scale)] if "truth" in found else []
+        rows.append(
+            [
+                name,
+                " ± ".join(to_precision(found[key], scale) for key in ("mean", "std")),
+                interval,
+                *truth,
+            ]
         )
-        truth = [to_precision(found["truth"], found["std"])] if "truth" in found else []
-        rows.append([name, plus_minus(found["mean"], found["std"]), interval, *truth])
     more = len(parameters) - len(rows)
     headers = ["parameter", "estimate ± sd", "95% interval", "truth"][: len(rows[0])]
     return table(rows, headers) + f"\n... and {more} more" * (more > 0)
+
+
+def _evidence(summary: dict[str, Any]) -> str:
+    value, error = summary["log_evidence"], summary["log_evidence_error"]
+    if error is None or error < 5e-4:
+        return f"{value:.{1 if error is None else 3}f}"
+    places = max(0, -math.floor(math.log10(error)))
+    return f"{value:.{places}f} ± {error:.{places}f}"
 
 
 def summary_text(summary: dict[str, Any]) -> str:
@@ -66,13 +84,16 @@ def summary_text(summary: dict[str, Any]) -> str:
             f"State at t = {summary['time']:g}: "
             f"{', '.join(map(plus_minus, state['mean'], state['std']))}"
         )
-    lines.append(f"Log evidence: {summary['log_evidence']:.3f} ({summary['method']})")
+    lines.append(f"Log evidence: {_evidence(summary)} ({summary['method']})")
     if refinement := summary.get("refinement"):
         outcome = "converged" if refinement["converged"] else "NOT converged"
-        lines.append(
-            f"Refinement: {outcome} after {refinement['passes']} replays, effective sample size "
-            f"{refinement['ess']:.1f}"
-        )
+        details = f"effective sample size {refinement['ess']:.0f}"
+        if (members := refinement["members"]) is not None:
+            filter = f"{members:.0f} members" if members else "the Kalman filter"
+            details += f", Pareto k {refinement['pareto_k']:.2f}, with {filter}"
+        lines.append(f"Refinement: {outcome} after {refinement['passes']} replays, {details}")
+    if summary["step"]:
+        lines.append(f"Step: {summary['step']}")
     counts = (
         f"Rows: {rows['used']} {'used' if summary['status'] == 'finished' else 'to use'}, "
         f"{rows['missing']} missing, {rows['dropped']} dropped"
@@ -93,7 +114,10 @@ def summary_text(summary: dict[str, Any]) -> str:
             f"Health: {health['verdict']} (innovation size {health['size']:.2f}, autocorrelation "
             f"{health['autocorrelation']:.2f}; ideally 1 and 0)"
         )
-    lines += [f"  {advice}" for advice in health["advice"]]
+    elif summary["warnings"]:
+        lines.append("Health: doubtful")
+    # An earlier release's result has this advice among no warnings.
+    lines += [f"  {line}" for line in health["advice"] if MISFIT + line not in summary["warnings"]]
     lines += [f"Note: {note}" for note in summary["notes"]]
     return "\n".join([*lines, *(f"Warning: {doubt}" for doubt in summary["warnings"])])
 

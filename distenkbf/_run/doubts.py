@@ -52,25 +52,6 @@ def online_doubts(contents: Contents, problem: Problem, is_static: bool, method:
     return found
 
 
-def history_doubts(contents: Contents) -> list[str]:
-    """Refinement mends the parameters, but the history stays the online pass's."""
-    arrays = contents.arrays
-
-    def strays(online: str, refined: str) -> bool:
-        """By more than 3 sd, as a root mean square."""
-        mean, std = arrays[f"{refined}_mean"], arrays[f"{refined}_std"]
-        misses = (arrays[f"{online}_mean"][-1] - mean) / (std + 1e-9 * abs(mean).max() + 1e-300)
-        return bool(np.mean(misses**2) > 9)
-
-    if not (strays("parameter", "posterior") and strays("state", "posterior_state")):
-        return []
-    return [
-        "The online pass missed the refined parameters, so the histories (state_mean and "
-        "parameter_mean) are off; posterior_* is not affected. For a history to trust, run again "
-        "with priors narrowed around these estimates, or with the parameters fixed at them."
-    ]
-
-
 def gate_doubts(row_dropped: np.ndarray) -> list[str]:
     dropped, rows = int(row_dropped.sum()), len(row_dropped)
     if dropped <= max(3, 0.1 * rows):

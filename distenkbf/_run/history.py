@@ -1,12 +1,12 @@
 """Which datasets a result has, and recording a filter's rows and snapshots into them."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from .._arrays import BLOCK_VALUES, Array
 from .._ensemble.filter import Filter, Rows
-from .._mixture.hybrid import Hybrid
 from .._parallel.comm import Comm
 from .._parallel.layout import Share
 from .._problem.data import Data, kept_rows
@@ -19,6 +19,11 @@ _HISTORY_AXES = {
     "parameter_std": ("time", "parameter"),
     "innovation": ("time", "observed"),
 }
+_REFINEMENT_SCALARS = tuple(
+    f"refine_{name}"
+    for name in ("ess", "pareto_k", "passes", "members", "log_evidence", "converged")
+)
+_THIN_ROWS, _THIN_STATES = 100, 50
 
 
 def owned_share(comm: Comm, filter: Filter) -> Share:
@@ -39,9 +44,7 @@ class Schedule:
         ).astype(int)
 
 
-def plan_contents(
-    filter: Filter, data: Data, schedule: Schedule, samples: int, is_refined: bool
-) -> Contents:
+def plan_contents(filter: Filter, data: Data, schedule: Schedule, is_refined: bool) -> Contents:
     problem, contents = filter.problem, Contents()
 
     def add(name: str, *axes: str, values: Any = None) -> None:
@@ -57,7 +60,7 @@ def plan_contents(
     add_axis("state", problem.states)
     add_axis("parameter", np.array(problem.parameters.names, dtype=str))
     add_axis("observed", np.array(data.names, dtype=str))
-    add_axis("sample", samples)
+    add_axis("sample", filter.sample_size)
     for name in dict.fromkeys([*_HISTORY_AXES, *filter.estimate()]):
         add(name, *_HISTORY_AXES.get(name, ("time",)))
     add("observation", "time", "observed", values=data.values[schedule.kept])
@@ -69,19 +72,16 @@ def plan_contents(
     add("posterior_std", "parameter")
     add("posterior_sample", "sample", "parameter")
     add("posterior_weight", "sample")
-    for name in (
-        "refine_ess",
-        "refine_passes",
-        "refine_log_evidence",
-        "refine_converged",
-    ) * is_refined:
+    for name in ("log_evidence_error", *_REFINEMENT_SCALARS * is_refined):
         add(name)
+    for name in ("online_state_mean", "online_state_std") * is_refined:
+        add(name, "time", "state")
     for name in ("posterior_state_mean", "posterior_state_std") * is_refined:
         add(name, "state")
     if filter.layout and len(schedule.snapshots):
         add_axis("snapshot", len(schedule.snapshots))
         add_axis("group", filter.layout.groups)
-        add_axis("member", filter.layout.members)
+        add_axis("member", filter.snapshot_members)
         add("snapshot_time", "snapshot", values=data.times[schedule.snapshots])
         add("ensemble_state", "snapshot", "group", "member", "state")
         add("ensemble_parameter", "snapshot", "group", "member", "parameter")
@@ -106,13 +106,58 @@ def plan_contents(
     return contents
 
 
+def set_snapshots(contents: Contents, filter: Filter) -> None:
+    """Blank them, to be taken again by this filter."""
+    if "member" in contents.arrays:
+        contents.arrays["member"] = np.arange(filter.snapshot_members)
+        for name in ("ensemble_state", "ensemble_parameter", "ensemble_weight"):
+            del contents.arrays[name]
+
+
+def set_posterior(contents: Contents, datasets: dict[str, Array]) -> None:
+    contents.arrays |= datasets | {"sample": np.arange(len(datasets["posterior_weight"]))}
+
+
+def add_missing(contents: Contents, planned: Contents) -> None:
+    """Give an earlier release's unfinished result the datasets that have been added since."""
+    for name in planned.dimensions.keys() - contents.dimensions.keys():
+        contents.dimensions[name] = planned.dimensions[name]
+        if name.startswith("online_"):
+            contents.arrays[name] = contents.arrays[name.removeprefix("online_")]
+
+
+class ThinHistory:
+    """Enough of the states' history to compare two passes; `saved` may hold its beginning."""
+
+    def __init__(self, rows: int, states: int, saved: Rows) -> None:
+        self._every, self._stride = max(1, rows // _THIN_ROWS), -(-states // _THIN_STATES)
+        blank = np.empty((0, len(range(0, states, self._stride))))
+        self.columns = {name: saved.get(name, blank) for name in ("state_mean", "state_std")}
+
+    def advance(self, filter: Filter, stop: int) -> None:
+        history = filter.advance(stop, self._every)
+        for name, column in self.columns.items():
+            self.columns[name] = np.vstack(
+                [column, *(rows[name][:, :: self._stride] for rows in history)]
+            )
+
+    def flush(self) -> None:
+        """It is kept in the checkpoint, and not in the result."""
+
+
 class Recorder:
-    """Collects the history from a given row on, and takes the snapshots."""
+    """Stores the `columns` of the history from a given row on, and takes the snapshots."""
 
     def __init__(
-        self, comm: Comm, store: MemoryStore | FileStore, schedule: Schedule, row: int
+        self,
+        comm: Comm,
+        store: MemoryStore | FileStore,
+        schedule: Schedule,
+        row: int,
+        columns: Callable[[Rows], Rows],
     ) -> None:
         self._comm, self._store, self._schedule = comm, store, schedule
+        self._columns = columns
         self._written = int(np.searchsorted(schedule.kept, row))
         self._snapshot = int(np.searchsorted(schedule.snapshots, row))
         self._waiting: list[Rows] = []
@@ -128,12 +173,13 @@ class Recorder:
 
     def _take_snapshot(self, filter: Filter) -> None:
         share = owned_share(self._comm, filter)
+        if filter.layout and filter.layout.members != filter.snapshot_members:
+            share = share._replace(members=slice(0, filter.snapshot_members))
         names = "ensemble_state", "ensemble_parameter"
         for name, local in zip(names, filter.snapshot(), strict=True):
             if local.shape[1]:
                 self._store.write_share(name, self._snapshot, local, share)
-        weights: Array = filter.posterior()[1] if isinstance(filter, Hybrid) else np.ones(1)
-        self._store.write({"ensemble_weight": weights[None]}, self._snapshot)
+        self._store.write({"ensemble_weight": filter.group_weights()[None]}, self._snapshot)
         self._snapshot += 1
 
     def flush(self) -> None:
@@ -141,5 +187,5 @@ class Recorder:
             columns = {
                 name: np.concatenate([rows[name] for rows in waiting]) for name in waiting[0]
             }
-            self._store.write(columns, self._written)
+            self._store.write(self._columns(columns), self._written)
             self._written, self._waiting = self._written + len(columns["state_mean"]), []

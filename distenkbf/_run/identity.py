@@ -134,8 +134,12 @@ def has_same_data(stored: Contents, planned: Contents) -> bool:
     return bool((abs(old - new) <= 1e-6 * abs(old).max(axis=0)).all())
 
 
-def require_same(stored: str, present: str, path: Path) -> None:
-    old, new = json.loads(stored), json.loads(present)
+def require_same(attributes: Mapping[str, Any], present: str, path: Path) -> None:
+    old, new = json.loads(attributes["fingerprint"]), json.loads(present)
+    if "step" not in attributes:
+        # The first release filled these in when they were not given.
+        filled = ("filter.refine_members", "filter.max_passes")
+        old = {key: value for key, value in old.items() if key not in filled or new.get(key)}
     # Settings that a later release adds are not in an old run, and must not stop it resuming.
     changed = [key for key in old if not _same(key, old[key], new.get(key))]
     if changed:

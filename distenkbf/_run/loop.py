@@ -1,35 +1,37 @@
-"""One run: the online pass, any replays, and the checkpoints from which either can resume."""
+"""One run: its result from start or resumption to finish, and its script's tasks in between."""
 
 import math
 import uuid
-from pathlib import Path
-
-import numpy as np
 
 from .._ensemble.filter import State
-from .._errors import InputError, RunError, Stopped
-from .._inference.factory import expected_work, make_filter, require_memory
-from .._inference.replays import Replays
+from .._errors import InputError, RunError
+from .._inference.factory import expected_work, require_memory, require_refinable
+from .._inference.refine import refined_run
+from .._inference.single import single_run
+from .._inference.steps import Ladder, plan_ladder
+from .._inference.tasks import Conclusion, Script
 from .._parallel.comm import Comm
 from .._problem.data import default_every
-from .._problem.functions import blame
 from .._problem.problem import Problem
-from .._problem.readings import feed, seek, substeps
+from .._problem.readings import substeps
+from .._problem.settings import HybridSettings
 from .._storage import checkpoints, slabs
 from .._storage.results import Contents, FileStore, MemoryStore, create_file, read_everywhere
 from . import identity
-from .conclusion import all_doubts, final_datasets
-from .history import Recorder, Schedule, owned_share, plan_contents
+from .conclusion import closing_doubts
+from .history import Schedule, add_missing, plan_contents
+from .journal import Journal
 from .output import Destination
 from .pace import Pace
+from .passes import Passes, filter_at
 from .progress import Progress
-from .record import Request, attributes, headline, resolved_settings
+from .record import Request, attributes, headline, resolved_settings, stepping_attributes
+from .sweep import Sweeper
 
-
-def _section(state: State, prefix: str) -> State:
-    return {
-        key.removeprefix(prefix): value for key, value in state.items() if key.startswith(prefix)
-    }
+_STRAYED = (
+    "The simulated data differ from those that this run began with, since the model magnifies "
+    "rounding, so it was started again."
+)
 
 
 class Run:
@@ -42,214 +44,126 @@ class Run:
         shows_progress: bool = False,
     ) -> None:
         self._comm, self._request, self._destination = comm, request, destination
-        self._progress = Progress(shows_progress and comm.is_root)
+        self._progress, self._deadline = Progress(shows_progress and comm.is_root), deadline
         data, method = request.data, request.method
-        start = float(data.times[0])
-        span = float(data.times[1] - start) if len(data.times) > 1 else 1.0
+        span = float(data.times[1] - data.times[0]) if len(data.times) > 1 else 1.0
         dt = span / substeps(span, method.dt or 0.0)
-        self._problem = problem = Problem(request.model, request.sensor, data, start, dt)
-        problem.compile_for(*expected_work(method, data))
-        self._filter = make_filter(problem, method, comm, request.seed, start, dt)
-        self._replays = Replays.plan(problem, method, comm, request.seed, start)
+        self._problem = problem = Problem(
+            request.model, request.sensor, data, float(data.times[0]), dt
+        )
+        require_refinable(problem, method)
+        self._stored = None
+        if destination and destination.continues:
+            self._stored = read_everywhere(comm, destination.path)
+        # A run keeps the step that it began with, though an earlier release chose none.
+        may_choose = self._stored is None or "step" in self._stored.attributes
+        self._ladder = plan_ladder(problem, method, may_choose)
+        self._ladder = self._ladder.starting_at(comm.broadcast(self._ladder.first))
+        first = self._ladder.first
+        problem.compile_for(*expected_work(method.changing(dt=first.dt), data))
         if method.window > 1:
             data = data.subsampled(method.window, request.sensor.differences)
-        self._data = data
-        feed(self._filter.readings, data.times, data.values)
+        filter = filter_at(problem, method, comm, request.seed, data, first)
+        self._data, self._ready = data, {first: filter}
         rows, output = len(data.times), request.output
         every = output.every or default_every(rows, problem.states + problem.observed)
-        self._schedule = Schedule(rows, every, output.snapshots if self._filter.layout else 0)
-        refinement = self._replays.resolved if self._replays else {"refine": False}
-        chosen = self._filter.resolved | refinement
-        self._resolved = resolved_settings(request, chosen, every)
-        self._dropped = self._filter.readings.dropped
-        self._recorder: Recorder | None = None
-        self._deadline = deadline
+        self._schedule = Schedule(rows, every, output.snapshots if filter.layout else 0)
+        self._resolved = resolved_settings(
+            request, filter.resolved | {"refine": method.refines}, every
+        )
+        self._planned = plan_contents(filter, data, self._schedule, method.refines)
+        self._planned.attributes = found = attributes(self._resolved, request, filter.problem, comm)
+        found |= stepping_attributes(found, filter.problem, first)
+        self._size = max(comm.gather_all(filter.members.nbytes)) * comm.size
+
+    def _script(self, ladder: Ladder) -> Script[Conclusion]:
+        method, seed = self._request.method, self._request.seed
+        if method.refines:
+            assert isinstance(method.settings, HybridSettings)
+            return refined_run(self._problem, method.settings, ladder, seed)
+        return single_run(self._problem, method, ladder, seed)
 
     def complete(self) -> Contents:
-        finished = self._open_store()
-        if finished:
+        comm, request, stored = self._comm, self._request, self._stored
+        fingerprint = self._fingerprint()
+        if stored and stored.attributes["status"] == "finished":
+            self._remove_checkpoint()
             self._progress.say("This run has already finished; nothing to do.")
-            return finished
-        self._progress.say(headline(self._resolved, self._request, self._problem, self._comm))
-        size = max(self._comm.gather_all(self._filter.members.nbytes)) * self._comm.size
-        interval = self._request.output.checkpoint_seconds if self._destination else math.inf
-        self._pace = Pace(self._comm, self._deadline, interval, size)
+            return stored
+        store, run, state = self._open_store(fingerprint)
+        self._progress.say(headline(self._resolved, request, store.attributes, self._ladder, comm))
+        interval = request.output.checkpoint_seconds if self._destination else math.inf
+        pace = Pace(comm, self._deadline, interval, self._size)
+        sweeper = Sweeper(comm, store, self._destination, run, pace, self._progress)
         try:
-            if self._recorder:
-                self._sweep("Filtering")
-                self._end_online_pass()
-            while (replays := self._replays) and not replays.refinement.finished:
-                if self._filter.readings.row == len(self._data.times):
-                    self._start_replay()
-                self._sweep(f"Replay {replays.refinement.passes + 1}")
-                replays.record(self._filter)
+            journal = Journal(comm, lambda: self._script(self._ladder))
+            passes = Passes(
+                comm, request, self._problem, self._data, self._schedule, store, sweeper, journal,
+                self._ready,
+            )  # fmt: skip
+            if state is not None:
+                passes.resume(state)
+            while not isinstance(task := journal.task, Conclusion):
+                journal.answer(passes.perform(task))
         except RunError:
-            self._store.mark_failed()
+            store.mark_failed()
             raise
         finally:
             self._progress.end()
-        return self._finish()
+        return self._finish(store, task)
 
-    def _open_store(self) -> Contents | None:
-        """Start or resume the result. Returns it instead if it is already complete."""
-        comm, destination = self._comm, self._destination
-        samples = self._replays.capacity if self._replays else self._filter.sample_size
-        contents = plan_contents(
-            self._filter, self._data, self._schedule, samples, bool(self._replays)
+    def _fingerprint(self) -> str:
+        """After checking it against any result that is to be resumed."""
+        if self._destination is None:
+            return ""
+        files = self._request.model_files
+        present = self._comm.on_root(
+            lambda: identity.fingerprint(self._problem, self._resolved, files)
         )
-        contents.attributes = attributes(self._resolved, self._request, self._problem, comm)
-        self._store: MemoryStore | FileStore
+        if self._stored:
+            identity.require_same(self._stored.attributes, present, self._destination.path)
+        return present
+
+    def _open_store(self, fingerprint: str) -> tuple[MemoryStore | FileStore, str, State | None]:
+        """The result, the run's name, and any checkpoint to go on from."""
+        comm, destination, planned, stored = (
+            self._comm,
+            self._destination,
+            self._planned,
+            self._stored,
+        )
         if destination is None:
-            require_memory(
-                comm, contents.bytes, "Give an output file, or keep fewer rows and snapshots."
-            )
-            self._store = MemoryStore(comm, contents)
-            self._recorder = Recorder(comm, self._store, self._schedule, 0)
-            return None
+            advice = "Give an output file, or keep fewer rows and snapshots."
+            require_memory(comm, planned.bytes, advice)
+            return MemoryStore(comm, planned), "", None
+        path = destination.path
+        if stored and identity.has_same_data(stored, planned):
+            run, checkpoint = stored.attributes["run"], checkpoints.checkpoint_path(path)
+            state = comm.on_root(lambda: checkpoints.read_state(checkpoint, run))
+            store = FileStore(comm, path, destination.claim, stored.attributes)
+            if planned.dimensions.keys() - stored.dimensions.keys():
+                store.revise(lambda contents: add_missing(contents, planned))
+            return store, run, state
+        if stored:
+            planned.attributes["notes"] = f"{planned.attributes['notes']}\n{_STRAYED}".strip()
+            self._progress.say(_STRAYED)
+        run = comm.broadcast(uuid.uuid4().hex)
+        planned.attributes |= {"run": run, "fingerprint": fingerprint}
+        with slabs.writing(path, InputError):
+            comm.on_root(lambda: create_file(path, planned))
+            self._remove_checkpoint()
+        return FileStore(comm, path, destination.claim, planned.attributes), run, None
 
-        path, checkpoint = destination.path, checkpoints.checkpoint_path(destination.path)
-        present = comm.on_root(
-            lambda: identity.fingerprint(self._problem, self._resolved, self._request.model_files)
-        )
-        state, continues = None, destination.continues
-        if continues:
-            stored = read_everywhere(comm, path)
-            identity.require_same(stored.attributes["fingerprint"], present, path)
-            if stored.attributes["status"] == "finished":
-                comm.on_root(lambda: checkpoints.remove_checkpoint(path))
-                return stored
-            if continues := identity.has_same_data(stored, contents):
-                self._id = stored.attributes["run"]
-                state = comm.on_root(lambda: checkpoints.read_state(checkpoint, self._id))
-            else:
-                note = (
-                    "The simulated data differ from those that this run began with, since the "
-                    "model magnifies rounding, so it was started again."
-                )
-                contents.attributes["notes"] = f"{contents.attributes['notes']}\n{note}".strip()
-                self._progress.say(note)
-        if not continues:
-            self._id = comm.broadcast(uuid.uuid4().hex)
-            contents.attributes |= {"run": self._id, "fingerprint": present}
-            with slabs.writing(path, InputError):
-                comm.on_root(lambda: create_file(path, contents))
-                comm.on_root(lambda: checkpoints.remove_checkpoint(path))
-        self._store = FileStore(comm, path, destination.claim)
-        if state is not None:
-            self._restore(state, checkpoint)
-            self._store.mark(status="running")
-        if state is None or not _section(state, "refinement."):
-            self._recorder = Recorder(comm, self._store, self._schedule, self._filter.readings.row)
-        return None
-
-    def _sweep(self, label: str) -> None:
-        """Take the filter through the remaining rows."""
-        readings, rows = self._filter.readings, len(self._data.times)
-        self._progress.begin(label, readings.row, rows)
-        while readings.row < rows:
-            row = min(rows, readings.row + self._pace.rows)
-            try:
-                self._advance(row)
-            except RunError:
-                raise
-            except Exception as error:
-                raise RunError(
-                    f"The run failed at t = {readings.time:g}: {blame(error)}"
-                ) from error
-            self._progress.update(row)
-            if self._destination and row < rows:
-                self._confer()
-            else:
-                self._pace.confer()
-
-    def _advance(self, stop: int) -> None:
-        filter = self._filter
-        with np.errstate(all="ignore"):
-            try:
-                if self._recorder:
-                    self._recorder.advance(filter, stop)
-                else:
-                    filter.advance(stop)
-            except RunError:
-                self._problem.raise_pythons_error(filter.readings.start, filter.readings.time)
-                raise
-
-    def _confer(self) -> None:
-        decision = self._pace.confer()
-        if self._recorder and (decision.flush or decision.checkpoint):
-            self._recorder.flush()
-        if decision.checkpoint:
-            self._checkpoint()
-        if decision.stop_reason:
-            self._store.mark(status="stopped")
-            readings = self._filter.readings
-            phase = "" if self._recorder else " of a replay"
-            raise Stopped(
-                f"Stopped by {decision.stop_reason} at t = {readings.time:g} (row "
-                f"{readings.row} of {len(readings.times)}{phase}), with a checkpoint. Continue "
-                "with --resume."
-            )
-
-    def _checkpoint(self) -> None:
-        filter, destination = self._filter, self._destination
-        assert destination
-        sections = {"filter": filter.save()}
-        if self._replays and not self._recorder:
-            sections["refinement"] = self._replays.refinement.save()
-        state = {
-            f"{name}.{key}": value for name, part in sections.items() for key, value in part.items()
-        }
-        state |= {"row": np.array(filter.readings.row), "dropped": self._data.times[self._dropped]}
-        shape = (filter.layout.groups, filter.layout.members) if filter.layout else (0, 0)
-        # The checkpoint vouches for the history before it, so that must reach the disk first.
-        self._store.mark()
-        checkpoints.write_checkpoint(
-            self._comm, checkpoints.checkpoint_path(destination.path), destination.claim, self._id,
-            state, filter.members, owned_share(self._comm, filter), shape,
-        )  # fmt: skip
-        self._pace.checkpoint_written()
-
-    def _restore(self, state: State, checkpoint: Path) -> None:
-        # Format 1 lists the rows dropped so far in the online pass under another name.
-        dropped = np.append(state["dropped"], state.get("gate.dropped", []))
-        self._dropped[:] = np.isin(self._data.times, dropped)
-        if self._replays and (saved := _section(state, "refinement.")):
-            self._replays.refinement.restore(saved)
-            self._start_replay()
-        filter = self._filter
-        seek(filter.readings, int(state["row"]))
-        if layout := filter.layout:
-            is_counted = layout.comm is self._comm or self._comm.is_root
-            checkpoints.read_members(
-                self._comm, checkpoint, filter.members, layout.local, is_counted
-            )
-        filter.restore(_section(state, "filter."))
-        self._progress.say(f"Resuming from the checkpoint at t = {filter.readings.time:g}.")
-
-    def _end_online_pass(self) -> None:
-        assert self._recorder
-        self._recorder.flush()
-        self._recorder = None
-        if self._replays:
-            self._replays.begin(self._filter)
-
-    def _start_replay(self) -> None:
-        assert self._replays
-        del self._filter  # Two ensembles at once would double the memory.
-        self._filter = self._replays.next_filter()
-        feed(self._filter.readings, self._data.times, self._data.values)
-        self._filter.readings.dropped = self._dropped
-
-    def _finish(self) -> Contents:
-        final = final_datasets(self._filter, self._replays)
-        if self._problem.sensor.gate:
-            final["row_dropped"] = 1.0 * self._dropped
-        self._store.write(final)
-        contents = self._store.contents()
-        found = all_doubts(contents, self._filter, self._replays, self._request.method)
-        closing = {"warnings": "\n".join(found), "status": "finished"}
-        self._store.mark(**closing)
-        contents.attributes |= closing
+    def _remove_checkpoint(self) -> None:
         if destination := self._destination:
             self._comm.on_root(lambda: checkpoints.remove_checkpoint(destination.path))
+
+    def _finish(self, store: MemoryStore | FileStore, conclusion: Conclusion) -> Contents:
+        store.write(conclusion.datasets)
+        contents = store.contents()
+        found = conclusion.doubts + closing_doubts(contents, self._problem)
+        closing = {"warnings": "\n".join(found), "status": "finished"}
+        store.mark(**closing)
+        contents.attributes |= closing
+        self._remove_checkpoint()
         return contents

@@ -54,6 +54,10 @@ class Pace:
         self._checkpoint_cost = size / _BYTES_A_SECOND
         self.rows = 1
 
+    def begin(self) -> None:
+        """A new pass may cost any amount a row."""
+        self.rows, self._mark = 1, time.monotonic()
+
     def confer(self) -> Decision:
         now = time.monotonic()
         spent, self._mark = now - self._mark, now
@@ -64,7 +68,7 @@ class Pace:
         )
         spent, number, out_of_time, checkpoint, flush = votes.tolist()
         stretch = min(_STRETCH_SECONDS, self._interval)
-        self.rows = max(1, int(self.rows * min(4, stretch / max(spent, 1e-9))))
+        self.rows = max(1, int(self.rows * min(16, stretch / max(spent, 1e-9))))
         if flush:
             self._flushed = now
         reason = (

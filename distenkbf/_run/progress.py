@@ -11,6 +11,7 @@ class Progress:
     def __init__(self, enabled: bool) -> None:
         self._enabled = enabled
         self._bar: Any = None
+        self._label = ""
         self._last_line, self._silence = time.monotonic(), _FIRST_LINE_SECONDS
 
     def say(self, text: str) -> None:
@@ -18,6 +19,9 @@ class Progress:
             print(text, file=sys.stderr, flush=True)
 
     def begin(self, label: str, done: int, total: int) -> None:
+        if label == self._label and self._bar is not None:  # Passes can follow very fast.
+            self._bar.total, self._bar.n = total, done
+            return
         self.end()
         self._label, self._total, self._start = label, total, (done, time.monotonic())
         if self._enabled and (sys.stderr.isatty() or "ipykernel" in sys.modules):
@@ -29,7 +33,7 @@ class Progress:
         now = time.monotonic()
         if done <= 64 and done < self._total / 100:
             # The first rows compile kernels, and would spoil the estimate of the time left.
-            self._start, self._last_line = (done, now), now
+            self._start = done, now
         if self._bar is not None:
             self._bar.update(done - self._bar.n)
         elif now - self._last_line > self._silence and done > self._start[0]:

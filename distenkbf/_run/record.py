@@ -5,6 +5,7 @@ import json
 import platform
 import sys
 import textwrap
+import tomllib
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -12,11 +13,14 @@ from typing import Any
 import numpy as np
 import tomli_w
 
+from .._inference.steps import Ladder
+from .._inference.tasks import Step
 from .._parallel.comm import Comm
 from .._parallel.launcher import mpi_library
 from .._problem.data import Data
 from .._problem.model import Equation
 from .._problem.problem import Problem
+from .._problem.readings import substeps
 from .._problem.sensor import Sensor
 from .._problem.settings import Recipe
 from .._storage.results import FORMAT_VERSION
@@ -105,7 +109,28 @@ def attributes(
     }
 
 
-def headline(resolved: dict[str, Any], request: Request, problem: Problem, comm: Comm) -> str:
+def stepping_attributes(attributes: dict[str, Any], problem: Problem, step: Step) -> dict[str, str]:
+    """Those that say which step was used."""
+    assert problem.data is not None
+    tables, has_drift = tomllib.loads(attributes["run_file"]), problem.model.drift is not None
+    text = "one step a row"
+    if len(spans := np.diff(problem.data.times)) and tables["filter"]["method"] != "multiscale":
+        if step.dt or has_drift:
+            tables["filter"]["dt"] = step.dt or float(spans.max())
+        if (most := substeps(spans.max(), step.dt or 0.0)) > 1:
+            text = f"dt = {step.dt:.6g}, up to {most} steps a row"
+    if has_drift:
+        tables["model"]["integrator"], text = step.integrator, f"{step.integrator}, {text}"
+    return {"run_file": tomli_w.dumps(tables), "step": text}
+
+
+def headline(
+    resolved: dict[str, Any],
+    request: Request,
+    attributes: dict[str, Any],
+    ladder: Ladder,
+    comm: Comm,
+) -> str:
     def listed(table: dict[str, Any]) -> str:
         return ", ".join(
             f"{key}={json.dumps(value):.70}" for key, value in table.items() if value != {}
@@ -124,7 +149,9 @@ def headline(resolved: dict[str, Any], request: Request, problem: Problem, comm:
         f"distenkbf {__version__} on {comm.size} rank{'s' * (comm.size > 1)}, seed {request.seed}",
         f"Data: {len(data.times)} {'simulated ' * (data.truth is not None)}rows of "
         f"{request.sensor.kind.name} observations ({names}), {span}",
-        f"Model: {problem.functions.describe()}",
+        f"Model: {ladder.problem.with_integrator(ladder.first.integrator).functions.describe()}",
+        f"Step: {attributes.get('step', 'as when this run began')}"
+        + ", or finer if a check calls for that" * ladder.chooses,
         f"Parameters: a = [{', '.join(entries)}]",
         textwrap.fill(f"Filter: {listed(resolved['filter'])}", 100, subsequent_indent="  "),
         f"Output: {listed(resolved['output'])}",

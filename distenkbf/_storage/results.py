@@ -3,6 +3,8 @@
 import contextlib
 import math
 import os
+import tomllib
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -36,6 +38,10 @@ class Contents:
         return tuple(len(self.arrays[axis]) for axis in self.dimensions[name])
 
     @property
+    def settings(self) -> dict[str, Any]:
+        return tomllib.loads(self.attributes["run_file"])
+
+    @property
     def bytes(self) -> int:
         return sum(8 * math.prod(self.shape(name)) + 1024 for name in self.dimensions)
 
@@ -44,7 +50,13 @@ class MemoryStore:
     """Every rank ends with the whole result. All methods here and in FileStore are collective."""
 
     def __init__(self, comm: Comm, contents: Contents) -> None:
-        self._comm, self._contents = comm, contents
+        self._comm, self._contents, self.attributes = comm, contents, contents.attributes
+        self.revise(lambda _: None)
+
+    def revise(self, change: Callable[[Contents], None], **attributes: str) -> None:
+        """Change which datasets there are, or their sizes."""
+        change(contents := self._contents)
+        self.mark(**attributes)
         for name in contents.dimensions.keys() - contents.arrays.keys():
             contents.arrays[name] = np.full(contents.shape(name), np.nan)
 
@@ -112,11 +124,28 @@ def create_file(path: Path, contents: Contents) -> None:
 class FileStore:
     """Root writes the history, which all ranks know; each rank writes its own members."""
 
-    def __init__(self, comm: Comm, path: Path, claim: Claim) -> None:
-        self._comm, self._path, self._claim = comm, path, claim
+    def __init__(self, comm: Comm, path: Path, claim: Claim, attributes: dict[str, Any]) -> None:
+        self._comm, self._path, self._claim, self.attributes = comm, path, claim, attributes
         self._places: dict[str, tuple[int, int]] = {}
-        if comm.is_root:
-            with slabs.open_file(path, "r") as file:
+        self._find_places()
+
+    def revise(self, change: Callable[[Contents], None], **attributes: str) -> None:
+        """A file's structure never changes, so a new one takes its place."""
+
+        def write_again() -> None:
+            self._claim.confirm()
+            change(contents := read_everywhere(Comm(), self._path))
+            contents.attributes |= attributes
+            create_file(self._path, contents)
+
+        with slabs.writing(self._path):
+            self._comm.on_root(write_again)
+        self.attributes |= attributes
+        self._find_places()
+
+    def _find_places(self) -> None:
+        if self._comm.is_root:
+            with slabs.open_file(self._path, "r") as file:
                 for name, dataset in file.items():
                     self._places[name] = dataset.id.get_offset(), 8 * math.prod(dataset.shape[1:])
 

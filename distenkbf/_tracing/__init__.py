@@ -12,11 +12,12 @@ The machine code is `int32 f(void*, void*, int64* call)`; `loop` describes `call
 
 from .kernels import Probes, compile_drift, compile_noise, compile_observation, compile_step
 from .machine import Compiled
-from .refusal import Untraceable
+from .refusal import TooLarge, Untraceable
 
 __all__ = [
     "Compiled",
     "Probes",
+    "TooLarge",
     "Untraceable",
     "compile_drift",
     "compile_noise",

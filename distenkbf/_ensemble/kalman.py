@@ -1,0 +1,285 @@
+"""The exact filter of a model that is linear in the state, on the engine's own pass.
+
+In place of members, a group holds the columns of the covariance C of (X, P), and then the mean.
+The model itself maps the columns, so no matrix is read off it. C is stored so magnified that the
+model's constant term is lost in rounding.
+"""
+
+import math
+
+import numpy as np
+
+from .._arrays import Array
+from .._kernels.calls import Call, Function, apply
+from .._kernels.compile import kernel, swapped
+from .._kernels.lanes import aligned, assign, assign_line
+from .._kernels.linalg import add_gram, fill, solve_triangle
+from .._kernels.maps import LinearMap
+from .._kernels.random import Purpose
+from .._kernels.records import Pointer, Record, Stack, unset
+from .._parallel.comm import Comm
+from .._parallel.layout import Layout
+from .._problem.covariance import roots
+from .._problem.problem import Problem
+from .._problem.readings import Readings
+from .._problem.settings import EnsembleSettings
+from .analysis import Analysis, Row
+from .draws import make_draws
+from .engine import Engine
+from .filter import matched_scores
+from .groups import Groups
+from .noise import Noise
+from .observation_space import Space, make_space, score_spread
+
+MOST_ROWS = 3000
+_MAGNIFIED = 2.0**130
+_TILE = 16
+
+
+def kalman_layout(problem: Problem, comm: Comm, groups: int) -> Layout:
+    return Layout(comm, groups, problem.states + problem.observed + 1, splits=False)
+
+
+def why_not_kalman(
+    problem: Problem, settings: EnsembleSettings, is_asked: bool = False
+) -> str | None:
+    if settings.inflation != 1 or settings.localisation or settings.innovation == "deterministic":
+        return "is exact, and has no inflation, localisation or deterministic innovation"
+    if problem.states + problem.observed > MOST_ROWS:
+        return f"suits up to {MOST_ROWS} states and observed components together"
+    if not (problem.probe_linearity() if is_asked else problem.is_linear):
+        return "needs a model and readings that are linear in the state, and Q in place of sigma"
+    return None
+
+
+class _Mapping(Record):
+    """C ← F C Fᵀ, for a function that changes the rows from `first` to `stop`."""
+
+    call: Call
+    of_all_columns: Function
+    of_own_columns: Function
+    first: int
+    stop: int
+
+
+@kernel
+def _mirror(matrix: Stack, first: int, stop: int, swaps: bool) -> None:
+    """Copy these rows into the same columns; where the two cross, swap or copy upwards."""
+    size = matrix.shape[1]
+    for g in range(len(matrix)):
+        own = matrix[g]
+        for top in range(first, stop, _TILE):
+            for k in range(size):
+                if first <= k < stop:
+                    for i in range(max(top, k + 1), min(top + _TILE, stop)):
+                        lower = own[i, k]
+                        own[i, k], own[k, i] = own[k, i] if swaps else lower, lower
+                elif swaps:
+                    for i in range(top, min(top + _TILE, stop)):
+                        own[k, i] = own[i, k]
+
+
+@kernel
+def _map_both_sides(mapping: _Mapping) -> None:
+    call = mapping.call
+    apply(mapping.of_all_columns, call.t, call.dt)
+    _mirror(call.out, mapping.first, mapping.stop, True)
+    apply(mapping.of_own_columns, call.t, call.dt)
+
+
+class _Spreading(Record):
+    call: Call
+    model: Stack = unset()  # Q, with a last axis of 1 if it is diagonal
+    error: Stack = unset()  # R likewise, or no rows unless it is per unit time
+
+
+@kernel
+def _add_block(weight: float, source: Stack, first: int, target: Stack) -> None:
+    size = source.shape[1]
+    for g in range(len(target)):
+        for i in range(size):
+            row = target[g, first + i, first : first + size]
+            if source.shape[2] == size:
+                assign_line(row, row, weight, source[g, i])
+            else:
+                row[i] += weight * source[g, i, 0]
+
+
+@kernel
+def _add_covariance(spreading: _Spreading) -> None:
+    weight, matrix = _MAGNIFIED * spreading.call.dt, spreading.call.out
+    _add_block(weight, spreading.model, 0, matrix)
+    _add_block(weight, spreading.error, spreading.model.shape[1], matrix)
+
+
+class _Conditioning(Record):
+    space: Space
+    gains: Stack  # (group, observed + 1, column): L⁻¹ C[P], then the change of the mean
+
+
+@kernel
+def _score(conditioning: _Conditioning) -> None:
+    space, row = conditioning.space, conditioning.space.row
+    reading, predicted, first = row.readings.reading, row.ensemble.predicted, row.ensemble.states
+    for g in range(len(predicted)):
+        for i in range(len(reading)):
+            miss = reading[i] - predicted[g, i, -1]
+            row.misses[g, i, 0] = 0.0 if math.isnan(reading[i]) else miss
+            for k in range(i + 1):
+                is_missing = math.isnan(reading[i] + reading[k])
+                space.factor[g, i, k] = 0.0 if is_missing else predicted[g, i, first + k]
+    score_spread(space, 1 / _MAGNIFIED)
+
+
+@kernel
+def _update(conditioning: _Conditioning) -> None:
+    space, row = conditioning.space, conditioning.space.row
+    reading, members, stop = row.readings.reading, row.ensemble.members, row.stop
+    gains, change = conditioning.gains[:, :-1, :stop], conditioning.gains[:, -1:, :stop]
+    for g in range(len(gains)):
+        for k in range(len(reading)):
+            if math.isnan(reading[k]):
+                assign(gains[g, k], 0.0)
+            else:
+                assign(gains[g, k], row.ensemble.predicted[g, k])
+    solve_triangle(space.factor, False, gains)
+    add_gram(swapped(gains), -1 / _MAGNIFIED, 1.0, members[:, :stop, :stop])
+    # Rounding makes C lopsided, and unstable dynamics would amplify that.
+    _mirror(members, 0, stop, False)
+    fill(change, 0.0)
+    for g in range(len(gains)):
+        for k in range(len(reading)):
+            assign_line(change[g, 0], change[g, 0], space.white[g, k, 0], gains[g, k])
+        for i in range(stop):
+            members[g, i, -1] += change[g, 0, i] / _MAGNIFIED
+
+
+@kernel
+def _clear_columns(conditioning: _Conditioning) -> None:
+    row = conditioning.space.row
+    members, carried, first = row.ensemble.members, row.readings.carried, row.ensemble.states
+    if not row.readings.carries:
+        fill(members[:, :, first:-1], 0.0)
+    for k in range(len(carried) if row.readings.carries else 0):
+        if not carried[k]:
+            fill(members[:, :, first + k : first + k + 1], 0.0)
+
+
+class _Moments(Record):
+    members: Stack
+    out: Stack
+
+
+@kernel
+def _measure(moments: _Moments) -> None:
+    members, out = moments.members, moments.out
+    for g in range(len(out)):
+        for i in range(out.shape[2]):
+            out[g, 0, i], out[g, 1, i] = members[g, i, -1], max(members[g, i, i], 0.0) / _MAGNIFIED
+
+
+def _as_matrices(stack: Array, groups: int) -> Array:
+    whole = stack if stack.ndim == 3 else stack[..., None]
+    return np.broadcast_to(np.ascontiguousarray(whole), (groups, *whole.shape[1:]))
+
+
+class KalmanGroups(Groups):
+    """`layout` comes from `kalman_layout`. Snapshots have the settings' number of members."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        settings: EnsembleSettings,
+        layout: Layout,
+        seed: int,
+        readings: Readings,
+        parameters: Array,
+    ) -> None:
+        super().__init__(problem, settings, layout, seed, readings, parameters, is_mixed=True)
+
+    @property
+    def snapshot_members(self) -> int:
+        return self._settings.members
+
+    def _draw_start(self, a: Array) -> None:
+        stack, is_wild = self.problem.start_cov.stack_for_groups(a)
+        self.members[..., :-1] = 0
+        _add_block(_MAGNIFIED, _as_matrices(stack, len(self.members)), 0, self.members)
+        self._lose(is_wild)
+
+    def _make_noise(self) -> Noise:
+        self._spreading = _Spreading(call=self._call())
+        size = self.problem.observed
+        return Noise(
+            draws=make_draws(self.layout, self._seed, Purpose.FILTER, 0, True),
+            model_draws=0,
+            all_draws=0,
+            accumulates=self.problem.kind.accumulates,
+            spans=np.zeros(size),
+            overdue=np.zeros(size),
+            root_spans=np.zeros(size),
+            **dict.fromkeys(("model", "error", "seen", "cross"), LinearMap()),  # type: ignore[arg-type]
+        )
+
+    def _set_noise_terms(self, a: Array) -> None:
+        """All noise goes into C as it arises, except a discrete reading's."""
+        problem, noise, groups = self.problem, self.noise, len(self.members)
+        (Q, lacks_Q), (R, lacks_R) = problem.Q.stack_for_groups(a), problem.R.stack_for_groups(a)
+        error, accumulates = _as_matrices(R, groups), problem.kind.accumulates
+        self._spreading.model = _as_matrices(Q, groups)
+        self._spreading.error = error if accumulates else error[:, :0]
+        noise.seen_level, noise.total = np.zeros((2, *error.shape))
+        noise.error_level = noise.seen_level if accumulates else error
+        self._lose(lacks_Q | lacks_R)
+
+    def _kalman(self, row: Row) -> Analysis:
+        groups, size, _ = self.members.shape
+        gains = aligned(groups, self.problem.observed + 1, size)
+        record = _Conditioning(space=make_space(row), gains=gains)
+        score, update, finish = (
+            Pointer(part, record) for part in (_score, _update, _clear_columns)
+        )
+        return Analysis(score=score, update=update, finish=finish)
+
+    def _call(self) -> Call:
+        return Call(x=self.members, a=self.ensemble.natural, out=self.members)
+
+    def _assemble(self, row: Row, analysis: Analysis, may_lose_groups: bool) -> Engine:
+        engine, functions = (
+            super()._assemble(row, analysis, may_lose_groups),
+            self.problem.functions,
+        )
+        states, size = self.problem.states, self.members.shape[1]
+        x, a, p = self.members[:, :states], self.ensemble.natural, self.ensemble.predicted
+
+        def on_both_sides(whole: Function, own: Function, first: int, stop: int) -> Function:
+            mapping = _Mapping(
+                call=self._call(), of_all_columns=whole, of_own_columns=own, first=first, stop=stop
+            )
+            return Function(call=mapping.call, run=Pointer(_map_both_sides, mapping))
+
+        of_states = functions.advance(x[..., :states], a[..., :states])
+        of_readings = functions.observe(*(rows[..., states:size] for rows in (x, a, p)))
+        engine.advance = on_both_sides(engine.advance, of_states, 0, states)
+        engine.observe = on_both_sides(engine.observe, of_readings, states, size)
+        spreading = self._spreading
+        engine.add_covariance = Function(
+            call=spreading.call, run=Pointer(_add_covariance, spreading)
+        )
+        engine.analyses_first = engine.withholds_noise = False
+        engine.followed = np.empty(0, np.int64)
+        moments = _Moments(members=self.members, out=engine.history.own[..., :states])
+        engine.history.measure_states = Pointer(_measure, moments)
+        return engine
+
+    def state_means(self, rows: slice) -> Array:
+        return self.members[:, rows, -1]
+
+    def snapshot(self) -> tuple[Array, Array]:
+        """Members drawn from each group's Gaussian, with its moments as far as they allow."""
+        states, count = self.problem.states, self.snapshot_members
+        scores = matched_scores(states, count, self._seed)
+        covariances = self.members[:, :states, :states] / _MAGNIFIED
+        covariances[:, range(states), range(states)] = abs(covariances.diagonal(axis1=1, axis2=2))
+        members = self.members[:, :states, -1:] + roots(covariances) @ scores
+        return members, np.repeat(super().snapshot()[1][..., :1], count, axis=2)

@@ -1,0 +1,210 @@
+"""The run of a method that takes one pass, with the checks that can be afforded beside it."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from .._ensemble.analysis import LOG_TWO_PI
+from .._ensemble.weights import effective_size, normalised, weighted_mean_and_std
+from .._mixture.lattice import stratified_normals
+from .._problem.problem import Problem
+from .._problem.settings import EnsembleSettings, Recipe
+from .effort import exact_members, first_fidelity, work_of
+from .steps import CHOSEN_SHIFT, DOUBTED_SHIFT, Ladder
+from .tasks import (
+    Answer,
+    Conclusion,
+    Fidelity,
+    Likelihoods,
+    Online,
+    Script,
+    Step,
+    Trial,
+    as_lines,
+    has_diverged,
+)
+
+# In nominal seconds, the work below which a pass is free to a check of the step, and to the others.
+_FREE_FOR_STEP, _FREE = 1.0, 0.15
+_FEWEST_ROWS, _MOST_DIVERGENCES = 2000, 6
+_WIDENING = 1.3
+
+
+class _Shift(NamedTuple):
+    size: float  # in sds
+    name: str
+
+
+class _Run(NamedTuple):
+    problem: Problem
+    method: Recipe
+    seed: int
+
+    @property
+    def rows(self) -> int:
+        assert self.problem.data is not None
+        return len(self.problem.data.times)
+
+    @property
+    def is_random(self) -> bool:
+        return self.method.members is not None and self.method.name != "multiscale"
+
+    def work(self, step: Step) -> float:
+        work = work_of(self.problem, Fidelity(step, self.method.members or 0, 0), company=1)
+        # The other methods return to Python for each row.
+        return work + 1e-4 * self.rows * (self.method.name not in ("enkbf", "hybrid"))
+
+
+def _shift(problem: Problem, one: Answer, other: Answer) -> _Shift:
+    """The largest change of a parameter's last mean or sd, or of a state's over the rows."""
+    if has_diverged(one) or has_diverged(other):
+        return _Shift(math.inf, "the state")
+    found = [_Shift(0.0, "")]
+    for kind, names in (("parameter", problem.parameters.names), ("state", None)):
+        mean, std = (np.atleast_2d(other[f"{kind}_{moment}"]) for moment in ("mean", "std"))
+        spread = np.linalg.norm(std, axis=0)
+        has_spread = spread > 1e-7 * np.linalg.norm(mean, axis=0)
+        for moment, value in (("mean", mean), ("std", std)):
+            change = np.linalg.norm(one[f"{kind}_{moment}"] - value, axis=0)
+            if has_spread.any():
+                sizes = change / np.where(has_spread, spread, np.inf)
+                found.append(_Shift(sizes.max(), names[sizes.argmax()] if names else "the state"))
+    return max(found)
+
+
+def _settle_step(run: _Run, ladder: Ladder, rows: int) -> Script[tuple[Step, float, list[str]]]:
+    """The step to take, what it leaves wrong in the evidence, and any doubt about it."""
+    problem, step, tried, divergences = run.problem, ladder.first, {}, 0
+
+    def trial(step: Step, seed: int = run.seed) -> Script[Answer]:
+        if (step, seed) not in tried:
+            tried[step, seed] = yield Trial(step, seed, rows)
+        return tried[step, seed]
+
+    limit = CHOSEN_SHIFT if ladder.chooses else DOUBTED_SHIFT
+    while True:
+        coarse, fine = (yield from trial(step)), (yield from trial(ladder.rival(step)))
+        shift = _shift(problem, coarse, fine)
+        if limit < shift.size < math.inf and run.is_random:
+            # A finer step also has other noise, which may explain the shift.
+            other = yield from trial(ladder.rival(step), run.seed ^ 1)
+            shift = shift._replace(
+                size=shift.size * (shift.size > 2 * _shift(problem, other, fine).size)
+            )
+        if shift.name in problem.parameters.names:
+            # A parameter's error stays, while its sd shrinks with the rows.
+            shift = shift._replace(size=shift.size * math.sqrt(run.rows / rows))
+        finer, divergences = ladder.after(step), divergences + has_diverged(fine)
+        if divergences > _MOST_DIVERGENCES or (has_diverged(fine) and finer is None):
+            return ladder.first, 0.0, []
+        if (
+            shift.size <= limit
+            or finer is None
+            or run.work(finer) > 64 * max(run.work(ladder.first), _FREE_FOR_STEP)
+        ):
+            break
+        step = finer
+    doubts = [ladder.doubt(step, *shift)] if shift.size > DOUBTED_SHIFT else []
+    if math.isinf(shift.size):
+        return step, 0.0, doubts
+    return step, abs(float(fine["log_evidence"] - coarse["log_evidence"])) * run.rows / rows, doubts
+
+
+def _check_linearity(
+    run: _Run, step: Step, online: Answer
+) -> Script[tuple[float | None, list[str]]]:
+    """Weigh draws around the EnKBF's answer by their own likelihoods, and see if it stands.
+
+    Also returns the error of its evidence, if the whole record could be used.
+    """
+    problem, priors = run.problem, run.problem.parameters
+    count = 16 + 16 * priors.count
+    fidelity = first_fidelity(problem, EnsembleSettings(), step, run.seed)
+    work, rows = count * work_of(problem, fidelity, count), run.rows
+    if work > max(3 * _FREE, run.work(step) / 10):
+        # The harm is done early, while the spread is wide, so the first rows mostly show it.
+        rows = _FEWEST_ROWS
+        if rows > run.rows / 2 or work * rows / run.rows > max(_FREE, run.work(step) / 10):
+            return None, []
+        if has_diverged(online := (yield Trial(step, run.seed, rows))):
+            return None, []
+    centre, root = online["scores"].mean(axis=1), np.atleast_2d(np.cov(online["scores"]))
+    values, axes = np.linalg.eigh(root)
+    if not values[0] > 1e-24:
+        return None, []
+    root = _WIDENING * (axes * np.sqrt(values)) @ axes.T
+    offsets = stratified_normals(priors.count, count, run.seed)
+    points = centre[:, None] + root @ offsets
+    answer = yield Likelihoods(points, fidelity, rows, "Checking")
+    if not np.isfinite(answer["values"]).any():
+        return None, []
+    proposal = (
+        -((offsets**2).sum(axis=0) + priors.count * LOG_TWO_PI) / 2 - np.linalg.slogdet(root)[1]
+    )
+    prior = -((points**2).sum(axis=0) + priors.count * LOG_TWO_PI) / 2
+    log_weights, total = normalised(answer["values"] + prior - proposal)
+    # Against what the same draws make of the EnKBF's own Gaussian, so that their errors cancel.
+    claimed = normalised(-(_WIDENING**2 - 1) * (offsets**2).sum(axis=0) / 2)[0]
+    natural = priors.estimated(priors.unbounded(points))
+    (mean, std), (own_mean, own_std) = (
+        weighted_mean_and_std(natural, np.exp(weights)) for weights in (log_weights, claimed)
+    )
+    slack = 1 if rows == run.rows else 2
+    errors = np.maximum(abs(own_mean - mean) / (0.4 * std), abs(np.log(own_std / std)) / 0.23)
+    is_off = not errors.max() < slack or effective_size(log_weights) < effective_size(claimed) / (
+        3 * slack
+    )
+    doubt = (
+        f"{priors.names[np.nan_to_num(errors).argmax()]} acts too nonlinearly for the EnKBF: the "
+        'likelihood does not bear out its estimate and error bar. Use method = "hybrid".'
+    )
+    error = abs(total - math.log(count) - float(online["log_evidence"]))
+    return error if rows == run.rows else None, [doubt] * is_off
+
+
+def _evidence_noise(run: _Run, step: Step, online: Answer) -> Script[float]:
+    """Measured with other noise and more members where that is cheap, and else bounded."""
+    problem, members = run.problem, run.method.members
+    assert problem.data is not None
+    if not (run.is_random and members):
+        return 0.0
+    if (
+        run.method.name == "enkbf"
+        and 4 * run.work(step) < _FREE
+        and not problem.functions.is_untraceable
+    ):
+        other = yield Trial(step, run.seed ^ 1, run.rows, 4 * members)
+        if not has_diverged(other):
+            return abs(float(other["log_evidence"] - online["log_evidence"]))
+    exact = exact_members(problem)
+    is_exact = run.method.name == "enkbf" and exact and members >= exact
+    if is_exact and not problem.parameters.count and problem.is_linear:
+        return 0.0
+    # Each value's log density is off by about M^-½, or by a tenth of that with exact moments.
+    return math.sqrt(np.isfinite(problem.data.values).sum() / members) / (10 if is_exact else 1)
+
+
+def single_run(problem: Problem, method: Recipe, ladder: Ladder, seed: int) -> Script[Conclusion]:
+    run, settings = _Run(problem, method, seed), method.settings
+    step, step_error, doubts = ladder.first, 0.0, list[str]()
+    rows = math.ceil(run.rows * min(1, max(_FREE_FOR_STEP / max(run.work(step), 1e-9), 1 / 16)))
+    rows = min(run.rows, max(rows, 20))
+    # A short run goes first, and is done again if need be; a long one is too dear for that.
+    goes_first = rows == run.rows or not ladder.chooses
+    online = (yield Online(step, may_diverge=ladder.chooses)) if goes_first else None
+    if ladder.checks:
+        step, step_error, doubts = yield from _settle_step(run, ladder, rows)
+    if online is None or step != ladder.first or has_diverged(online):
+        online = yield Online(step)
+
+    doubts, noise = as_lines(online["doubts"]) + doubts, None
+    is_plain = method.name == "enkbf" and not method.random_walk and not method.localisation
+    if is_plain and "scores" in online:
+        assert isinstance(settings, EnsembleSettings)
+        if settings.inflation == 1 and not len(online["doubts"]):
+            noise, found = yield from _check_linearity(run, step, online)
+            doubts += found
+    if noise is None:
+        noise = yield from _evidence_noise(run, step, online)
+    return Conclusion({"log_evidence_error": np.array(math.hypot(noise, step_error))}, doubts)

@@ -1,0 +1,262 @@
+"""Doing a script's tasks: each is one or more filters swept over the data."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from .._arrays import Array
+from .._ensemble.filter import Filter, Rows, State
+from .._errors import Diverged
+from .._inference.factory import make_filter, replay_bytes, require_memory
+from .._inference.replays import Layouts, PosteriorPass, Replay, groups_at_once
+from .._inference.tasks import (
+    Answer,
+    Last,
+    Likelihoods,
+    Online,
+    Step,
+    Task,
+    Trial,
+    as_array,
+)
+from .._mixture.hybrid import Hybrid
+from .._parallel.comm import Comm
+from .._problem.data import Data
+from .._problem.problem import Problem
+from .._problem.readings import feed, substeps
+from .._problem.settings import HybridSettings, Recipe
+from .._storage.results import Contents, FileStore, MemoryStore
+from .conclusion import filter_datasets, filter_doubts, innovation_datasets
+from .history import Recorder, Schedule, ThinHistory, set_posterior, set_snapshots
+from .journal import Journal, is_same, signature
+from .record import Request, stepping_attributes
+from .sweep import Sweeper
+
+_ONLINE_NAMES = {"state_mean": "online_state_mean", "state_std": "online_state_std"}
+_LAST_NAMES = ("state_mean", "state_std", "innovation")
+
+
+def filter_at(
+    problem: Problem, method: Recipe, comm: Comm, seed: int, data: Data, step: Step
+) -> Filter:
+    """The method's own filter, with the data's rows to take."""
+    span = float(data.times[1] - data.times[0]) if len(data.times) > 1 else 1.0
+    filter = make_filter(
+        problem.with_integrator(step.integrator),
+        method.changing(dt=step.dt),
+        comm,
+        seed,
+        float(data.times[0]),
+        span / substeps(span, step.dt or 0.0),
+    )
+    filter.readings.halvings = step.halvings
+    feed(filter.readings, data.times, data.values)
+    return filter
+
+
+class Passes:
+    """`ready` is a filter that has been made already, for the step beside it."""
+
+    def __init__(
+        self,
+        comm: Comm,
+        request: Request,
+        problem: Problem,
+        data: Data,
+        schedule: Schedule,
+        store: MemoryStore | FileStore,
+        sweeper: Sweeper,
+        journal: Journal,
+        ready: dict[Step, Filter],
+    ) -> None:
+        self._comm, self._request, self._problem, self._data = comm, request, problem, data
+        self._schedule, self._store, self._sweeper, self._journal = (
+            schedule,
+            store,
+            sweeper,
+            journal,
+        )
+        self._ready, self._layouts = ready, Layouts(comm)
+        self._dropped = np.zeros(len(data.times), bool)
+        self._paused: State | None = None
+
+    def resume(self, state: State) -> None:
+        """Stand where a checkpoint was written."""
+        # Format 1 has no journal, and lists the rows dropped so far under another name.
+        dropped = np.append(state["dropped"], state.get("gate.dropped", []))
+        self._dropped[:] = np.isin(self._data.times, dropped)
+        if "journal" in state:
+            task = self._journal.restore(state["journal"]) and self._journal.task
+            is_due = isinstance(task, Task) and is_same(signature(task), state["task"])
+            self._paused = state if is_due else None
+        elif "refinement.points" in state:
+            # Its online pass is complete, and its replays were of a search that is no more.
+            self._journal.answer({})
+        else:
+            self._paused = state
+
+    def perform(self, task: Task) -> Answer:
+        paused, self._paused = self._paused, None
+        if not isinstance(task, Online):
+            self._ready.clear()  # Two ensembles at once would double the memory.
+        match task:
+            case Online():
+                return self._online(task, paused)
+            case Trial():
+                return self._trial(task, paused)
+            case Likelihoods():
+                return self._likelihoods(task, paused)
+        return self._last(task, paused)
+
+    def _context(self, task: Task, **extra: Array) -> dict[str, Array]:
+        known = {"journal": self._journal.save(), "task": signature(task)}
+        return known | {"dropped": self._data.times[self._dropped]} | extra
+
+    def _recorded(
+        self,
+        task: Task,
+        filter: Filter,
+        label: str,
+        paused: State | None,
+        columns: Callable[[Rows], Rows],
+    ) -> None:
+        filter.readings.dropped = self._dropped
+        if paused:
+            self._sweeper.restore(filter, paused)
+        recorder = Recorder(self._comm, self._store, self._schedule, filter.readings.row, columns)
+        self._sweeper.sweep(filter, label, lambda: self._context(task), recorder)
+        recorder.flush()
+
+    def _online(self, task: Online, paused: State | None) -> Answer:
+        request, problem, method = self._request, self._problem, self._request.method
+        filter = self._ready.pop(task.step, None)
+        self._ready.clear()
+        filter = filter or filter_at(
+            problem, method, self._comm, request.seed, self._data, task.step
+        )
+        if task.start is not None:
+            assert isinstance(filter, Hybrid)
+            filter.set_parameters(problem.parameters.unbounded(task.start))
+        if not paused:
+            # Replays have judged the parameters without the rows that the gate first dropped.
+            self._dropped &= method.refines and self._journal.has_answers
+            described = stepping_attributes(self._store.attributes, filter.problem, task.step)
+            if self._store.attributes.get("step", described["step"]) != described["step"]:
+                self._store.revise(lambda contents: set_snapshots(contents, filter), **described)
+        if method.refines and self._journal.has_answers and self._dropped.any():
+            filter.readings.limits = np.empty(0)
+        copies = _ONLINE_NAMES if method.refines else {}
+        try:
+            self._recorded(
+                task,
+                filter,
+                "Filtering",
+                paused,
+                lambda rows: rows | {new: rows[old] for old, new in copies.items()},
+            )
+        except Diverged as error:
+            if not task.may_diverge:
+                raise
+            return {"error": as_array([str(error)])}
+        if problem.sensor.gate:
+            self._store.write({"row_dropped": 1.0 * self._dropped})
+        answer = _parameter_scores(filter)
+        if method.refines:
+            return answer
+        self._store.write(filter_datasets(filter))
+        contents = self._store.contents()
+        evidence = np.array(contents.arrays["log_evidence"][-1])
+        return answer | {
+            "log_evidence": evidence,
+            "doubts": as_array(filter_doubts(contents, filter, method)),
+        }
+
+    def _first_rows(self, rows: int) -> Data:
+        return replace(self._data, times=self._data.times[:rows], values=self._data.values[:rows])
+
+    def _trial(self, task: Trial, paused: State | None) -> Answer:
+        method = self._request.method
+        method = method.changing(members=task.members) if task.members else method
+        data = self._first_rows(task.rows)
+        filter = filter_at(self._problem, method, self._comm, task.seed, data, task.step)
+        history = ThinHistory(task.rows, self._problem.states, paused or {})
+        if paused:
+            filter.readings.dropped[:] = paused["own_dropped"]
+            self._sweeper.restore(filter, paused)
+
+        def context() -> dict[str, Array]:
+            return self._context(task, own_dropped=filter.readings.dropped, **history.columns)
+
+        try:
+            self._sweeper.sweep(filter, "Checking", context, history)
+        except Diverged as error:
+            return {"error": as_array([str(error)])}
+        last = filter.estimate()
+        names = "parameter_mean", "parameter_std", "log_evidence"
+        found = {name: np.array(last.get(name, np.empty(0))) for name in names}
+        return found | history.columns | _parameter_scores(filter)
+
+    def _hybrid_settings(self) -> HybridSettings:
+        settings = self._request.method.settings
+        return settings if isinstance(settings, HybridSettings) else HybridSettings()
+
+    def _replay(
+        self, kind: type[Replay], task: Likelihoods | Last, scores: Array, rows: int
+    ) -> Replay:
+        fidelity, data = task.fidelity, self._first_rows(rows)
+        problem = self._problem.with_integrator(fidelity.step.integrator)
+        layout = self._layouts.of(problem, fidelity, scores.shape[1])
+        if (size := replay_bytes(problem, layout)) is not None:
+            require_memory(self._comm, size, "Lower filter.refine_members or filter.groups.")
+        with np.errstate(all="ignore"):
+            replay = kind(
+                problem, self._hybrid_settings(), fidelity, layout, float(data.times[0]), scores
+            )
+        feed(replay.readings, data.times, data.values)
+        replay.readings.dropped, replay.readings.halvings = self._dropped, fidelity.step.halvings
+        return replay
+
+    def _likelihoods(self, task: Likelihoods, paused: State | None) -> Answer:
+        usual = groups_at_once(
+            self._problem, self._hybrid_settings(), task.fidelity, self._comm.size
+        )
+        values = paused["values"] if paused else np.empty(0)
+        while (done := len(values)) < task.scores.shape[1]:
+            count = int(paused["count"]) if paused else usual
+            replay = self._replay(Replay, task, task.scores[:, done : done + count], task.rows)
+            if paused:
+                self._sweeper.restore(replay, paused)
+            own = {"values": values, "count": np.array(count)}
+            self._sweeper.sweep(replay, task.label, lambda own=own: self._context(task, **own))  # type: ignore[misc]
+            values, paused = np.append(values, replay.log_likelihoods()), None
+            del replay
+        return {"values": values}
+
+    def _last(self, task: Last, paused: State | None) -> Answer:
+        filter = self._replay(PosteriorPass, task, task.scores, len(self._data.times))
+        if not paused:
+
+            def make_room(contents: Contents) -> None:
+                set_posterior(contents, task.datasets)
+                set_snapshots(contents, filter)
+
+            self._store.revise(make_room)
+        self._recorded(
+            task,
+            filter,
+            "The last pass",
+            paused,
+            lambda rows: {name: rows[name] for name in _LAST_NAMES},
+        )
+        last = filter.estimate()
+        final = {f"posterior_{name}": last[name] for name in ("state_mean", "state_std")}
+        self._store.write(final | innovation_datasets(filter))
+        return {"values": filter.log_likelihoods()}
+
+
+def _parameter_scores(filter: Filter) -> Answer:
+    """The filter's last sample of the parameters, as the priors' normal scores."""
+    if (sample := filter.unbounded_sample()) is None:
+        return {}
+    return {"scores": filter.problem.parameters.scores(sample[0]), "weights": sample[1]}
