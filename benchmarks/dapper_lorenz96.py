@@ -22,9 +22,9 @@ def timed():
     return time.perf_counter() - start, experiment
 
 
-seconds, experiment = min((timed() for _ in range(2)), key=lambda found: found[0])
+seconds, experiment = timed()
 experiment.stats.average_in_time()
 rmse = float(experiment.avrgs.err.rms.a.val)
 dapper.stats.Stats.assess = lambda *arguments, **options: None
-bare = min(timed()[0] for _ in range(2))
+bare = timed()[0]
 print(json.dumps({"seconds": seconds, "bare": bare, "rmse": rmse, "version": dapper.__version__}))

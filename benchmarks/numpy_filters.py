@@ -1,4 +1,4 @@
-"""The baseline: three filters as one would write them by hand in NumPy, given the same data."""
+"""The baseline: four filters as one would write them by hand in NumPy, given the same data."""
 
 import numpy as np
 import ot
@@ -71,3 +71,27 @@ def wave(moves, dt, groups=20, members=100, points=100):
             states = (mixing @ states.reshape(groups, -1)).reshape(states.shape)
             log_c, scores = mixing @ log_c, np.zeros(groups)
     return log_c.mean()
+
+
+def replay(readings, dt, drift, centre, groups=40, members=100, Q=0.5, R=0.01):
+    """Each group's log-likelihood, when the first of two states is read and the second is noisy."""
+    generator = np.random.default_rng(1)
+    parameters = generator.lognormal(np.log(centre), 0.1, (groups, 2)).T[..., None]
+    state, scores = np.zeros((2, groups, members)), np.zeros(groups)
+    state[0] = 1
+    for row, reading in enumerate(readings[1:, 0].tolist()):
+        slope = np.array(drift(row * dt, state, parameters))
+        slopes = slope.copy()
+        for reach, weight in ((dt / 2, 2), (dt / 2, 2), (dt, 1)):
+            slope = np.array(drift(row * dt + reach, state + reach * slope, parameters))
+            slopes += weight * slope
+        state += dt / 6 * slopes
+        state[1] += generator.normal(0, (Q * dt) ** 0.5, members)
+        predicted = state[0].mean(axis=1)
+        spread, miss = state[0] - predicted[:, None], reading - predicted
+        covariance = (state * spread).sum(axis=2) / (members - 1)
+        variance = covariance[0] + R
+        scores -= 0.5 * (np.log(variance) + miss * miss / variance)
+        damping = 1 / (1 + (R / variance) ** 0.5)
+        state += (covariance / variance)[..., None] * (miss[:, None] - damping[:, None] * spread)
+    return scores

@@ -8,13 +8,13 @@ from collections import Counter
 
 import numpy as np
 from mpi4py import MPI
-from problems import example, ring, seconds
+from problems import ROWS, built_in, ring, seconds, with_numpy_model
 
 from distenkbf._parallel.comm import Comm
 
 WORLD = MPI.COMM_WORLD
 PROBLEMS = {
-    "wave": lambda: example("wave", {"filter.refine": False, "output.snapshots": 0}),
+    "wave": lambda: built_in("wave", ROWS["wave"]),
     "split": lambda: ring(10**4, 100, 200, rows=60),
 }
 
@@ -26,20 +26,29 @@ def wait_asleep():
         time.sleep(0.01)
 
 
-def scaling(name):
+def wave_pass(rows, model):
+    """Seconds for one pass on all ranks, after a short one has loaded the kernels."""
+    for length in (10, int(rows)):
+        experiment = built_in("wave", length)
+        if model == "numpy":
+            experiment = with_numpy_model("wave", experiment)
+        WORLD.Barrier()
+        spent = seconds(experiment.run)
+    return WORLD.allreduce(spent, MPI.MAX)
+
+
+def scaling(name, rounds):
     """Seconds on one rank, on all, and for one serial copy a rank: the machine's own limit."""
-    experiment, rounds = PROBLEMS[name](), []
-    experiment.run()
-    for _ in range(3):
+    experiment, times, traffic = PROBLEMS[name](), [], Counter()
+    experiment._run_on(Comm(WORLD, traffic), None, False, False, np.inf, False)
+    for _ in range(int(rounds)):
         alone = seconds(lambda: experiment.run(comm=MPI.COMM_SELF)) if WORLD.rank == 0 else 0
         wait_asleep()
         together = seconds(experiment.run)
         copies = WORLD.allreduce(seconds(lambda: experiment.run(comm=MPI.COMM_SELF)), MPI.MAX)
-        rounds.append([alone, together, copies])
-    traffic = Counter()
-    experiment._run_on(Comm(WORLD, traffic), None, False, False, np.inf, False)
+        times.append([alone, together, copies])
     rows = len(experiment.observations.times)
-    return dict(zip(["alone", "together", "copies"], np.min(rounds, axis=0), strict=True)) | {
+    return dict(zip(["alone", "together", "copies"], np.transpose(times).tolist(), strict=True)) | {
         "rows": rows,
         "collectives": traffic["collectives"] / rows,
         "bytes": traffic["bytes"] / rows,
@@ -62,6 +71,8 @@ def network():
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", UserWarning)
-    found = network() if sys.argv[1] == "network" else scaling(sys.argv[1])
+    found = {"wave_pass": wave_pass, "scaling": scaling, "network": network}[sys.argv[1]](
+        *sys.argv[2:]
+    )
     if WORLD.rank == 0:
         print(json.dumps(found))

@@ -1,4 +1,4 @@
-"""The problems that the speed and cluster benchmarks share, and how they are timed."""
+"""The problems that the benchmarks share, and how they are timed."""
 
 import os
 import shutil
@@ -8,15 +8,59 @@ import time
 from pathlib import Path
 
 import numpy as np
+import numpy_models
+from scipy import stats
+from tabulate import tabulate
 
 import distenkbf as dk
 
 ROOT = Path(__file__).parents[1]
 MPIRUN = shutil.which("mpirun", path=f"{Path(sys.executable).parent}:{os.environ['PATH']}")
+ROWS = {"ou": 100_000, "heat": 20_000, "wave": 400, "small": 2000}
 
 
 def example(name, changes=None, **options):
     return dk.load(ROOT / "examples" / name / f"{name}.toml", changes, **options)
+
+
+def built_in(name, rows):
+    """One online pass of an example, with one step a row and its data already simulated."""
+    dt = example(name)._twin.dt
+    changes = {"truth.duration": rows * dt, "filter.dt": dt}
+    experiment = example(name, changes | ({"filter.refine": False} if name == "wave" else {}))
+    assert len(experiment.observations.times) == rows + 1
+    return experiment
+
+
+def with_numpy_model(name, experiment, integrator="euler"):
+    equation, function = experiment.model._equation, getattr(numpy_models, name)
+    dynamics = (
+        {"step": function} if name == "wave" else {"drift": function, "integrator": integrator}
+    )
+    priors = {key: entry for key, entry in equation.entries.items() if isinstance(entry, dict)}
+    start = {"mean": equation.start_mean, "cov": equation.start_cov}
+    model = dk.Model(**dynamics, Q=equation.Q, x0=start, parameters=priors)
+    return dk.Experiment(
+        model,
+        experiment.observations,
+        experiment.method,
+        seed=experiment.seed,
+        output=experiment._output.model_dump(),
+    )
+
+
+def small_model(name, rows, compile=True, dt=0.05):
+    """One pass without transport, which is the work of a replay."""
+    drift, centre = numpy_models.SMALL[name]
+    truth = dict(zip("ab", centre, strict=True))
+    priors = {key: stats.lognorm(0.1, scale=median) for key, median in truth.items()}
+    model = dk.Model(
+        drift, integrator="rk4", Q=[0, 0.5], x0=[1, 0], parameters=priors, compile=compile
+    )
+    sensor = dk.Observations("discrete", observe=[0], R=0.01)
+    data = dk.simulate(model, sensor, duration=rows * dt, dt=dt, parameters=truth)
+    method = dk.Method("hybrid", groups=40, members=100, threshold=0, refine=False, dt=dt)
+    return dk.Experiment(model, data, method)
 
 
 def ring(states, observed, members, rows, method="enkbf", **settings):
@@ -28,7 +72,7 @@ def ring(states, observed, members, rows, method="enkbf", **settings):
         "discrete", observe=np.arange(observed) * (states // observed), R=1.0
     )
     truth = {"duration": 0.001 * rows, "dt": 0.001, "parameters": {"F": 8}}
-    chosen = dk.Method(method, members=members, refine=False, **settings)
+    chosen = dk.Method(method, members=members, refine=False, dt=0.001, **settings)
     return dk.Experiment(model, observations, chosen, truth=truth, output={"snapshots": 0})
 
 
@@ -38,9 +82,21 @@ def seconds(task):
     return time.perf_counter() - start
 
 
-def best_of(rounds, *tasks):
-    """Each task's best time. They take turns, so that a slow spell of the machine hits all."""
-    return np.min([[seconds(task) for task in tasks] for _ in range(rounds)], axis=0)
+def timer(task):
+    return lambda: seconds(task)
+
+
+def in_turns(rounds, *timers):
+    """(timer, round) seconds. They take turns, so that a slow spell of the machine hits all."""
+    return np.transpose([[measure() for measure in timers] for _ in range(rounds)])
+
+
+def median_seconds(rounds, *tasks):
+    return np.median(in_turns(rounds, *map(timer, tasks)), axis=1)
+
+
+def show(rows, *headers):
+    print(tabulate(rows, headers, "github", disable_numparse=True), end="\n\n", flush=True)
 
 
 def output_of(*command, ranks=1, timeout=600, **options):

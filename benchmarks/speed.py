@@ -1,8 +1,9 @@
-"""The tables of docs/performance.md, in about ten minutes on an otherwise idle machine.
+"""The tables of docs/performance.md. Run it on an otherwise idle machine.
 
-    python benchmarks/speed.py [loops] [ranks] [costs] [growth] [--dapper PYTHON]
+    python benchmarks/speed.py [TABLE ...] [--rounds N] [--baseline FILE]
+                               [--jax PYTHON] [--dapper PYTHON]
 
-PYTHON is the interpreter of an environment with DAPPER; without it that row is left out.
+Rivals take turns within a round, and a ratio is the median over the rounds.
 """
 
 import os
@@ -12,124 +13,273 @@ os.environ["OPENBLAS_NUM_THREADS"] = "1"
 import argparse
 import json
 import math
+import runpy
 import sys
 import tempfile
 import tracemalloc
 import warnings
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import numpy_filters
-import numpy_models
-from problems import ROOT, best_of, example, output_of, ring, seconds
-from tabulate import tabulate
+from numpy_models import SMALL
+from output_cost import file_share, history_shares, median_interval
+from problems import (
+    ROOT,
+    ROWS,
+    built_in,
+    example,
+    in_turns,
+    median_seconds,
+    output_of,
+    ring,
+    show,
+    small_model,
+    timer,
+    with_numpy_model,
+)
 
 import distenkbf as dk
-from distenkbf._kernels.random import Normals, Purpose
 from distenkbf._mixture.transport import mixing_matrix
 
 HERE = Path(__file__).parent
-SIZES = {"ou": {}, "heat": {"truth.duration": 0.25}, "wave": {"filter.refine": False}}
+LARGE = ("ou", "heat", "wave")
+TARGETS = dict.fromkeys(SMALL, 4) | {
+    "pendulum": 6,
+    "ou": 5,
+    "heat": 8,
+    "wave": 2.2,
+    "wave, 2 ranks": 4,
+}
 
 
-def show(rows, *headers):
-    print(tabulate(rows, headers, "github", disable_numparse=True), end="\n\n", flush=True)
+def ratio(rivals, ours):
+    ratios = np.divide(rivals, ours)
+    return f"{np.median(ratios):.1f}× ({ratios.min():.1f} to {ratios.max():.1f})"
 
 
-def with_numpy_model(name, experiment, integrator="euler"):
-    built_in, function = experiment.model._equation, getattr(numpy_models, name)
-    dynamics = (
-        {"step": function} if name == "wave" else {"drift": function, "integrator": integrator}
-    )
-    priors = {key: entry for key, entry in built_in.entries.items() if isinstance(entry, dict)}
-    start = {"mean": built_in.start_mean, "cov": built_in.start_cov}
-    model = dk.Model(**dynamics, Q=built_in.Q, x0=start, parameters=priors)
-    return dk.Experiment(model, experiment.observations, experiment.method)
+def median(times):
+    return f"{np.median(times):.3f}"
 
 
-def baseline(name, experiment):
-    data = experiment.observations
-    return lambda: getattr(numpy_filters, name)(np.diff(data.values, axis=0), data.times[1])
+def printed_json(*command, ranks=1):
+    return json.loads(output_of(*command, ranks=ranks).splitlines()[-1])
 
 
-def loops(arguments):
-    rows, square = [], np.ones((1000, 1000))
-    for name, changes in SIZES.items():
-        experiment = example(name, changes)
-        tasks = baseline(name, experiment), experiment.run, with_numpy_model(name, experiment).run
-        by_hand, built_in, own, product = best_of(
-            3, *tasks, lambda: [square @ square for _ in range(10)]
+def on_two_ranks(*words):
+    return printed_json(sys.executable, HERE / "on_ranks.py", *words, ranks=2)
+
+
+def by_hand(name, experiment, arguments):
+    """A timer of the baseline, which fails rather than time arithmetic on NaNs."""
+    data, model = experiment.observations, {}
+    if name in SMALL:
+        model = dict(zip(("drift", "centre"), SMALL[name], strict=True))
+    if arguments.baseline:
+        task = runpy.run_path(arguments.baseline)["pendulum" if model else name]
+    elif model:
+        task = partial(numpy_filters.replay, data.values, data.times[1])
+    else:
+        task = partial(getattr(numpy_filters, name), np.diff(data.values, axis=0), data.times[1])
+
+    def checked():
+        with np.errstate(over="raise", invalid="raise"):
+            assert np.isfinite(task(**model)).all(), name
+
+    return timer(checked)
+
+
+def warmed(experiment):
+    """A timer of the experiment, whose first run loads the kernels and shows that it is sound."""
+    result = experiment.run()
+    assert np.isfinite(result.state_mean).all() and np.isfinite(result.log_evidence).all()
+    assert (result.posterior_std > 0).all()
+    if experiment.model._equation.compile and "in Python" in result.attrs["functions"]:
+        print(f"Note: {result.attrs['functions']}", file=sys.stderr)
+    return timer(experiment.run)
+
+
+def wave_on_two_ranks(model):
+    return partial(on_two_ranks, "wave_pass", ROWS["wave"], model)
+
+
+def targets(arguments):
+    rows = []
+    for name in (*SMALL, *LARGE):
+        experiment = (
+            small_model(name, ROWS["small"]) if name in SMALL else built_in(name, ROWS[name])
         )
-        step = 1e6 / (len(experiment.observations.times) - 1)
-        ratios = (f"{by_hand / time:.1f}×" for time in (built_in, own))
-        rows.append([name, f"{by_hand * step:.0f}", f"{built_in * step:.0f}", *ratios])
-    show(rows, "problem", "NumPy by hand, µs a step", "distenkbf", "ratio", "with a NumPy model")
-
-    # A group's step: the Gram matrix, its factor, one triangular solve, and the 200 by 100 product.
-    flops = 400 * 20 * 100**3 * (1 + 1 / 3 + 1 + 4)
-    print(
-        f"wave: {flops / built_in / 1e9:.1f} Gflop/s, {flops / built_in / (2e10 / product):.0%} "
-        f"of dgemm's {20 / product:.1f}"
-    )
-    out = np.empty((1, 200, 100))
-    normals = Normals(0, Purpose.FILTER)
-    generator = np.random.default_rng(0)
-    ours, numpys = best_of(
-        200, lambda: normals.fill(out, 0, 200, 0), lambda: generator.standard_normal(out=out)
-    )
-    print(
-        f"A normal draw: {ours / out.size * 1e9:.1f} ns; NumPy's: "
-        f"{numpys / out.size * 1e9:.1f} ns\n"
-    )
-
-    if arguments.dapper:
-        experiment = example("lorenz96")
-        found = json.loads(
-            output_of(arguments.dapper, HERE / "dapper_lorenz96.py").splitlines()[-1]
+        timers = {name: warmed(experiment)}
+        if name == "wave":
+            timers["wave, 2 ranks"] = wave_on_two_ranks("built_in")
+        rival, *ours = in_turns(
+            arguments.rounds, by_hand(name, experiment, arguments), *timers.values()
         )
-        times = best_of(5, experiment.run, with_numpy_model("lorenz96", experiment, "rk4").run)
-        result = experiment.run()
+        for label, times in zip(timers, ours, strict=True):
+            is_met = np.median(rival / times) >= TARGETS[label]
+            verdict = f"{TARGETS[label]}×, {'met' if is_met else 'missed'}"
+            rows.append([label, median(rival), median(times), ratio(rival, times), verdict])
+    show(rows, "problem", "NumPy by hand, s", "distenkbf, s", "ratio (range)", "target")
+
+
+def small(arguments):
+    rows = []
+    for name in SMALL:
+        traced, in_python = (small_model(name, ROWS["small"], compile) for compile in (True, False))
+        rival, *ours = in_turns(
+            arguments.rounds, by_hand(name, traced, arguments), warmed(traced), warmed(in_python)
+        )
+        rows.append([name, median(rival), *(ratio(rival, times) for times in ours)])
+    show(rows, "model", "NumPy by hand, s", "by default", "with compile=False")
+
+
+def large(arguments):
+    rows = []
+    for name in LARGE:
+        experiment = built_in(name, ROWS[name])
+        timers = [warmed(experiment), warmed(with_numpy_model(name, experiment))]
+        if name == "wave":
+            timers += [wave_on_two_ranks(model) for model in ("built_in", "numpy")]
+        rival, *ours = in_turns(arguments.rounds, by_hand(name, experiment, arguments), *timers)
+        step, ratios = f"{np.median(rival) / ROWS[name] * 1e6:.0f}", [ratio(rival, t) for t in ours]
+        rows.append([name, step, *ratios[:2]])
+        if name == "wave":
+            rows.append(["wave, 2 ranks", step, *ratios[2:]])
+    show(rows, "problem", "NumPy by hand, µs a row", "built in", "as a NumPy model")
+
+
+def jax(arguments):
+    experiment, about = small_model("pendulum", ROWS["small"]), {}
+    with tempfile.TemporaryDirectory() as folder:
+        np.save(readings := Path(folder, "readings.npy"), experiment.observations.values)
+
+        def peer():
+            about.update(printed_json(arguments.jax, HERE / "jax_pendulum.py", readings))
+            return about["seconds"]
+
+        times = in_turns(
+            arguments.rounds, by_hand("pendulum", experiment, arguments), peer, warmed(experiment)
+        )
+    labels = "NumPy by hand", f"JAX {about['version']}", "distenkbf"
+    rows = [
+        [label, median(own), ratio(times[0], own), ratio(times[1], own)]
+        for label, own in zip(labels, times, strict=True)
+    ]
+    show(rows, "pendulum", "seconds", "against NumPy", "against JAX")
+
+
+def dapper(arguments):
+    experiment, about = example("lorenz96", {"filter.dt": 0.05}), {}
+    ours = {
+        "distenkbf": experiment,
+        "distenkbf with a NumPy model": with_numpy_model("lorenz96", experiment, "rk4"),
+    }
+
+    def peer():
+        about.update(printed_json(arguments.dapper, HERE / "dapper_lorenz96.py"))
+        return about["seconds"]
+
+    full, bare, *times = in_turns(
+        arguments.rounds, peer, lambda: about["bare"], *map(warmed, ours.values())
+    )
+    rows = [
+        [f"DAPPER {about['version']}", median(full), f"{about['rmse']:.3f}", "", ""],
+        ["DAPPER without diagnostics", median(bare), "", "", ""],
+    ]
+    for (label, own), spent in zip(ours.items(), times, strict=True):
+        result = own.run()
         rmse = np.sqrt(np.mean((result.state_mean - result.truth_state) ** 2, axis=1))[400:].mean()
-        rows = [
-            [
-                f"DAPPER {found['version']}",
-                f"{found['seconds']:.2f}",
-                f"{found['rmse']:.3f}",
-                "",
-                "",
-            ]
-        ]
-        rows += [["DAPPER without diagnostics", f"{found['bare']:.2f}", "", "", ""]]
-        for label, time in zip(("distenkbf", "with a NumPy model"), times, strict=True):
-            rows += [
-                [
-                    label,
-                    f"{time:.2f}",
-                    f"{rmse:.3f}",
-                    *(f"{found[k] / time:.1f}×" for k in ("seconds", "bare")),
-                ]
-            ]
-        show(
-            rows,
-            "Lorenz-96, 3000 cycles",
-            "seconds",
-            "RMSE",
-            "against DAPPER",
-            "without its diagnostics",
+        rows.append([label, median(spent), f"{rmse:.3f}", ratio(full, spent), ratio(bare, spent)])
+    show(
+        rows,
+        "Lorenz-96, 3000 cycles",
+        "seconds",
+        "RMSE",
+        "against DAPPER",
+        "without its diagnostics",
+    )
+
+
+def output(arguments):
+    rows = []
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "result.h5")
+        for name in (*LARGE, "pendulum"):
+            experiment = (
+                small_model(name, ROWS["small"]) if name in SMALL else built_in(name, ROWS[name])
+            )
+            experiment.run(path, force=True)
+            rounds = range(arguments.rounds)
+            files = median_interval([file_share(experiment, path) for _ in rounds])
+            history = median_interval(np.concatenate([history_shares(experiment) for _ in rounds]))
+            total = history + files * (1 + history)
+            verdict = "yes" if total[2] < 0.05 else "no" if total[1] > 0.05 else "undecided"
+            cells = ("{:.1%} ({:.1%} to {:.1%})".format(*part) for part in (history, files, total))
+            rows.append([name, *cells, verdict])
+    show(rows, "default output", "history", "file work", "in all", "under 5%")
+
+
+def startup(arguments):
+    program = [sys.executable, "-m", "distenkbf"]
+    with tempfile.TemporaryDirectory() as scratch:
+        folder = Path(scratch)
+        environment = os.environ | {"NUMBA_CACHE_DIR": str(folder / "cache")}
+
+        def command(*words):
+            return timer(lambda: output_of(*program, *words, env=environment))
+
+        def run(file, duration):
+            changes = f"--set=truth.duration={duration}", "--set=filter.dt=0.005"
+            return command("run", file, "-o", folder / "result.h5", "--force", *changes)
+
+        ou, own = ROOT / "examples/ou/ou.toml", folder / "own.toml"
+        own.write_text(
+            ou.read_text().replace('builtin = "ou"', 'drift = "own.py:drift"\nintegrator = "euler"')
         )
 
+        def new_model():
+            # A constant that no cache has seen, and enough rows for the drift to be compiled.
+            scale = 1 + 1e-3 * np.random.default_rng().random()
+            (folder / "own.py").write_text(f"def drift(t, x, a):\n    return {scale} * a * x\n")
+            spent = run(own, 30)()
+            assert dk.open_result(folder / "result.h5").attrs["functions"] == "drift compiled"
+            return spent
 
-def on_two_ranks(name):
-    return json.loads(output_of(sys.executable, HERE / "on_ranks.py", name, ranks=2))
+        cold = run(ou, 1)()
+        usage, warm, known, new = in_turns(
+            arguments.rounds, command("--help"), run(ou, 1), run(ou, 30), new_model
+        )
+    rows = [
+        ["--help", median(usage), ""],
+        ["a tiny run, warm cache", median(warm), "1.5"],
+        ["a tiny run, cold cache (once)", median(cold), "20"],
+        ["what a new model adds", median(new - known), "2"],
+    ]
+    show(rows, "start-up", "seconds", "target")
 
 
-def ranks(_):
-    found = {name: on_two_ranks(name) for name in ("wave", "split")}
+def reading(arguments):
+    rows = []
+    with tempfile.TemporaryDirectory() as folder:
+        csv = Path(folder, "data.csv")
+        for count in (10**5, 10**6):
+            table = np.column_stack(
+                [np.arange(count), np.random.default_rng(0).normal(size=(count, 2))]
+            )
+            np.savetxt(csv, table, "%.8g", ",", header="t,u,v", comments="")
+            time = median_seconds(arguments.rounds, lambda: dk.Observations("discrete", csv, R=1))
+            rows.append([count, median(time)])
+    show(rows, "rows of a CSV", "seconds to read")
+
+
+def ranks(arguments):
+    found = {name: on_two_ranks("scaling", name, arguments.rounds) for name in ("wave", "split")}
     rows = [
         [
             name,
-            f"{f['alone'] / f['together']:.2f}×",
-            f"{2 * f['alone'] / f['copies']:.2f}×",
+            ratio(f["alone"], f["together"]),
+            ratio(2 * np.array(f["alone"]), f["copies"]),
             f"{f['collectives']:.1f}",
             f"{f['bytes']:.3g}",
         ]
@@ -143,8 +293,6 @@ def ranks(_):
         "collectives a row",
         "bytes a row",
     )
-    by_hand = best_of(2, baseline("wave", example("wave")))[0]
-    print(f"wave on 2 ranks against NumPy by hand: {by_hand / found['wave']['together']:.1f}×")
     link = on_two_ranks("network")
     print(
         f"Allreduce: {link['latency'] * 1e6:.1f} µs + bytes / {1e-9 / link['per_byte']:.1f} GB/s\n"
@@ -154,7 +302,9 @@ def ranks(_):
 
 def projection(found, link):
     """Weak scaling: a rank keeps its share, and a collective takes log₂ P latencies."""
-    wave, split = (found[name]["alone"] / found[name]["rows"] for name in ("wave", "split"))
+    wave, split = (
+        np.median(found[name]["alone"]) / found[name]["rows"] for name in ("wave", "split")
+    )
     plans = {
         count: [transport_seconds(count, n) for n in (1, 3)] for count in (16, 64, 256, 1024, 4096)
     }
@@ -183,44 +333,9 @@ def projection(found, link):
     )
 
 
-def costs(_):
-    with tempfile.TemporaryDirectory() as folder:
-        program, path = [sys.executable, "-m", "distenkbf"], Path(folder, "result.h5")
-        tiny = [
-            *program,
-            "run",
-            ROOT / "examples/ou/ou.toml",
-            "-o",
-            path,
-            "--force",
-            "--set",
-            "truth.duration=1",
-        ]
-        fresh = {"env": os.environ | {"NUMBA_CACHE_DIR": folder}}
-        rows = [["a tiny run, cold cache", f"{seconds(lambda: output_of(*tiny, **fresh)):.1f} s"]]
-        warm, usage = best_of(
-            5, lambda: output_of(*tiny, **fresh), lambda: output_of(*program, "--help")
-        )
-        rows += [["a tiny run, warm cache", f"{warm:.2f} s"], ["--help", f"{usage:.2f} s"]]
-        for name, changes in SIZES.items():
-            usual = example(name, changes)
-            bare = example(name, changes | {"output": {"every": 10**9, "snapshots": 0}})
-            written, silent = best_of(5, lambda e=usual: e.run(path, force=True), bare.run)
-            rows.append([f"default output, {name}", f"{written / silent - 1:+.1%}"])
-        for count in (10**5, 10**6):
-            table = np.column_stack(
-                [np.arange(count), np.random.default_rng(0).normal(size=(count, 2))]
-            )
-            np.savetxt(
-                csv := Path(folder, "data.csv"), table, "%.8g", ",", header="t,u,v", comments=""
-            )
-            time = best_of(2, lambda: dk.Observations("discrete", csv, R=1))[0]
-            rows.append([f"reading a CSV of {count} rows", f"{time:.2f} s"])
-    show(rows, "cost", "measured")
-
-
-def time_and_memory(experiment):
-    time = best_of(3, experiment.run)[0]
+def time_and_memory(experiment, rounds):
+    experiment.run()
+    time = median_seconds(rounds, experiment.run)[0]
     tracemalloc.start()
     experiment.run()
     peak = tracemalloc.get_traced_memory()[1]
@@ -232,24 +347,27 @@ def transport_seconds(groups, parameters):
     generator = np.random.default_rng(0)
     points = generator.normal(size=(parameters, groups))
     weights = generator.dirichlet(np.full(groups, 3))
-    return best_of(1 + (groups * parameters < 5000), lambda: mixing_matrix(weights, points))[0]
+    return median_seconds(
+        3 if groups * parameters < 5000 else 1, lambda: mixing_matrix(weights, points)
+    )[0]
 
 
-def growth(_):
+def growth(arguments):
     base = {"states": 1000, "observed": 20, "members": 100, "rows": 100, "groups": 4}
     rows = []
     for key in ("rows", "members", "groups", "states"):
         method = {"method": "hybrid", "threshold": 0} if key == "groups" else {}
         small, large = (
-            time_and_memory(ring(**base | {key: base[key] * n}, **method)) for n in (1, 10)
+            time_and_memory(ring(**base | {key: base[key] * n}, **method), arguments.rounds)
+            for n in (1, 10)
         )
         rows.append(
             [f"{key}: {base[key]} to {10 * base[key]}", *(f"{r:.1f}×" for r in large / small)]
         )
     show(rows, "ten times the", "time", "memory")
-    time, memory = time_and_memory(ring(10**5, 10**4, 50, rows=10))
+    time, memory = time_and_memory(ring(10**5, 10**4, 50, rows=10), arguments.rounds)
     print(
-        f"10⁵ states, 10⁴ observed, M = 50: {time / 10:.2f} s a row, {memory:.0f} MB at the peak\n"
+        f"10⁵ states, 10⁴ observed, M = 50: {time / 10:.3f} s a row, {memory:.0f} MB at the peak\n"
     )
     rows = [
         [count, *(f"{transport_seconds(count, n):.3f}" for n in (1, 3))]
@@ -258,11 +376,44 @@ def growth(_):
     show(rows, "groups", "one transport, seconds: 1 parameter", "3 parameters")
 
 
+TABLES = {
+    table.__name__: table
+    for table in (targets, small, large, jax, dapper, output, startup, reading, ranks, growth)
+}
+
+
+def parse_arguments():
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument(
+        "tables", nargs="*", metavar="TABLE", help=f"{', '.join(TABLES)}; by default all"
+    )
+    parser.add_argument("--rounds", type=int, default=5, metavar="N", help="5 by default")
+    parser.add_argument(
+        "--baseline",
+        metavar="FILE",
+        help="a module whose ou(), heat(), wave() and pendulum(drift, centre) are the rivals",
+    )
+    parser.add_argument("--jax", metavar="PYTHON", help="of an environment with JAX")
+    parser.add_argument("--dapper", metavar="PYTHON", help="of an environment with DAPPER")
+    arguments = parser.parse_args()
+    absent = {peer for peer in ("jax", "dapper") if not getattr(arguments, peer)}
+    for name in arguments.tables:
+        if name not in TABLES:
+            parser.error(f"there is no table {name!r}; choose from {', '.join(TABLES)}")
+        if name in absent:
+            parser.error(f"the {name} table needs --{name} PYTHON")
+    if arguments.rounds < 1:
+        parser.error("--rounds must be at least 1")
+    if arguments.baseline and not Path(arguments.baseline).is_file():
+        parser.error(f"there is no file {arguments.baseline}")
+    arguments.tables = arguments.tables or [name for name in TABLES if name not in absent]
+    return arguments
+
+
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("tables", nargs="*", default=["loops", "ranks", "costs", "growth"])
-    parser.add_argument("--dapper", metavar="PYTHON")
-    chosen = parser.parse_args()
+    chosen = parse_arguments()
     warnings.simplefilter("ignore", UserWarning)
-    for table in chosen.tables:
-        {"loops": loops, "ranks": ranks, "costs": costs, "growth": growth}[table](chosen)
+    for name in chosen.tables:
+        TABLES[name](chosen)
