@@ -60,11 +60,11 @@ def make_space(row: Row, tapers: tuple[Array, Array] | None = None) -> Space:
 
 def observation_space(row: Row, tapers: tuple[Array, Array] | None) -> Analysis:
     space = make_space(row, tapers)
-    return Analysis(score=Pointer(_score, space), update=Pointer(_update, space))
+    return Analysis(score=Pointer(score_members, space), update=Pointer(update_members, space))
 
 
 @kernel
-def _score(space: Space) -> None:
+def score_members(space: Space) -> None:
     row = space.row
     form_residuals(row)
     products(row.residuals, row.residuals, True, space.factor)
@@ -144,7 +144,7 @@ def _solve_innovations(space: Space) -> None:
 
 
 @kernel
-def _update(space: Space) -> None:
+def update_members(space: Space) -> None:
     row, ensemble, height = space.row, space.row.ensemble, space.gains.shape[1]
     if row.solved.shape[1] == 1:
         _solve_one(space)

@@ -1,15 +1,17 @@
-"""How far a posterior would move with a finer step, or with other noise and more members.
+"""How far a posterior would move with a finer step, with other noise and more members, or without
+taking the forecast for a Gaussian.
 
-Either changes the log-likelihood by some δ. To first order that moves the mean of any quantity by
-its covariance with δ, so a pass over a few posterior draws measures it.
+Each changes the log-likelihood by some δ, so weighing a few posterior draws by exp δ measures it.
 """
 
+import itertools
 import math
 from typing import NamedTuple
 
 import numpy as np
 
 from .._arrays import Array
+from .._ensemble.weights import normalised, weighted_mean_and_std
 from .._problem.settings import HybridSettings
 from .effort import LARGEST_GROUP, exact_members
 from .lost import is_pressed, lost_nearby
@@ -18,11 +20,15 @@ from .steps import CHOSEN_SHIFT, DOUBTED_SHIFT, Ladder
 from .tasks import Fidelity, Script
 
 # Monte Carlo error, in sds, for which members are raised, and at which the answer is doubted.
-_RAISED_NOISE, _DOUBTED_NOISE = 0.12, 0.3
+_RAISED_NOISE, _DOUBTED_NOISE = 0.15, 0.3
 _RAISED_EVIDENCE_ERROR = 0.5
+# With exact moments only a forecast's higher moments make noise, so little noise clears it.
+_SUSPECT_NOISE, _KERNEL_MEMBERS = 0.05, 512
+# Kernels are blunt, so a large gain in evidence is a doubt even where they move nothing.
+_DOUBTED_SHAPE, _DOUBTED_GAIN = 0.5, 10.0
 # Of a pass for one group, in nominal seconds: the dearest that is chosen unasked, and a cheap one.
-_DEAREST_PASS, _CHEAP_PASS = 0.25, 0.003
-_MOST_MEMBERS = 4096
+_DEAREST_PASS, _CHEAP_PASS = 0.25, 0.005
+_MOST_MEMBERS = 1024
 
 
 class Change(NamedTuple):
@@ -41,9 +47,24 @@ class Verdict(NamedTuple):
 class Draws:
     """A few points of the posterior, and the log-posterior there at each fidelity tried."""
 
-    def __init__(self, search: Search, points: Array, values: Array | None = None) -> None:
-        self._search, self._points = search, points
-        self._values = {} if values is None else {search.fidelity: values}
+    def __init__(self, search: Search, points: Array) -> None:
+        self._search, self._points, self._log_weights = search, points, np.zeros(points.shape[1])
+        self._values: dict[Fidelity, Array] = {}
+
+    @classmethod
+    def of_pool(cls, search: Search) -> "Draws":
+        """Drawn by their influence, since a few far points may hold much of a variance."""
+        pool, count, influence = search.pool, cls.count_for(search), search.influence()
+        picks, repeats = np.unique(
+            pool.resample(count, influence / influence.sum()), return_counts=True
+        )
+        log_weights = pool.log_weights()[0][picks] + np.log(repeats / influence[picks])
+        if len(picks) < search.size + 3:
+            picks = np.argsort(-pool.values, kind="stable")[:count]
+            log_weights = np.zeros(len(picks))
+        draws = cls(search, pool.points[:, picks])
+        draws._log_weights, draws._values[search.fidelity] = log_weights, pool.values[picks]
+        return draws
 
     @classmethod
     def count_for(cls, search: Search) -> int:
@@ -62,12 +83,12 @@ class Draws:
         is_finite = np.isfinite(before + after)
         if is_finite.mean() < 0.5:
             return Change(math.inf, priors.names[0], math.inf)
-        points, change = self._points[:, is_finite], after[is_finite] - before[is_finite]
-        scores = points - points.mean(axis=1, keepdims=True)
-        scores /= np.maximum(scores.std(axis=1, keepdims=True), 1e-300)
-        pulls = np.array([scores, scores**2 / 2]) @ (change - change.mean()) / len(change)
-        shifts = abs(pulls).max(axis=0)
-        return Change(float(shifts.max()), priors.names[shifts.argmax()], float(change.mean()))
+        values = priors.estimated(priors.unbounded(self._points[:, is_finite]))
+        old_weights = normalised(self._log_weights[is_finite])[0]
+        new_weights, evidence = normalised(old_weights + after[is_finite] - before[is_finite])
+        moments = [weighted_mean_and_std(values, np.exp(w)) for w in (old_weights, new_weights)]
+        shifts = abs(np.diff(moments, axis=0)[0]).max(axis=0) / np.maximum(moments[0][1], 1e-300)
+        return Change(float(shifts.max()), priors.names[shifts.argmax()], evidence)
 
 
 def _is_free_of_noise(search: Search, fidelity: Fidelity, settings: HybridSettings) -> bool:
@@ -80,44 +101,95 @@ def _is_free_of_noise(search: Search, fidelity: Fidelity, settings: HybridSettin
     return bool(is_plain and exact and fidelity.members >= exact and problem.is_linear)
 
 
+def _larger(search: Search, fidelity: Fidelity) -> Fidelity:
+    fits = 4 * fidelity.members * search.problem.states <= LARGEST_GROUP
+    return fidelity._replace(members=fidelity.members * (4 if fits else 1))
+
+
+def _noise(search: Search, draws: Draws, fidelity: Fidelity) -> Script[Change]:
+    return (
+        yield from draws.change(
+            fidelity, _larger(search, fidelity)._replace(seed=fidelity.seed ^ 1)
+        )
+    )
+
+
 def _settle_members(
-    search: Search, draws: Draws, fidelity: Fidelity, settings: HybridSettings
-) -> Script[tuple[Fidelity, list[Change]]]:
-    """The fewest members that do, or the most that can be had; and each size's own error."""
-    changes: list[Change] = []
-    while not _is_free_of_noise(search, fidelity, settings):
-        fits = 4 * fidelity.members * search.problem.states <= LARGEST_GROUP
-        larger = fidelity._replace(members=fidelity.members * (4 if fits else 1))
-        rival = larger._replace(seed=fidelity.seed ^ 1)
-        changes.append(change := (yield from draws.change(fidelity, rival)))
+    search: Search, draws: Draws, noise: Change, dearest: float
+) -> Script[Fidelity]:
+    """The fewest members that do, or the most that can be had."""
+    fidelity = search.fidelity
+    while fidelity.members < (larger := _larger(search, fidelity)).members <= _MOST_MEMBERS:
         work = search.work_at(larger)
-        may_grow = fits and not settings.refine_members and larger.members <= _MOST_MEMBERS
-        is_rough = abs(change.evidence) > _RAISED_EVIDENCE_ERROR and work < _CHEAP_PASS
-        if not (may_grow and work < _DEAREST_PASS and (change.shift > _RAISED_NOISE or is_rough)):
+        is_worth_it = noise.shift > _RAISED_NOISE or abs(noise.evidence) > _RAISED_EVIDENCE_ERROR
+        if not (is_worth_it and work < (dearest if noise.shift > _DOUBTED_NOISE else _CHEAP_PASS)):
             break
-        fidelity = larger
-    return fidelity, changes or [Change()]
+        fidelity, noise = larger, (yield from _noise(search, draws, larger))
+    return fidelity
+
+
+def _check_shape(
+    search: Search, draws: Draws, noise: Change, settings: HybridSettings
+) -> Script[Change]:
+    """What it costs to take the forecast for a Gaussian, where kernels can tell."""
+    problem, exact = search.problem, exact_members(search.problem)
+    usual = search.fidelity._replace(members=_KERNEL_MEMBERS, seed=search.fidelity.seed ^ 1)
+    is_suspect = (
+        max(noise.shift, abs(noise.evidence) / 4) > _SUSPECT_NOISE and not problem.is_linear
+    )
+    can_tell = exact and exact < _KERNEL_MEMBERS / 4 and problem.observed <= 4
+    is_plain = settings.state_filter == "enkbf" and not settings.localisation
+    if not (is_suspect and can_tell and is_plain and search.work_at(usual) < _DEAREST_PASS):
+        return Change()
+    change = yield from draws.change(usual, usual._replace(uses_kernels=True))
+    if change.shift > _DOUBTED_SHAPE:
+        # Kernels have a sampling error of their own, so other noise must bear it out.
+        other = usual._replace(seed=usual.seed ^ 2)
+        return min(change, (yield from draws.change(other, other._replace(uses_kernels=True))))
+    return change
+
+
+def _scatter(
+    search: Search, draws: Draws, fidelity: Fidelity, settings: HybridSettings
+) -> Script[float]:
+    """The rms shift that other noise alone makes."""
+    if _is_free_of_noise(search, fidelity, settings):
+        return 0.0
+    squares = []
+    for one, other in itertools.combinations(range(4), 2):
+        pair = [fidelity._replace(seed=fidelity.seed ^ (4 * k)) for k in (one, other)]
+        squares.append((yield from draws.change(*pair)).shift ** 2)
+    return math.sqrt(np.mean(squares))
 
 
 def settle_step(
-    search: Search, draws: Draws, fidelity: Fidelity, ladder: Ladder, noise: float
+    search: Search,
+    draws: Draws,
+    fidelity: Fidelity,
+    ladder: Ladder,
+    settings: HybridSettings,
+    limit: float = CHOSEN_SHIFT,
 ) -> Script[tuple[Fidelity, list[Change]]]:
-    """The first rung that does, or the last that can be had; and each rung's error.
-
-    A finer step also has other noise, so a shift that `noise` explains says nothing of the step.
-    """
+    """The first rung that does, or the last that can be had; and each rung's error."""
     changes: list[Change] = []
+    dearest = max(_DEAREST_PASS, 16 * search.work_at(fidelity._replace(step=ladder.first)))
     while ladder.checks:
-        rival = fidelity._replace(step=ladder.rival(fidelity.step))
-        change = yield from draws.change(fidelity, rival)
-        changes.append(change._replace(shift=0.0) if change.shift < 2 * noise else change)
+        change = yield from draws.change(
+            fidelity, fidelity._replace(step=ladder.rival(fidelity.step))
+        )
+        # A finer step also has other noise, and a shift that this explains says nothing.
+        if limit < change.shift < math.inf:
+            scatter = yield from _scatter(search, draws, fidelity, settings)
+            change = change._replace(shift=change.shift * (change.shift > 2 * scatter))
+        changes.append(change)
         step = ladder.after(fidelity.step)
-        if step is None or changes[-1].shift < CHOSEN_SHIFT:
+        if (
+            step is None
+            or change.shift <= limit
+            or search.work_at(fidelity._replace(step=step)) > dearest
+        ):
             break
-        finer = fidelity._replace(step=step)
-        if search.work_at(finer) > max(4 * _DEAREST_PASS, 16 * search.work_at(search.fidelity)):
-            break
-        fidelity = finer
+        fidelity = fidelity._replace(step=step)
     return fidelity, changes or [Change()]
 
 
@@ -132,13 +204,17 @@ def _was_unstable(search: Search, fidelity: Fidelity) -> Script[bool]:
 
 def judge(search: Search, ladder: Ladder, settings: HybridSettings) -> Script[Verdict]:
     pool, present = search.pool, search.fidelity
-    picks = np.unique(pool.resample(Draws.count_for(search)))
-    if len(picks) < search.size + 3:
-        picks = np.argsort(-pool.values, kind="stable")[: Draws.count_for(search)]
-    draws = Draws(search, pool.points[:, picks], pool.values[picks])
-    fidelity, noises = yield from _settle_members(search, draws, present, settings)
-    fidelity, errors = yield from settle_step(search, draws, fidelity, ladder, noises[-1].shift)
-    shift = max(noises[0].shift, errors[0].shift)
+    draws, fidelity, noise, shape = Draws.of_pool(search), present, Change(), Change()
+    if not _is_free_of_noise(search, present, settings):
+        noise = yield from _noise(search, draws, present)
+        shape = yield from _check_shape(search, draws, noise, settings)
+    is_misshapen = shape.shift > _DOUBTED_SHAPE or shape.evidence > _DOUBTED_GAIN
+    if not settings.refine_members:
+        # No number of members mends a forecast that is not Gaussian.
+        dearest = 0 if is_misshapen else _DEAREST_PASS
+        fidelity = yield from _settle_members(search, draws, noise, dearest)
+    fidelity, errors = yield from settle_step(search, draws, fidelity, ladder, settings)
+    shift = max(noise.shift, errors[0].shift)
     if fidelity.step == present.step and is_pressed(pool) and (step := ladder.after(present.step)):
         finer = fidelity._replace(step=step)
         if (yield from _was_unstable(search, finer)):
@@ -146,9 +222,18 @@ def judge(search: Search, ladder: Ladder, settings: HybridSettings) -> Script[Ve
     doubts = []
     if errors[0].shift > DOUBTED_SHIFT:
         doubts.append(ladder.doubt(present.step, errors[0].shift, errors[0].name))
-    if noises[0].shift > _DOUBTED_NOISE:
+    if is_misshapen:
         doubts.append(
-            f"The ensemble's own noise moves {noises[0].name} by about {noises[0].shift:.2g} sd, "
+            "Between readings the state's distribution is far from Gaussian, and the filter takes "
+            f"it for one. That costs about {max(shape.evidence, 1):.0f} in log evidence, and may "
+            "bias the estimates beyond their error bars. Check them with `distenkbf evidence` on "
+            'a grid, with method = "bootstrap".'
+        )
+    elif noise.shift > _DOUBTED_NOISE:
+        doubts.append(
+            f"The ensemble's own noise moves {noise.name} by about {noise.shift:.2g} sd, "
             f"which is not in the error bars. Raise filter.refine_members from {present.members}."
         )
-    return Verdict(fidelity, shift, math.hypot(noises[0].evidence, errors[0].evidence), doubts)
+    return Verdict(
+        fidelity, shift, math.hypot(noise.evidence, errors[0].evidence, shape.evidence), doubts
+    )

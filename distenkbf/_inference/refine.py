@@ -21,7 +21,7 @@ from .tasks import Answer, Conclusion, Fidelity, Last, Online, Script, as_lines,
 
 _MOST_ATTEMPTS = 6
 # In sds. After a larger change the posterior must be found again, and not only weighed again.
-_LARGE_SHIFT = 1.5
+_LARGE_SHIFT = 0.9
 
 
 def _hints(online: Answer) -> list[Part]:
@@ -36,7 +36,9 @@ def _hints(online: Answer) -> list[Part]:
     return [Part.of(scores @ weights, (axes * sds**power) @ axes.T, 1.0) for power in (2, 1)]
 
 
-def _find_tops(search: Search, ladder: Ladder, hints: list[Part]) -> Script[bool]:
+def _find_tops(
+    search: Search, ladder: Ladder, settings: HybridSettings, hints: list[Part]
+) -> Script[bool]:
     """At a step that is near enough for sampling to be worth while. False if all diverges."""
     for _attempt in range(_MOST_ATTEMPTS):
         fidelity = search.fidelity
@@ -45,7 +47,9 @@ def _find_tops(search: Search, ladder: Ladder, hints: list[Part]) -> Script[bool
                 return True
             top = search.parts[0]._replace(freedom=1e3)
             draws = Draws(search, top.draw(Draws.count_for(search), fidelity.seed))
-            better, _ = yield from settle_step(search, draws, fidelity, ladder, _LARGE_SHIFT / 2)
+            better, _ = yield from settle_step(
+                search, draws, fidelity, ladder, settings, _LARGE_SHIFT
+            )
             if better == fidelity:
                 return True
             hints = search.parts
@@ -63,7 +67,7 @@ def _fit(
 ) -> Script[Verdict]:
     hints: list[Part] | None = _hints(online)
     for attempts_left in reversed(range(_MOST_ATTEMPTS)):
-        if hints is not None and not (yield from _find_tops(search, ladder, hints)):
+        if hints is not None and not (yield from _find_tops(search, ladder, settings, hints)):
             break
         yield from search.sample()
         if not np.isfinite(search.pool.values).any():
@@ -124,7 +128,7 @@ def refined_run(
     pool, step = search.pool, search.fidelity.step
     # A few heavy points would claim a precision that nothing has shown.
     weights = pool.tempered_weights(1 if search.has_converged else 2 * search.size + 3)
-    picks = pool.resample(settings.groups)
+    picks = pool.resample(settings.groups, weights)
     draws = pool.points[:, picks]
     if step != ladder.first:
         online = yield Online(step, may_diverge=True)

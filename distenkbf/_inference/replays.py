@@ -8,6 +8,7 @@ from .._arrays import Array
 from .._ensemble.analysis import TOTAL
 from .._ensemble.filter import Filter, Rows, State, divergence, only_row
 from .._ensemble.kalman import kalman_layout
+from .._ensemble.kernel_score import kernel_analysis
 from .._mixture.hybrid import state_filters
 from .._mixture.weighing import EVIDENCE, weigh_groups
 from .._parallel.comm import Comm
@@ -40,16 +41,16 @@ class Layouts:
 
     def __init__(self, comm: Comm) -> None:
         self._comm = comm
-        self._made: dict[tuple[int, int], Layout] = {}
+        self._made: dict[tuple[int, int, bool], Layout] = {}
 
     def of(self, problem: Problem, fidelity: Fidelity, groups: int) -> Layout:
         if not fidelity.members:
             return kalman_layout(problem, self._comm, groups)
         # A whole group's digits are the same on any rank count, and a search builds on them.
-        splits = _values_a_group(problem, fidelity) > _BATCH_VALUES
-        key = groups, fidelity.members
+        splits = _values_a_group(problem, fidelity) > _BATCH_VALUES and not fidelity.uses_kernels
+        key = groups, fidelity.members, splits
         if key not in self._made:
-            self._made[key] = Layout(self._comm, *key, splits)
+            self._made[key] = Layout(self._comm, *key)
         return self._made[key]
 
 
@@ -75,7 +76,14 @@ class Replay(Filter):
         unbounded, problem.functions.forgives = problem.parameters.unbounded(scores), True
         try:
             self.groups = state_filters(
-                problem, settings, layout, fidelity.seed, self.readings, unbounded, is_online=False
+                problem,
+                settings,
+                layout,
+                fidelity.seed,
+                self.readings,
+                unbounded,
+                False,
+                kernel_analysis if fidelity.uses_kernels else None,
             )
         finally:
             problem.functions.forgives = False

@@ -165,9 +165,8 @@ class Pool:
                 refitted.append(Part.of(centre, covariance, max(mass, 0.15 * is_added)))
         return refitted
 
-    def resample(self, count: int) -> Array:
-        """Indices of equally weighted draws, stratified along the posterior's longest axis."""
-        weights = np.exp(self.log_weights()[0])
+    def resample(self, count: int, weights: Array) -> Array:
+        """Indices of draws by these weights, stratified along their longest axis."""
         axis = np.linalg.eigh(weighted_covariance(self.points, weights))[1][:, -1]
         order = np.argsort(axis * np.sign(axis[abs(axis).argmax()]) @ self.points, kind="stable")
         order = order[weights[order] > 0]

@@ -23,6 +23,8 @@ from .tasks import Fidelity, Likelihoods, Script
 _BUDGET, _EXPLORING, _ROUND = 16.0, 0.75, 0.3
 _MOST_EXPLORED, _MOST_CLIMBS, _MOST_ROUNDS, _MOST_POINTS = 2048, 16, 40, 40_000
 _WANTED_SIZE, _LARGEST_K = 400, 0.7
+# The log of a top's share of the mass below which it is not sampled.
+_NEGLIGIBLE = -8.0
 # No point may hold more than this share of a variance, while more draws can be afforded.
 _LARGEST_SHARE = 0.05
 # The Python of a feedback filter, in nominal seconds for a member, a state and a row.
@@ -109,7 +111,7 @@ class Search:
         )
         return True
 
-    def _influence(self) -> Array:
+    def influence(self) -> Array:
         """Each point's largest share of the mass, or of a parameter's variance in its own units."""
         weights = np.exp(self.pool.log_weights()[0])
         values = self.natural()[:, weights > 0]
@@ -119,7 +121,7 @@ class Search:
         return weights
 
     def _refitted(self, parts: list[Part]) -> list[Part]:
-        return self.pool.refit(parts, int(self._influence().argmax()))
+        return self.pool.refit(parts, int(self.influence().argmax()))
 
     def natural(self) -> Array:
         priors = self.problem.parameters
@@ -148,7 +150,7 @@ class Search:
                 return
             has_converged = self.has_converged
             is_ample = self.pool.effective_size >= _WANTED_SIZE
-            if has_converged and is_ample and self._influence().max() < _LARGEST_SHARE:
+            if has_converged and is_ample and self.influence().max() < _LARGEST_SHARE:
                 return
             limit = (0.8 if has_converged else 3) * self.affordable
             if self._spent >= limit or (has_converged and is_ample and attempt >= 8):
@@ -181,5 +183,5 @@ def _parts_on(tops: list[Climb]) -> list[Part]:
     return [
         Part(top.point, top.frame, math.exp(log_mass / 2))
         for top, log_mass in zip(tops, log_masses.tolist(), strict=True)
-        if log_mass > -12
+        if log_mass > _NEGLIGIBLE
     ]

@@ -55,7 +55,9 @@ class Ladder:
 
     def doubt(self, step: Step, shift: float, estimate: str) -> str:
         moves = (
-            f"moves {estimate} by {shift:.2g} sd" if shift < 100 else "changes the answer wholly"
+            f"moves {estimate} by {shift:.2g} sd{' or more' * (shift > 1)}"
+            if shift < 100
+            else "changes the answer wholly"
         )
         if self.chooses:
             return (

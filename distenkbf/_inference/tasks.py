@@ -25,6 +25,7 @@ class Fidelity(NamedTuple):
     step: Step
     members: int  # 0 for the Kalman filter
     seed: int
+    uses_kernels: bool = False  # to score a reading, in place of one Gaussian
 
 
 class Online(NamedTuple):

@@ -14,7 +14,7 @@ from .._arrays import Array, blocks
 from .._baselines.feedback import feedback_analysis, feedback_settings
 from .._ensemble.analysis import TOTAL
 from .._ensemble.filter import Filter, Rows, State, divergence, only_row, walk_rates
-from .._ensemble.groups import Groups
+from .._ensemble.groups import AnalysisMaker, Groups
 from .._ensemble.kalman import KalmanGroups
 from .._ensemble.weights import effective_size, normalised, tempering_power, weighted_mean_and_std
 from .._errors import InputError
@@ -40,6 +40,7 @@ def state_filters(
     readings: Readings,
     parameters: Array,
     is_online: bool,
+    analysis: AnalysisMaker | None = None,
 ) -> Groups:
     """A group for each column of parameters.
 
@@ -47,7 +48,7 @@ def state_filters(
     """
     if settings.state_filter == "kalman_bucy":
         return KalmanGroups(problem, settings, layout, seed, readings, parameters)
-    is_shared, analysis = settings.noise == "shared" or not is_online, None
+    is_shared = settings.noise == "shared" or not is_online
     own: EnsembleSettings = settings
     if settings.state_filter == "feedback_particle":
         own, analysis = (

@@ -35,6 +35,7 @@ def signature(task: Task) -> Array:
             scores.size,
             abs(scores).mean(),
         ]
+        found += [task.fidelity.uses_kernels]
     if isinstance(task, Online):
         found += [task.start is not None]
     return np.array(found, float)
