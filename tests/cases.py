@@ -30,7 +30,7 @@ def linear_model(**changes):
     return dk.Model(**{"drift": lambda t, x, a: F @ x, "Q": Q, "x0": START} | changes)
 
 
-def linear_case(kind, rough, R=R, H=H, rows=120, seed=0):
+def linear_case(kind, rough, R=R, H=H, rows=120, seed=0, smoothed=False):
     """Observations and the exact answer. Rough data have uneven times, sub-steps and gaps."""
     generator = np.random.default_rng(seed)
     picks = np.cumsum(generator.integers(1, 4 if rough else 2, rows)) - 1
@@ -43,7 +43,7 @@ def linear_case(kind, rough, R=R, H=H, rows=120, seed=0):
     counts = np.ceil(np.diff(times) / LONGEST_STEP).astype(int)
     dense = R if R.ndim == 2 else np.diag(R)
     with threadpool_limits(1):  # Under mpirun, BLAS's own threads would fight for the cores.
-        exact = batch_filter(kind, F, Q, H, dense, *START.values(), times, values, counts)
+        exact = batch_filter(kind, F, Q, H, dense, *START.values(), times, values, counts, smoothed)
     return dk.Observations(kind, (times, values), H=H, R=R), exact
 
 

@@ -5,11 +5,12 @@ from scipy import stats
 from scipy.special import logsumexp
 
 
-def batch_filter(kind, F, Q, H, R, mean, cov, times, values, counts):
+def batch_filter(kind, F, Q, H, R, mean, cov, times, values, counts, smoothed=False):
     """The exact filter of an Euler-stepped linear model, by conditioning one joint Gaussian.
 
     Every state and reading is written as a linear function of all the noises. Returns the
-    state's mean and sd at each row, and the log evidence. For short records only.
+    state's mean and sd at each row, and the log evidence. For short records only. If `smoothed`,
+    every row's state is given all the readings.
     """
     nx, ny = len(F), len(H)
     size = 1 + nx + nx * sum(counts) + ny * len(times)
@@ -49,6 +50,11 @@ def batch_filter(kind, F, Q, H, R, mean, cov, times, values, counts):
         gain = np.linalg.solve(S, rows[:, 1:] @ x[:, 1:].T).T
         means.append(x[:, 0] + gain @ (data - rows[:, 0]))
         stds.append(np.linalg.norm(x[:, 1:] - gain @ rows[:, 1:], axis=1))
+    if smoothed:
+        gains = [np.linalg.solve(S, rows[:, 1:] @ x[:, 1:].T).T for x in states]
+        pairs = list(zip(states, gains, strict=True))
+        means = [x[:, 0] + gain @ (data - rows[:, 0]) for x, gain in pairs]
+        stds = [np.linalg.norm(x[:, 1:] - gain @ rows[:, 1:], axis=1) for x, gain in pairs]
     return np.array(means), np.array(stds), stats.multivariate_normal(rows[:, 0], S).logpdf(data)
 
 

@@ -189,6 +189,8 @@ def test_an_ensemble_is_freed_without_the_garbage_collector(method, monkeypatch)
     monkeypatch.setattr(groups, "_allocate", watched)
     model = linear_model(drift=lambda t, x, a: a * (F @ x), parameters={"a": stats.beta(9, 1)})
     data = dk.simulate(model, dk.Observations("discrete", H=H, R=R), duration=1, dt=0.1)
+    dk.run(model, data, method)  # Compiling leaves cycles of its own.
+    made.clear()
     gc.disable()
     try:
         dk.run(model, data, method)

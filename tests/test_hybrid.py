@@ -250,7 +250,7 @@ def test_a_noise_level_that_is_flat_near_the_priors_centre_is_still_learnt():
     assert dk.run(model, data, "hybrid").posterior_mean[0] == pytest.approx(2, rel=0.4)
 
 
-def test_the_final_state_is_refined_and_a_misled_history_is_doubted():
+def test_the_states_are_refined_where_the_online_pass_is_misled():
     def epidemic(t, x, a):
         infections = a[0] * x[0] * x[1] / 1e4
         return [-infections, infections - a[1] * x[1]]
@@ -265,7 +265,6 @@ def test_the_final_state_is_refined_and_a_misled_history_is_doubted():
         assert (
             abs(result.posterior_state_mean - true_state) < 4 * result.posterior_state_std
         ).all()
-        if (abs(result.state_mean[-1] - true_state) > 7 * result.posterior_state_std).any():
-            assert any("online pass missed" in warning for warning in result.warnings)
-            misled += 1
+        assert np.array_equal(result.state_mean[-1], result.posterior_state_mean)
+        misled += (abs(result.online_state_mean[-1] - true_state) > 7 * result.state_std[-1]).any()
     assert misled

@@ -59,8 +59,11 @@ def resume(folder, name, overrides=None):
     assert np.isfinite(before["log_evidence"]).sum() == written
     for key, variable in result.to_xarray().variables.items():
         if variable.dims[:1] == ("time",):
-            np.testing.assert_array_equal(variable[:written], before[key][:written], err_msg=key)
-        elif variable.dims[:1] == ("snapshot",):
+            if name.startswith("hybrid") and key in ("state_mean", "state_std", "innovation"):
+                continue  # The last pass has replaced these, and the online states have moved.
+            old = before[key.removeprefix("online_")]
+            np.testing.assert_array_equal(variable[:written], old[:written], err_msg=key)
+        elif variable.dims[:1] == ("snapshot",) and not name.startswith("hybrid"):
             taken = before["snapshot_time"] <= before["time"][written - 1]
             np.testing.assert_array_equal(variable.values[taken], before[key][taken], err_msg=key)
     return result

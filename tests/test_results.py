@@ -88,7 +88,8 @@ def test_simulated_files_give_the_twins_answer(suffix, tmp_path):
 def test_health_passes_correct_runs_and_flags_a_small_R(kind):
     for seed in range(5):
         data = ou_data(20, 0.05, kind, seed, R=0.5)
-        assert dk.run(ou_model(), data).summary()["health"]["verdict"] == "healthy"
+        assert dk.run(ou_model(), data).summary()["health"]["advice"] == []
+        assert dk.run(ou_model(), data, "hybrid").summary()["health"]["verdict"] == "healthy"
         wrong = dk.Observations(kind, (data.times, data.values), R=0.05)
         health = dk.run(ou_model(), wrong).summary()["health"]
         assert health["verdict"] == "doubtful" and "R" in health["advice"][0]

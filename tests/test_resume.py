@@ -47,6 +47,7 @@ R = 0.01
 method = "hybrid"
 groups = 6
 members = 9
+max_passes = 6
 [output]
 snapshots = 40
 checkpoint_seconds = 0

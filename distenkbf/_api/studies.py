@@ -76,7 +76,7 @@ def evidence(
             candidates.append(
                 Candidate(model, sensor, first, experiment.method._recipe, experiment.seed)
             )
-        sparse = OutputSettings(every=max(1, len(first.times) // 4), snapshots=0)
+        sparse = OutputSettings(every=max(1, len(first.times) // 4), snapshots=0, smooth=False)
 
         def run(candidate: Candidate) -> Outcome:
             return _run_alone(Request(*candidate, sparse))
@@ -99,7 +99,7 @@ def repeat(
         raise InputError(
             "Repeating needs a [truth] table, a parameter with a prior, and at least 2 repeats."
         )
-    output = OutputSettings(every=experiment._output.every, snapshots=0)
+    output = OutputSettings(every=experiment._output.every, snapshots=0, smooth=False)
 
     def run(data: Data, seed: int) -> Outcome:
         request = experiment._request(experiment._observations._holding(data))

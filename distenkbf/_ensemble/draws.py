@@ -84,8 +84,7 @@ def shape_draws(
 ) -> None:
     """Make the draws' moments as exact as the members allow."""
     groups, height, members = draws.source.shape
-    joint = ensemble.predicted_row - ensemble.states
-    draws.parameters = rows = protected_parameters(ensemble.count, joint)
+    draws.parameters = rows = protected_parameters(ensemble.count, ensemble.joint)
     if fewest_rows < room:
         rows = max(rows, min(ensemble.members.shape[1], room))
     elif not rows:

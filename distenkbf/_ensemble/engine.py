@@ -242,7 +242,7 @@ def _end_analysis(engine: Engine) -> None:
 def _wander(engine: Engine) -> None:
     ensemble, span = engine.ensemble, engine.readings.time - engine.readings.start
     live = ensemble.members.shape[1] if engine.noise.accumulates else ensemble.predicted_row
-    count, draws = ensemble.predicted_row - ensemble.states, engine.walk_draws
+    count, draws = ensemble.joint, engine.walk_draws
     scale = draw(draws, ensemble, 0, count, 0, live, span) * math.sqrt(span)
     add_mapped(engine.walk, scale, draws.values, ensemble.members[:, ensemble.states :])
     refresh_parameters(ensemble)

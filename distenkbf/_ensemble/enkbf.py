@@ -35,7 +35,15 @@ class EnKBF(Filter):
     ) -> None:
         super().__init__(problem, time, settings.dt)
         self.layout, self.sample_size, self._seed = layout, layout.members, seed
-        self._group = Groups(problem, settings, layout, seed, self.readings, analysis=analysis)
+        self._group = Groups(
+            problem,
+            settings,
+            layout,
+            seed,
+            self.readings,
+            analysis=analysis,
+            wants_exact_moments=analysis is None,
+        )
         self._group.report_totals(["log_evidence"], self._group.scores[:1, TOTAL].reshape(-1))
         self.members, self.resolved = self._group.members, {"innovation": self._group.innovation}
         self.snapshot_members = layout.members

@@ -56,9 +56,10 @@ def as_team(comm: Comm) -> Team:
     return team_of(comm.size, comm.is_root, comm.sum)
 
 
-def _allocate(problem: Problem, layout: Layout, joint: int) -> Ensemble:
+def _allocate(problem: Problem, layout: Layout, joint: int, lagged: int) -> Ensemble:
     priors, states, (groups, local) = problem.parameters, problem.states, layout.local.shape
-    height = states + joint + problem.observed
+    predicted_row = states + joint + lagged
+    height = predicted_row + problem.observed
     # A Python function needs contiguous rows, and would have to be given copies of padded ones.
     width = local if problem.functions.any_in_python else whole_vectors(local)
     padded = aligned(groups, height, width, width)
@@ -71,9 +72,10 @@ def _allocate(problem: Problem, layout: Layout, joint: int) -> Ensemble:
     ensemble = Ensemble(
         members=members,
         states=states,
-        predicted_row=states + joint,
-        predicted=members[:, states + joint :],
-        flat=padded.reshape(groups, height * width)[:, : (states + joint) * width],
+        joint=joint,
+        predicted_row=predicted_row,
+        predicted=members[:, predicted_row:],
+        flat=padded.reshape(groups, height * width)[:, : predicted_row * width],
         count=layout.members,
         team=as_team(layout.team),
         start=problem.start,
@@ -103,28 +105,27 @@ class Groups:
         parameters: Array | None = None,
         *,
         is_shared: bool = True,
+        lagged: int = 0,
         is_mixed: bool = False,
         shapes_noise: bool = True,
+        wants_exact_moments: bool = True,
         analysis: AnalysisMaker | None = None,
     ) -> None:
         self.problem, self.layout, self.readings = problem, layout, readings
         self._settings, self._seed, self._is_shared = settings, seed, is_shared
         self.joint = problem.parameters.count if parameters is None else 0
         self.innovation = choose_innovation(problem, settings.innovation)
-        self.ensemble = ensemble = _allocate(problem, layout, self.joint)
+        self.ensemble = ensemble = _allocate(problem, layout, self.joint, lagged)
         self.members, (groups, local), size = ensemble.members, layout.local.shape, problem.observed
         self._shapes_noise, self._rates = shapes_noise, np.zeros(self.members.shape[:2])
         self.scores, self.tallies = np.zeros((groups, 3)), np.zeros((groups, TALLIES, size))
         self.weights = np.full(layout.groups, 1 / layout.groups)
         self.pause = np.zeros(1, bool)
-        self._room = room_for_exact_moments(layout.members, False)
-        tight = room_for_exact_moments(layout.members, True)
-        if problem.states < tight and self._room < 2 * self.members.shape[1] and not is_mixed:
-            self._room = tight if not self.joint and problem.is_linear else self._room
+        self._room = self._room_for_noise(is_mixed) if wants_exact_moments and shapes_noise else 0
 
         if parameters is None:
             drawn = problem.parameters.unbounded(matched_scores(self.joint, layout.members, seed))
-            self.members[:, problem.states : ensemble.predicted_row] = drawn[
+            self.members[:, problem.states : problem.states + self.joint] = drawn[
                 :, layout.local.members
             ]
             refresh_parameters(ensemble)
@@ -145,6 +146,12 @@ class Groups:
         chosen = analysis(row, lambda: self._kalman(row)) if analysis else self._kalman(row)
         self.engine = self._assemble(row, chosen, may_lose_groups=parameters is not None)
         self._totals: list[str] = []
+
+    def _room_for_noise(self, is_mixed: bool) -> int:
+        usual, tight = (room_for_exact_moments(self.layout.members, each) for each in (False, True))
+        would_gain = self.problem.states < tight and usual < 2 * self.members.shape[1]
+        may_be_tight = would_gain and not (is_mixed or self.joint) and self.problem.is_linear
+        return tight if may_be_tight else usual
 
     def _local_parameters(self, unbounded: Array | None) -> Array:
         """The `a` of each local group, which its members are given too."""
@@ -178,7 +185,9 @@ class Groups:
         if len(noisy := noisy_components(covariance)):
             draws = self._draws(Purpose.START, len(noisy), self.joint + len(noisy) - 1)
             ensemble.draws -= 1  # The start has a stream of its own, and is its step 0.
-            scale = draw(draws, ensemble, 0, len(noisy), ensemble.states, ensemble.predicted_row, 0)
+            scale = draw(
+                draws, ensemble, 0, len(noisy), ensemble.states, ensemble.states + self.joint, 0
+            )
             stack, is_wild = covariance.stack_for_groups(a)
             add_mapped(root_map(stack, noisy, len(self.members)), scale, draws.values, self.members)
             self._lose(is_wild)
@@ -281,6 +290,16 @@ class Groups:
     def averaged_tallies(self) -> Array:
         weights = self.weights[self.layout.local.groups] * self.layout.team.is_root
         return self.layout.comm.sum(np.einsum("g,g...->...", weights, self.tallies, order="C"))
+
+    def moments_of(self, rows: Array) -> tuple[Array, Array]:
+        """Each local group's mean, as a column, and covariance."""
+        team, count, values = self.layout.team, self.layout.members, self.members[:, rows]
+        mean = team.sum(values.sum(axis=2, keepdims=True)) / count
+        values -= mean
+        return mean, team.sum(values @ values.swapaxes(1, 2)) / (count - 1)
+
+    def copy_rows(self, rows: Array, targets: Array) -> None:
+        self.members[:, targets] = self.members[:, rows]
 
     def state_means(self, rows: slice) -> Array:
         """Of each local group."""

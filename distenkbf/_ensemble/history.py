@@ -84,7 +84,7 @@ def record(history: History, time: float) -> None:
     groups, _, width = own.shape
     states, first = ensemble.states, ensemble.states + natural.shape[1]
     history.measure_states()
-    if ensemble.predicted_row > states:
+    if ensemble.joint:
         row_moments(ensemble, natural, own[:, :, states:first])
     else:
         for i in range(first - states):

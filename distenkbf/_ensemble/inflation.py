@@ -88,9 +88,12 @@ def inflate(inflation: Inflation, reading: Vector) -> None:
     # Noise may have come since the update, so the means are taken afresh.
     means = inflation.ensemble.means[:, : rows.shape[1]]
     row_means(inflation.ensemble, rows, means)
+    first_lagged = inflation.ensemble.states + inflation.ensemble.joint
     for g in range(len(rows)):
         for i in range(rows.shape[1]):
             factor, before, after = inflation.factor, moments[g, 1, i], moments[g, 3, i]
-            if not is_read[inflation.first + i]:
+            if first_lagged <= inflation.first + i < inflation.ensemble.predicted_row:
+                factor = 1.0
+            elif not is_read[inflation.first + i]:
                 factor = min(factor, math.sqrt(before / after)) if before > after > 0 else 1.0
             _stretch(rows[g, i], means[g, i, 0], factor)

@@ -36,8 +36,8 @@ _MAGNIFIED = 2.0**130
 _TILE = 16
 
 
-def kalman_layout(problem: Problem, comm: Comm, groups: int) -> Layout:
-    return Layout(comm, groups, problem.states + problem.observed + 1, splits=False)
+def kalman_layout(problem: Problem, comm: Comm, groups: int, lagged: int = 0) -> Layout:
+    return Layout(comm, groups, problem.states + lagged + problem.observed + 1, splits=False)
 
 
 def why_not_kalman(
@@ -109,7 +109,7 @@ def _add_block(weight: float, source: Stack, first: int, target: Stack) -> None:
 def _add_covariance(spreading: _Spreading) -> None:
     weight, matrix = _MAGNIFIED * spreading.call.dt, spreading.call.out
     _add_block(weight, spreading.model, 0, matrix)
-    _add_block(weight, spreading.error, spreading.model.shape[1], matrix)
+    _add_block(weight, spreading.error, matrix.shape[1] - spreading.error.shape[1], matrix)
 
 
 class _Conditioning(Record):
@@ -120,7 +120,11 @@ class _Conditioning(Record):
 @kernel
 def _score(conditioning: _Conditioning) -> None:
     space, row = conditioning.space, conditioning.space.row
-    reading, predicted, first = row.readings.reading, row.ensemble.predicted, row.ensemble.states
+    reading, predicted, first = (
+        row.readings.reading,
+        row.ensemble.predicted,
+        row.ensemble.predicted_row,
+    )
     for g in range(len(predicted)):
         for i in range(len(reading)):
             miss = reading[i] - predicted[g, i, -1]
@@ -157,7 +161,7 @@ def _update(conditioning: _Conditioning) -> None:
 @kernel
 def _clear_columns(conditioning: _Conditioning) -> None:
     row = conditioning.space.row
-    members, carried, first = row.ensemble.members, row.readings.carried, row.ensemble.states
+    members, carried, first = row.ensemble.members, row.readings.carried, row.ensemble.predicted_row
     if not row.readings.carries:
         fill(members[:, :, first:-1], 0.0)
     for k in range(len(carried) if row.readings.carries else 0):
@@ -194,8 +198,11 @@ class KalmanGroups(Groups):
         seed: int,
         readings: Readings,
         parameters: Array,
+        lagged: int = 0,
     ) -> None:
-        super().__init__(problem, settings, layout, seed, readings, parameters, is_mixed=True)
+        super().__init__(
+            problem, settings, layout, seed, readings, parameters, lagged=lagged, shapes_noise=False
+        )
 
     @property
     def snapshot_members(self) -> int:
@@ -249,7 +256,11 @@ class KalmanGroups(Groups):
             super()._assemble(row, analysis, may_lose_groups),
             self.problem.functions,
         )
-        states, size = self.problem.states, self.members.shape[1]
+        states, first, size = (
+            self.problem.states,
+            self.ensemble.predicted_row,
+            self.members.shape[1],
+        )
         x, a, p = self.members[:, :states], self.ensemble.natural, self.ensemble.predicted
 
         def on_both_sides(whole: Function, own: Function, first: int, stop: int) -> Function:
@@ -259,9 +270,9 @@ class KalmanGroups(Groups):
             return Function(call=mapping.call, run=Pointer(_map_both_sides, mapping))
 
         of_states = functions.advance(x[..., :states], a[..., :states])
-        of_readings = functions.observe(*(rows[..., states:size] for rows in (x, a, p)))
+        of_readings = functions.observe(*(rows[..., first:size] for rows in (x, a, p)))
         engine.advance = on_both_sides(engine.advance, of_states, 0, states)
-        engine.observe = on_both_sides(engine.observe, of_readings, states, size)
+        engine.observe = on_both_sides(engine.observe, of_readings, first, size)
         spreading = self._spreading
         engine.add_covariance = Function(
             call=spreading.call, run=Pointer(_add_covariance, spreading)
@@ -271,6 +282,14 @@ class KalmanGroups(Groups):
         moments = _Moments(members=self.members, out=engine.history.own[..., :states])
         engine.history.measure_states = Pointer(_measure, moments)
         return engine
+
+    def moments_of(self, rows: Array) -> tuple[Array, Array]:
+        values = self.members[:, rows]
+        return values[..., -1:], values[..., rows] / _MAGNIFIED
+
+    def copy_rows(self, rows: Array, targets: Array) -> None:
+        super().copy_rows(rows, targets)
+        self.members[..., targets] = self.members[..., rows]
 
     def state_means(self, rows: slice) -> Array:
         return self.members[:, rows, -1]

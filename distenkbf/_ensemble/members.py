@@ -1,7 +1,8 @@
 """This rank's members, and what is done to them all alike.
 
 `members` is (group, row, member). Its rows are the state X, then any parameters A that are
-estimated with it, then the reading P that each member predicts for the row of data in hand.
+estimated with it, then any of a smoother's, then the reading P that each member predicts for the
+row of data in hand. A is unbounded; `natural` has the model's own `a`, fixed entries included.
 """
 
 from .._kernels.compile import kernel, swapped
@@ -17,6 +18,7 @@ LARGEST_STATE = 1e100
 class Ensemble(Record):
     members: Stack
     states: int
+    joint: int
     predicted_row: int
     predicted: Stack  # the rows from there on
     flat: Matrix  # each group's rows before there, end to end, with zeros for padding

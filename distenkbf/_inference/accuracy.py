@@ -29,6 +29,10 @@ _DOUBTED_SHAPE, _DOUBTED_GAIN = 0.5, 10.0
 # Of a pass for one group, in nominal seconds: the dearest that is chosen unasked, and a cheap one.
 _DEAREST_PASS, _CHEAP_PASS = 0.25, 0.005
 _MOST_MEMBERS = 1024
+_UNSTABLE = (
+    "With other noise or more members the model diverges at these parameters, so the answer "
+    "favours those at which it happens to survive. Give a smaller filter.dt, or mend the model."
+)
 
 
 class Change(NamedTuple):
@@ -208,6 +212,11 @@ def judge(search: Search, ladder: Ladder, settings: HybridSettings) -> Script[Ve
     if not _is_free_of_noise(search, present, settings):
         noise = yield from _noise(search, draws, present)
         shape = yield from _check_shape(search, draws, noise, settings)
+    if math.isinf(noise.shift + shape.shift):
+        # More members have found where the step is unstable.
+        if step := ladder.after(present.step):
+            return Verdict(present._replace(step=step), math.inf, 0.0, [_UNSTABLE])
+        return Verdict(present, 0.0, 0.0, [_UNSTABLE])
     is_misshapen = shape.shift > _DOUBTED_SHAPE or shape.evidence > _DOUBTED_GAIN
     if not settings.refine_members:
         # No number of members mends a forecast that is not Gaussian.

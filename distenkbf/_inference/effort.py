@@ -17,6 +17,8 @@ _NANOSECOND = 1e-9
 _FEWEST_MEMBERS = 16
 # An ensemble for replays may grow unasked until it holds this many values.
 LARGEST_GROUP = 2**22
+# The Python of a feedback filter, for a member, a state and a row.
+FEEDBACK_WORK = 4e-7
 
 
 def steps_in(problem: Problem, step: Step) -> int:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._arrays import Array
-from .._problem.kinds import KINDS, Kind
+from .._problem.kinds import Kind
 
 # A departure must be both beyond chance and large enough to matter.
 _FALSE_ALARMS = 0.001
@@ -127,9 +127,8 @@ def _odd_shapes(arrays: dict[str, Array]) -> list[str]:
     return []
 
 
-def assess(arrays: dict[str, Array], settings: dict[str, Any]) -> dict[str, Any]:
-    """How well the model fits. `settings` are the run file's tables."""
-    kind, members = KINDS[settings["observations"]["kind"]], settings["filter"].get("members")
+def assess(arrays: dict[str, Array], kind: Kind, members: int | None) -> dict[str, Any]:
+    """How well the model fits."""
     used = arrays["innovation_count"] >= _FEWEST
     if not used.any():
         return {"verdict": "unknown", "size": None, "autocorrelation": None, "advice": []}

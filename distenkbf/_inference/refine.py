@@ -16,6 +16,7 @@ from .effort import exact_members, first_fidelity
 from .lost import lost_region_doubts
 from .sampling import Part, pareto_k
 from .search import Search
+from .smoothing import smooth
 from .steps import Ladder
 from .tasks import Answer, Conclusion, Fidelity, Last, Online, Script, as_lines, has_diverged
 
@@ -120,7 +121,7 @@ def _for_states(problem: Problem, settings: HybridSettings, fidelity: Fidelity) 
 
 
 def refined_run(
-    problem: Problem, settings: HybridSettings, ladder: Ladder, seed: int
+    problem: Problem, settings: HybridSettings, ladder: Ladder, seed: int, smooths: bool
 ) -> Script[Conclusion]:
     online = yield Online(ladder.first, may_diverge=True)
     search = Search(problem, settings, first_fidelity(problem, settings, ladder.first, seed))
@@ -140,10 +141,16 @@ def refined_run(
         _datasets(search, verdict, weights),
     )
     groups = equally_weighted(pool.points, weights, draws)
-    last = yield Last(groups, fidelity, datasets)
-    heights = last["values"] - (groups**2).sum(axis=0) / 2
+    last = yield Last(groups, fidelity, datasets, may_diverge=True)
+    heights = last.get("values", np.nan) - (groups**2).sum(axis=0) / 2
     if not np.ptp(heights) < np.ptp(pool.values[picks]) + search.size + 6:
         # Transport averages, which can leave a curved ridge or fall between two modes.
-        yield Last(draws, fidelity, datasets)
+        groups = draws
+        last = yield Last(groups, fidelity, datasets, may_diverge=fidelity != search.fidelity)
+    if has_diverged(last):
+        fidelity = search.fidelity
+        yield Last(groups, fidelity, datasets)
     doubts = search.doubts() + verdict.doubts + lost_region_doubts(problem, search.explored, pool)
+    if smooths:
+        doubts += yield from smooth(problem, settings, fidelity, groups)
     return Conclusion({}, doubts)

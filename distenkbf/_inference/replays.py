@@ -43,9 +43,9 @@ class Layouts:
         self._comm = comm
         self._made: dict[tuple[int, int, bool], Layout] = {}
 
-    def of(self, problem: Problem, fidelity: Fidelity, groups: int) -> Layout:
+    def of(self, problem: Problem, fidelity: Fidelity, groups: int, lagged: int = 0) -> Layout:
         if not fidelity.members:
-            return kalman_layout(problem, self._comm, groups)
+            return kalman_layout(problem, self._comm, groups, lagged)
         # A whole group's digits are the same on any rank count, and a search builds on them.
         splits = _values_a_group(problem, fidelity) > _BATCH_VALUES and not fidelity.uses_kernels
         key = groups, fidelity.members, splits
@@ -55,7 +55,10 @@ class Layouts:
 
 
 class Replay(Filter):
-    """A group for each column of normal scores. A wild one is lost, and the rest go on."""
+    """A group for each column of normal scores. A wild one is lost, and the rest go on.
+
+    Without scores it is one group whose members carry the parameters.
+    """
 
     layout: Layout
 
@@ -66,14 +69,16 @@ class Replay(Filter):
         fidelity: Fidelity,
         layout: Layout,
         time: float,
-        scores: Array,
+        scores: Array | None,
+        lagged: int = 0,
     ) -> None:
         super().__init__(problem, time, fidelity.step.dt)
         # Replays must all see the same data, so they repeat the online pass's choices.
         self.readings.limits, self.layout = np.empty(0), layout
         if not fidelity.members:
             settings = settings.model_copy(update={"state_filter": "kalman_bucy"})
-        unbounded, problem.functions.forgives = problem.parameters.unbounded(scores), True
+        unbounded = None if scores is None else problem.parameters.unbounded(scores)
+        problem.functions.forgives = True
         try:
             self.groups = state_filters(
                 problem,
@@ -84,6 +89,7 @@ class Replay(Filter):
                 unbounded,
                 False,
                 kernel_analysis if fidelity.uses_kernels else None,
+                lagged,
             )
         finally:
             problem.functions.forgives = False

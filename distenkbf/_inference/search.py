@@ -14,7 +14,7 @@ from .._ensemble.weights import normalised, weighted_mean_and_std
 from .._problem.problem import Problem
 from .._problem.settings import HybridSettings
 from .climbing import Climb, climb_all, points_a_round, spread_out
-from .effort import work_of
+from .effort import FEEDBACK_WORK, work_of
 from .sampling import Part, Pool, pareto_k, prior_part
 from .tasks import Fidelity, Likelihoods, Script
 
@@ -27,8 +27,6 @@ _WANTED_SIZE, _LARGEST_K = 400, 0.7
 _NEGLIGIBLE = -8.0
 # No point may hold more than this share of a variance, while more draws can be afforded.
 _LARGEST_SHARE = 0.05
-# The Python of a feedback filter, in nominal seconds for a member, a state and a row.
-_FEEDBACK_WORK = 4e-7
 
 
 class Search:
@@ -55,7 +53,7 @@ class Search:
     def work_at(self, fidelity: Fidelity) -> float:
         work = work_of(self.problem, fidelity, min(self._groups or 256, 256))
         if self._settings.state_filter == "feedback_particle":
-            work += _FEEDBACK_WORK * fidelity.members * self.problem.states * self._rows
+            work += FEEDBACK_WORK * fidelity.members * self.problem.states * self._rows
         return work
 
     @property
@@ -152,8 +150,8 @@ class Search:
             is_ample = self.pool.effective_size >= _WANTED_SIZE
             if has_converged and is_ample and self.influence().max() < _LARGEST_SHARE:
                 return
-            limit = (0.8 if has_converged else 3) * self.affordable
-            if self._spent >= limit or (has_converged and is_ample and attempt >= 8):
+            limit = (1 if has_converged else 3) * self.affordable
+            if self._spent + count > limit or (has_converged and is_ample and attempt >= 8):
                 return
             self.parts = self._refitted(self.parts)
 

@@ -8,9 +8,11 @@ import numpy as np
 from .._ensemble.analysis import LOG_TWO_PI
 from .._ensemble.weights import effective_size, normalised, weighted_mean_and_std
 from .._mixture.lattice import stratified_normals
+from .._mixture.transport import equally_weighted
 from .._problem.problem import Problem
 from .._problem.settings import EnsembleSettings, Recipe
-from .effort import exact_members, first_fidelity, work_of
+from .effort import FEEDBACK_WORK, exact_members, first_fidelity, work_of
+from .smoothing import smooth
 from .steps import CHOSEN_SHIFT, DOUBTED_SHIFT, Ladder
 from .tasks import (
     Answer,
@@ -53,7 +55,9 @@ class _Run(NamedTuple):
     def work(self, step: Step) -> float:
         work = work_of(self.problem, Fidelity(step, self.method.members or 0, 0), company=1)
         # The other methods return to Python for each row.
-        return work + 1e-4 * self.rows * (self.method.name not in ("enkbf", "hybrid"))
+        values = (self.method.members or 0) * self.problem.states
+        a_row = {"enkbf": 0, "hybrid": 0, "feedback_particle": 3e-4 + FEEDBACK_WORK * values}
+        return work + self.rows * a_row.get(self.method.name, 1e-4 + 3e-8 * values)
 
 
 def _shift(problem: Problem, one: Answer, other: Answer) -> _Shift:
@@ -185,7 +189,25 @@ def _evidence_noise(run: _Run, step: Step, online: Answer) -> Script[float]:
     return math.sqrt(np.isfinite(problem.data.values).sum() / members) / (10 if is_exact else 1)
 
 
-def single_run(problem: Problem, method: Recipe, ladder: Ladder, seed: int) -> Script[Conclusion]:
+def _smooth(run: _Run, step: Step, online: Answer) -> Script[list[str]]:
+    """Over draws from the parameters' posterior, unless they drift or are too many."""
+    problem, settings, scores = run.problem, run.method.as_hybrid, None
+    if not problem.parameters.count:
+        scores = np.empty((0, 1))
+    elif "scores" in online and not any(run.method.random_walk.values()):
+        points, weights = online["scores"], online["weights"]
+        shares = (np.arange(settings.groups) + 0.5) / settings.groups
+        places = points[
+            :, np.minimum(np.searchsorted(np.cumsum(weights), shares), len(weights) - 1)
+        ]
+        scores = equally_weighted(points, weights, places)
+    members = 0 if run.method.has_exact_states else run.method.members or 0
+    return (yield from smooth(problem, settings, Fidelity(step, members, run.seed), scores))
+
+
+def single_run(
+    problem: Problem, method: Recipe, ladder: Ladder, seed: int, smooths: bool
+) -> Script[Conclusion]:
     run, settings = _Run(problem, method, seed), method.settings
     step, step_error, doubts = ladder.first, 0.0, list[str]()
     rows = math.ceil(run.rows * min(1, max(_FREE_FOR_STEP / max(run.work(step), 1e-9), 1 / 16)))
@@ -207,4 +229,6 @@ def single_run(problem: Problem, method: Recipe, ladder: Ladder, seed: int) -> S
             doubts += found
     if noise is None:
         noise = yield from _evidence_noise(run, step, online)
+    if smooths:
+        doubts += yield from _smooth(run, step, online)
     return Conclusion({"log_evidence_error": np.array(math.hypot(noise, step_error))}, doubts)

@@ -55,7 +55,7 @@ class Ladder:
 
     def doubt(self, step: Step, shift: float, estimate: str) -> str:
         moves = (
-            f"moves {estimate} by {shift:.2g} sd{' or more' * (shift > 1)}"
+            f"moves {estimate} by {shift:.2g} sd{' or more' if shift > 1 else ''}"
             if shift < 100
             else "changes the answer wholly"
         )

@@ -60,9 +60,17 @@ class Last(NamedTuple):
     scores: Array
     fidelity: Fidelity
     datasets: dict[str, Array]
+    may_diverge: bool = False
 
 
-Task = Online | Trial | Likelihoods | Last
+class Smooth(NamedTuple):
+    """The recorded states given all the data, over posterior draws or else a joint ensemble."""
+
+    scores: Array | None
+    fidelity: Fidelity
+
+
+Task = Online | Trial | Likelihoods | Last | Smooth
 Answer = dict[str, Array]
 T = TypeVar("T")
 Script = Generator[Task, Answer, T]

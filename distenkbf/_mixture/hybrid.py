@@ -38,16 +38,18 @@ def state_filters(
     layout: Layout,
     seed: int,
     readings: Readings,
-    parameters: Array,
+    parameters: Array | None,
     is_online: bool,
     analysis: AnalysisMaker | None = None,
+    lagged: int = 0,
 ) -> Groups:
     """A group for each column of parameters.
 
     Replays always share their noise: that is what makes the likelihood smooth.
     """
     if settings.state_filter == "kalman_bucy":
-        return KalmanGroups(problem, settings, layout, seed, readings, parameters)
+        assert parameters is not None
+        return KalmanGroups(problem, settings, layout, seed, readings, parameters, lagged)
     is_shared = settings.noise == "shared" or not is_online
     own: EnsembleSettings = settings
     if settings.state_filter == "feedback_particle":
@@ -58,6 +60,7 @@ def state_filters(
     return Groups(
         problem, own, layout, seed, readings, parameters,
         is_shared=is_shared, is_mixed=is_online and settings.threshold > 0, analysis=analysis,
+        wants_exact_moments=settings.state_filter == "enkbf", lagged=lagged,
     )  # fmt: skip
 
 

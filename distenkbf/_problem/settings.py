@@ -109,6 +109,18 @@ class Recipe:
         return not any(self.random_walk.values()) if settings.refine is None else settings.refine
 
     @property
+    def as_hybrid(self) -> HybridSettings:
+        """The settings for replays, which any method may make."""
+        settings = self.settings
+        if isinstance(settings, HybridSettings):
+            return settings
+        return (
+            HybridSettings(**dict(settings))
+            if isinstance(settings, EnsembleSettings)
+            else HybridSettings()
+        )
+
+    @property
     def has_exact_states(self) -> bool:
         settings = self.settings
         return isinstance(settings, HybridSettings) and settings.state_filter == "kalman_bucy"

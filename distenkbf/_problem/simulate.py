@@ -58,15 +58,21 @@ class _Walker(Record):
 
 
 @kernel
-def _kicks(walker: _Walker, t: float, noise: Matrix) -> Matrix:
-    """With a sigma, `noise` is Brownian, and this is what it does to the present state."""
+def _take_sigma(walker: _Walker, t: float, noise: Matrix) -> None:
+    """With a sigma, `noise` is Brownian: find what it does to the present state."""
     diffusion = walker.diffuse.call
-    if not len(diffusion.out):
-        return noise
-    for i in range(len(noise)):
-        assign(diffusion.noise[0, i], noise[i])
-    apply(walker.diffuse, t, 1.0)
-    return diffusion.out[0]
+    if len(diffusion.out):
+        for i in range(len(noise)):
+            assign(diffusion.noise[0, i], noise[i])
+        apply(walker.diffuse, t, 1.0)
+
+
+@kernel
+def _kick(walker: _Walker, noise: Matrix) -> None:
+    x, diffused = walker.advance.call.x[0], walker.diffuse.call.out
+    kicks = diffused[0] if len(diffused) else noise
+    for i in range(len(x)):
+        assign_line(x[i], x[i], 1.0, kicks[i])
 
 
 @kernel
@@ -77,14 +83,16 @@ def _walk(
     x = walker.advance.call.x[0]
     for step in range(len(starts)):
         t, dt = starts[step], dts[step]
-        kicks = _kicks(walker, t, early[step] if len(early) else late[step])
-        for i in range(len(x) if len(early) else 0):
-            assign_line(x[i], x[i], 1.0, kicks[i])
-        apply(walker.advance, t, dt)
         if len(early):
-            kicks = _kicks(walker, t + dt, late[step])
+            _take_sigma(walker, t, early[step])
+            _kick(walker, early[step])
+            apply(walker.advance, t, dt)
+            _take_sigma(walker, t + dt, late[step])
+        else:
+            _take_sigma(walker, t, late[step])
+            apply(walker.advance, t, dt)
+        _kick(walker, late[step])
         for i in range(len(x)):
-            assign_line(x[i], x[i], 1.0, kicks[i])
             assign(path[step, i], x[i])
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from .._arrays import Array
 from .._ensemble.weights import weighted_mean_and_std
 from .._inference.health import assess
+from .._problem.kinds import KINDS
 from .._storage.results import Contents
 
 _LISTED_TIMES = 1000
@@ -67,11 +68,13 @@ def _estimates(contents: Contents, reached: int, is_finished: bool) -> dict[str,
     return found
 
 
-def _twin_scores(arrays: dict[str, Array], reached: int) -> dict[str, float] | None:
+def _twin_scores(
+    arrays: dict[str, Array], reached: int, name: str = "state"
+) -> dict[str, float] | None:
     """Time means, leaving out the first tenth, while the filter settles."""
     rows = slice(reached // 10, reached)
-    misses = arrays["state_mean"][rows] - arrays["truth_state"][rows]
-    std = arrays["state_std"][rows]
+    misses = arrays[f"{name}_mean"][rows] - arrays["truth_state"][rows]
+    std = arrays[f"{name}_std"][rows]
     known = np.isfinite(misses).all(axis=1)
     if not known.any():
         return None
@@ -106,7 +109,9 @@ def summarise(contents: Contents) -> dict[str, Any]:
             "values_missing": attributes["values_missing"],
             "dropped_times": dropped[:_LISTED_TIMES],
         },
-        "health": assess(arrays, settings),
+        "health": assess(
+            arrays, KINDS[settings["observations"]["kind"]], settings["filter"].get("members")
+        ),
         "warnings": attributes["warnings"].splitlines(),
         "notes": attributes["notes"].splitlines(),
     }
@@ -144,4 +149,14 @@ def summarise(contents: Contents) -> dict[str, Any]:
         )
     if "truth_state" in arrays:
         summary["twin"] = _twin_scores(arrays, reached)
+        if "smoothed_mean" in arrays:
+            summary["smoothed_twin"] = _twin_scores(arrays, reached, "smoothed")
+    if (
+        "forecast_time" in arrays
+        and len(arrays["state"]) <= 8
+        and np.isfinite(arrays["forecast_mean"]).all()
+    ):
+        summary["forecast"] = {"time": float(arrays["forecast_time"][-1])} | {
+            kind: arrays[f"forecast_{kind}"][-1].tolist() for kind in ("mean", "std")
+        }
     return summary

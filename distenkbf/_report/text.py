@@ -79,11 +79,10 @@ def summary_text(summary: dict[str, Any]) -> str:
             lines.append(
                 f"{name} has separate modes, which one mean and sd hide: {', '.join(parts)}"
             )
-    if state := summary.get("final_state"):
-        lines.append(
-            f"State at t = {summary['time']:g}: "
-            f"{', '.join(map(plus_minus, state['mean'], state['std']))}"
-        )
+    for label, key in (("State", "final_state"), ("Forecast", "forecast")):
+        if state := summary.get(key):
+            values = ", ".join(map(plus_minus, state["mean"], state["std"]))
+            lines.append(f"{label} at t = {state.get('time', summary['time']):g}: {values}")
     lines.append(f"Log evidence: {_evidence(summary)} ({summary['method']})")
     if refinement := summary.get("refinement"):
         outcome = "converged" if refinement["converged"] else "NOT converged"
@@ -104,11 +103,12 @@ def summary_text(summary: dict[str, Any]) -> str:
     lines.append(
         counts + f"; {rows['values_missing']} values missing in all" * (rows["values_missing"] > 0)
     )
-    if twin := summary.get("twin"):
-        lines.append(
-            f"State against truth: RMSE {twin['rmse']:.3g}, spread {twin['spread']:.3g}, 95% "
-            f"coverage {twin['coverage_95']:.1%}"
-        )
+    for label, key in (("State", "twin"), ("Smoothed state", "smoothed_twin")):
+        if twin := summary.get(key):
+            lines.append(
+                f"{label} against truth: RMSE {twin['rmse']:.3g}, spread {twin['spread']:.3g}, 95% "
+                f"coverage {twin['coverage_95']:.1%}"
+            )
     if health["size"] is not None:
         lines.append(
             f"Health: {health['verdict']} (innovation size {health['size']:.2f}, autocorrelation "

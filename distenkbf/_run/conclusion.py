@@ -41,8 +41,11 @@ def filter_doubts(contents: Contents, filter: Filter, method: Recipe) -> list[st
     return found
 
 
-def closing_doubts(contents: Contents, problem: Problem) -> list[str]:
+def closing_doubts(contents: Contents, problem: Problem, method: Recipe) -> list[str]:
     found = doubts.gate_doubts(contents.arrays["row_dropped"]) if problem.sensor.gate else []
+    if np.isnan(contents.arrays.get("forecast_mean", 0)).any():
+        found.append("The forecast diverged, so it is empty. Shorten output.forecast.")
     return found + [
-        MISFIT + advice for advice in assess(contents.arrays, contents.settings)["advice"]
+        MISFIT + advice
+        for advice in assess(contents.arrays, problem.kind, method.members)["advice"]
     ]

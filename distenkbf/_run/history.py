@@ -7,6 +7,7 @@ import numpy as np
 
 from .._arrays import BLOCK_VALUES, Array
 from .._ensemble.filter import Filter, Rows
+from .._inference.forecasting import Horizon
 from .._parallel.comm import Comm
 from .._parallel.layout import Share
 from .._problem.data import Data, kept_rows
@@ -35,9 +36,12 @@ def owned_share(comm: Comm, filter: Filter) -> Share:
 
 
 class Schedule:
-    """The rows that enter the history, and those at which the ensemble is kept."""
+    """The rows that enter the history, those at which the ensemble is kept, and what follows."""
 
-    def __init__(self, rows: int, every: int, snapshots: int) -> None:
+    def __init__(
+        self, rows: int, every: int, snapshots: int, smooths: bool, horizon: Horizon | None
+    ) -> None:
+        self.smooths, self.horizon = smooths, horizon
         self.every, self.kept = every, kept_rows(rows, every)
         self.snapshots = np.unique(
             np.round(np.linspace(rows - 1, 0, min(snapshots, rows), endpoint=snapshots >= rows))
@@ -78,6 +82,12 @@ def plan_contents(filter: Filter, data: Data, schedule: Schedule, is_refined: bo
         add(name, "time", "state")
     for name in ("posterior_state_mean", "posterior_state_std") * is_refined:
         add(name, "state")
+    for name in ("smoothed_mean", "smoothed_std") * schedule.smooths:
+        add(name, "time", "state")
+    if schedule.horizon:
+        add_axis("forecast_time", schedule.horizon.times)
+        add("forecast_mean", "forecast_time", "state")
+        add("forecast_std", "forecast_time", "state")
     if filter.layout and len(schedule.snapshots):
         add_axis("snapshot", len(schedule.snapshots))
         add_axis("group", filter.layout.groups)

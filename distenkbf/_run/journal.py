@@ -13,6 +13,7 @@ from .._inference.tasks import (
     Likelihoods,
     Online,
     Script,
+    Smooth,
     Task,
     Trial,
 )
@@ -22,18 +23,18 @@ from .._problem.model import INTEGRATORS
 
 def signature(task: Task) -> Array:
     """Numbers that tell tasks apart, and that rounding on another processor hardly changes."""
-    kind = [Online, Trial, Likelihoods, Last].index(type(task))
+    kind = [Online, Trial, Likelihoods, Last, Smooth].index(type(task))
     step = task.step if isinstance(task, Online | Trial) else task.fidelity.step
     found = [kind, INTEGRATORS.index(step.integrator), np.log(step.dt or 1), step.halvings]
     if isinstance(task, Trial):
         found += [task.seed % 2**20, task.rows, task.members or 0]
-    if isinstance(task, Likelihoods | Last):
-        scores = task.scores
+    if isinstance(task, Likelihoods | Last | Smooth):
+        scores = np.zeros(0) if task.scores is None else task.scores
         found += [
             task.fidelity.seed % 2**20,
             task.fidelity.members,
             scores.size,
-            abs(scores).mean(),
+            abs(scores).sum() / (1 + scores.size),
         ]
         found += [task.fidelity.uses_kernels]
     if isinstance(task, Online):

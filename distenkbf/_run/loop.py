@@ -6,8 +6,10 @@ import uuid
 from .._ensemble.filter import State
 from .._errors import InputError, RunError
 from .._inference.factory import expected_work, require_memory, require_refinable
+from .._inference.forecasting import Horizon
 from .._inference.refine import refined_run
 from .._inference.single import single_run
+from .._inference.smoothing import is_cheap_to_smooth, require_smoothable
 from .._inference.steps import Ladder, plan_ladder
 from .._inference.tasks import Conclusion, Script
 from .._parallel.comm import Comm
@@ -67,7 +69,15 @@ class Run:
         self._data, self._ready = data, {first: filter}
         rows, output = len(data.times), request.output
         every = output.every or default_every(rows, problem.states + problem.observed)
-        self._schedule = Schedule(rows, every, output.snapshots if filter.layout else 0)
+        smooths, groups = output.smooth, method.as_hybrid.groups
+        if smooths is None:
+            smooths = method.refines and is_cheap_to_smooth(problem, method, first, groups)
+        elif smooths:
+            require_smoothable(problem, method)
+        horizon = Horizon(data.times, output.forecast, method) if output.forecast else None
+        self._schedule = Schedule(
+            rows, every, output.snapshots if filter.layout else 0, smooths, horizon
+        )
         self._resolved = resolved_settings(
             request, filter.resolved | {"refine": method.refines}, every
         )
@@ -80,8 +90,8 @@ class Run:
         method, seed = self._request.method, self._request.seed
         if method.refines:
             assert isinstance(method.settings, HybridSettings)
-            return refined_run(self._problem, method.settings, ladder, seed)
-        return single_run(self._problem, method, ladder, seed)
+            return refined_run(self._problem, method.settings, ladder, seed, self._schedule.smooths)
+        return single_run(self._problem, method, ladder, seed, self._schedule.smooths)
 
     def complete(self) -> Contents:
         comm, request, stored = self._comm, self._request, self._stored
@@ -140,7 +150,7 @@ class Run:
         if stored and identity.has_same_data(stored, planned):
             run, checkpoint = stored.attributes["run"], checkpoints.checkpoint_path(path)
             state = comm.on_root(lambda: checkpoints.read_state(checkpoint, run))
-            store = FileStore(comm, path, destination.claim, stored.attributes)
+            store = FileStore(comm, path, destination.claim, stored)
             if planned.dimensions.keys() - stored.dimensions.keys():
                 store.revise(lambda contents: add_missing(contents, planned))
             return store, run, state
@@ -152,7 +162,7 @@ class Run:
         with slabs.writing(path, InputError):
             comm.on_root(lambda: create_file(path, planned))
             self._remove_checkpoint()
-        return FileStore(comm, path, destination.claim, planned.attributes), run, None
+        return FileStore(comm, path, destination.claim, planned), run, None
 
     def _remove_checkpoint(self) -> None:
         if destination := self._destination:
@@ -161,7 +171,7 @@ class Run:
     def _finish(self, store: MemoryStore | FileStore, conclusion: Conclusion) -> Contents:
         store.write(conclusion.datasets)
         contents = store.contents()
-        found = conclusion.doubts + closing_doubts(contents, self._problem)
+        found = conclusion.doubts + closing_doubts(contents, self._problem, self._request.method)
         closing = {"warnings": "\n".join(found), "status": "finished"}
         store.mark(**closing)
         contents.attributes |= closing

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
-from pydantic import NonNegativeFloat, NonNegativeInt, PositiveInt
+from pydantic import NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt
 
 from .._errors import InputError
 from .._parallel.comm import Comm
@@ -18,6 +18,8 @@ from . import signals
 class OutputSettings(Table):
     every: PositiveInt | None = None
     snapshots: NonNegativeInt = 1
+    smooth: bool | None = None
+    forecast: PositiveFloat | None = None
     checkpoint_seconds: NonNegativeFloat = 600.0
 
 

@@ -2,19 +2,24 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
+from typing import TypeVar
 
 import numpy as np
 
 from .._arrays import Array
-from .._ensemble.filter import Filter, Rows, State
+from .._ensemble.filter import Filter, Rows, State, divergence
 from .._errors import Diverged
 from .._inference.factory import make_filter, replay_bytes, require_memory
 from .._inference.replays import Layouts, PosteriorPass, Replay, groups_at_once
+from .._inference.smoothing import WINDOW_VALUES, Smoothing, lagged_rows, merged, values_a_row
 from .._inference.tasks import (
     Answer,
+    Fidelity,
     Last,
     Likelihoods,
     Online,
+    Smooth,
     Step,
     Task,
     Trial,
@@ -25,13 +30,15 @@ from .._parallel.comm import Comm
 from .._problem.data import Data
 from .._problem.problem import Problem
 from .._problem.readings import feed, substeps
-from .._problem.settings import HybridSettings, Recipe
+from .._problem.settings import Recipe
 from .._storage.results import Contents, FileStore, MemoryStore
 from .conclusion import filter_datasets, filter_doubts, innovation_datasets
 from .history import Recorder, Schedule, ThinHistory, set_posterior, set_snapshots
 from .journal import Journal, is_same, signature
 from .record import Request, stepping_attributes
 from .sweep import Sweeper
+
+R = TypeVar("R", bound=Replay)
 
 _ONLINE_NAMES = {"state_mean": "online_state_mean", "state_std": "online_state_std"}
 _LAST_NAMES = ("state_mean", "state_std", "innovation")
@@ -100,14 +107,21 @@ class Passes:
         paused, self._paused = self._paused, None
         if not isinstance(task, Online):
             self._ready.clear()  # Two ensembles at once would double the memory.
-        match task:
-            case Online():
-                return self._online(task, paused)
-            case Trial():
-                return self._trial(task, paused)
-            case Likelihoods():
-                return self._likelihoods(task, paused)
-        return self._last(task, paused)
+        try:
+            match task:
+                case Online():
+                    return self._online(task, paused)
+                case Trial():
+                    return self._trial(task, paused)
+                case Likelihoods():
+                    return self._likelihoods(task, paused)
+                case Smooth():
+                    return self._smooth(task, paused)
+            return self._last(task, paused)
+        except Diverged as error:
+            if isinstance(task, Online | Last) and not task.may_diverge:
+                raise
+            return {"error": as_array([str(error)])}
 
     def _context(self, task: Task, **extra: Array) -> dict[str, Array]:
         known = {"journal": self._journal.save(), "task": signature(task)}
@@ -147,18 +161,13 @@ class Passes:
         if method.refines and self._journal.has_answers and self._dropped.any():
             filter.readings.limits = np.empty(0)
         copies = _ONLINE_NAMES if method.refines else {}
-        try:
-            self._recorded(
-                task,
-                filter,
-                "Filtering",
-                paused,
-                lambda rows: rows | {new: rows[old] for old, new in copies.items()},
-            )
-        except Diverged as error:
-            if not task.may_diverge:
-                raise
-            return {"error": as_array([str(error)])}
+        self._recorded(
+            task,
+            filter,
+            "Filtering",
+            paused,
+            lambda rows: rows | {new: rows[old] for old, new in copies.items()},
+        )
         if problem.sensor.gate:
             self._store.write({"row_dropped": 1.0 * self._dropped})
         answer = _parameter_scores(filter)
@@ -167,10 +176,9 @@ class Passes:
         self._store.write(filter_datasets(filter))
         contents = self._store.contents()
         evidence = np.array(contents.arrays["log_evidence"][-1])
-        return answer | {
-            "log_evidence": evidence,
-            "doubts": as_array(filter_doubts(contents, filter, method)),
-        }
+        doubts = as_array(filter_doubts(contents, filter, method))
+        self._forecast(filter)
+        return answer | {"log_evidence": evidence, "doubts": doubts}
 
     def _first_rows(self, rows: int) -> Data:
         return replace(self._data, times=self._data.times[:rows], values=self._data.values[:rows])
@@ -188,30 +196,35 @@ class Passes:
         def context() -> dict[str, Array]:
             return self._context(task, own_dropped=filter.readings.dropped, **history.columns)
 
-        try:
-            self._sweeper.sweep(filter, "Checking", context, history)
-        except Diverged as error:
-            return {"error": as_array([str(error)])}
+        self._sweeper.sweep(filter, "Checking", context, history)
         last = filter.estimate()
         names = "parameter_mean", "parameter_std", "log_evidence"
         found = {name: np.array(last.get(name, np.empty(0))) for name in names}
         return found | history.columns | _parameter_scores(filter)
 
-    def _hybrid_settings(self) -> HybridSettings:
-        settings = self._request.method.settings
-        return settings if isinstance(settings, HybridSettings) else HybridSettings()
-
     def _replay(
-        self, kind: type[Replay], task: Likelihoods | Last, scores: Array, rows: int
-    ) -> Replay:
-        fidelity, data = task.fidelity, self._first_rows(rows)
+        self,
+        kind: Callable[..., R],
+        fidelity: Fidelity,
+        scores: Array | None,
+        rows: int,
+        lagged: int = 0,
+    ) -> R:
+        data = self._first_rows(rows)
         problem = self._problem.with_integrator(fidelity.step.integrator)
-        layout = self._layouts.of(problem, fidelity, scores.shape[1])
+        layout = self._layouts.of(
+            problem, fidelity, 1 if scores is None else scores.shape[1], lagged
+        )
         if (size := replay_bytes(problem, layout)) is not None:
             require_memory(self._comm, size, "Lower filter.refine_members or filter.groups.")
         with np.errstate(all="ignore"):
             replay = kind(
-                problem, self._hybrid_settings(), fidelity, layout, float(data.times[0]), scores
+                problem,
+                self._request.method.as_hybrid,
+                fidelity,
+                layout,
+                float(data.times[0]),
+                scores,
             )
         feed(replay.readings, data.times, data.values)
         replay.readings.dropped, replay.readings.halvings = self._dropped, fidelity.step.halvings
@@ -219,22 +232,24 @@ class Passes:
 
     def _likelihoods(self, task: Likelihoods, paused: State | None) -> Answer:
         usual = groups_at_once(
-            self._problem, self._hybrid_settings(), task.fidelity, self._comm.size
+            self._problem, self._request.method.as_hybrid, task.fidelity, self._comm.size
         )
         values = paused["values"] if paused else np.empty(0)
         while (done := len(values)) < task.scores.shape[1]:
             count = int(paused["count"]) if paused else usual
-            replay = self._replay(Replay, task, task.scores[:, done : done + count], task.rows)
+            replay = self._replay(
+                Replay, task.fidelity, task.scores[:, done : done + count], task.rows
+            )
             if paused:
                 self._sweeper.restore(replay, paused)
             own = {"values": values, "count": np.array(count)}
-            self._sweeper.sweep(replay, task.label, lambda own=own: self._context(task, **own))  # type: ignore[misc]
+            self._sweeper.sweep(replay, task.label, partial(self._context, task, **own))
             values, paused = np.append(values, replay.log_likelihoods()), None
             del replay
         return {"values": values}
 
     def _last(self, task: Last, paused: State | None) -> Answer:
-        filter = self._replay(PosteriorPass, task, task.scores, len(self._data.times))
+        filter = self._replay(PosteriorPass, task.fidelity, task.scores, len(self._data.times))
         if not paused:
 
             def make_room(contents: Contents) -> None:
@@ -252,7 +267,45 @@ class Passes:
         last = filter.estimate()
         final = {f"posterior_{name}": last[name] for name in ("state_mean", "state_std")}
         self._store.write(final | innovation_datasets(filter))
-        return {"values": filter.log_likelihoods()}
+        answer = {"values": filter.log_likelihoods()}
+        self._forecast(filter)
+        return answer
+
+    def _forecast(self, filter: Filter) -> None:
+        if horizon := self._schedule.horizon:
+            self._store.write(horizon.forecast(filter))
+
+    def _smooth(self, task: Smooth, paused: State | None) -> Answer:
+        problem, kept, scores = self._problem, self._schedule.kept, task.scores
+        joint = problem.parameters.count if scores is None else 0
+        lagged, each = (
+            lagged_rows(problem, task.fidelity, joint),
+            values_a_row(problem, task.fidelity, joint),
+        )
+        # A checkpoint gathers the windows of all the groups in hand.
+        usual = max(
+            min(self._comm.size, 4), WINDOW_VALUES // (len(kept) * (each + 2 * problem.states))
+        )
+        pooled = paused["pooled"] if paused else np.zeros((len(kept), 3, problem.states))
+        done = int(paused["done"]) if paused else 0
+        while done < (1 if scores is None else scores.shape[1]):
+            count = int(paused["count"]) if paused else usual
+            some = None if scores is None else scores[:, done : done + count]
+            filter = self._replay(
+                partial(Smoothing, kept=kept), task.fidelity, some, len(self._data.times), lagged
+            )
+            if paused:
+                self._sweeper.restore(filter, paused)
+            own = {"pooled": pooled, "done": np.array(done), "count": np.array(count)}
+            self._sweeper.sweep(filter, "Smoothing", partial(self._context, task, **own))
+            pooled, done, paused = merged(pooled, filter.pooled()), done + count, None
+            del filter
+        if not pooled[0, 0, 0]:
+            raise divergence(self._data.times[-1], "Every group's state")
+        self._store.write(
+            {"smoothed_mean": pooled[:, 1], "smoothed_std": np.sqrt(pooled[:, 2] / pooled[:, 0])}
+        )
+        return {}
 
 
 def _parameter_scores(filter: Filter) -> Answer:

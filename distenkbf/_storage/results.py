@@ -25,12 +25,14 @@ FORMAT_VERSION = 1
 _REWRITTEN = {"status": 16, "warnings": 8192}
 _LOADED_BYTES = 2**26
 
+Dimensions = dict[str, tuple[str, ...]]
+
 
 @dataclass
 class Contents:
     """`dimensions` lists every dataset; those not in `arrays` start as NaN."""
 
-    dimensions: dict[str, tuple[str, ...]] = field(default_factory=dict)
+    dimensions: Dimensions = field(default_factory=dict)
     arrays: dict[str, Array] = field(default_factory=dict)
     attributes: dict[str, Any] = field(default_factory=dict)
 
@@ -124,8 +126,9 @@ def create_file(path: Path, contents: Contents) -> None:
 class FileStore:
     """Root writes the history, which all ranks know; each rank writes its own members."""
 
-    def __init__(self, comm: Comm, path: Path, claim: Claim, attributes: dict[str, Any]) -> None:
-        self._comm, self._path, self._claim, self.attributes = comm, path, claim, attributes
+    def __init__(self, comm: Comm, path: Path, claim: Claim, known: Contents) -> None:
+        self._comm, self._path, self._claim = comm, path, claim
+        self.attributes, self._dimensions = known.attributes, known.dimensions
         self._places: dict[str, tuple[int, int]] = {}
         self._find_places()
 
@@ -134,7 +137,7 @@ class FileStore:
 
         def write_again() -> None:
             self._claim.confirm()
-            change(contents := read_everywhere(Comm(), self._path))
+            change(contents := read_everywhere(Comm(), self._path, self._dimensions))
             contents.attributes |= attributes
             create_file(self._path, contents)
 
@@ -191,7 +194,7 @@ class FileStore:
                 self._change({"status": "failed"})
 
     def contents(self) -> Contents:
-        return read_everywhere(self._comm, self._path)
+        return read_everywhere(self._comm, self._path, self._dimensions)
 
 
 def _text(value: Any) -> Any:
@@ -208,7 +211,7 @@ def check_version(attributes: Any, path: Path, newest: int) -> None:
         )
 
 
-def _read_small(path: Path) -> tuple[Contents, dict[str, int]]:
+def _read_small(path: Path, known: Dimensions) -> tuple[Contents, dict[str, int]]:
     """The contents, and the offsets of the datasets that are too large to load."""
     if not os.path.isfile(path):
         raise InputError(f"There is no result file {path}. Check the path.")
@@ -219,7 +222,7 @@ def _read_small(path: Path) -> tuple[Contents, dict[str, int]]:
             contents.attributes = {name: _text(value) for name, value in file.attrs.items()}
             contents.attributes["status"], file["log_evidence"]
             for name, dataset in file.items():
-                axes = (
+                axes = known.get(name) or (
                     (name,)
                     if dataset.is_scale
                     else tuple(axis[0].name[1:] for axis in dataset.dims)
@@ -243,9 +246,12 @@ def _read_small(path: Path) -> tuple[Contents, dict[str, int]]:
     return contents, large
 
 
-def read_everywhere(comm: Comm, path: Path) -> Contents:
-    """Large datasets are mapped, not loaded, so that no rank holds a whole ensemble."""
-    contents, large = comm.on_root(lambda: _read_small(path))
+def read_everywhere(comm: Comm, path: Path, known: Dimensions | None = None) -> Contents:
+    """Large datasets are mapped, not loaded, so that no rank holds a whole ensemble.
+
+    Following dimension scales is slow, so the caller may give the dimensions that it knows.
+    """
+    contents, large = comm.on_root(lambda: _read_small(path, known or {}))
     for name, offset in large.items():
         contents.arrays[name] = np.memmap(path, "<f8", "r", offset, contents.shape(name))
     return contents

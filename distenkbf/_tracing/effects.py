@@ -76,11 +76,11 @@ def call_watched(function: Callable[..., Any], *arguments: Any) -> Any:
 class _Watcher:
     def __init__(self, caller: FrameType) -> None:
         self.reason = ""
-        self._caller = caller
+        self._caller = id(caller)  # The frame itself would make a cycle that holds its callers.
         self._read: set[CodeType] = set()
 
     def see(self, frame: FrameType, event: str, called: Any) -> None:
-        if self.reason or (frame is self._caller and called is sys.setprofile):
+        if self.reason or (id(frame) == self._caller and called is sys.setprofile):
             return
         if event == "c_call":
             module = called.__module__ or type(called.__self__).__module__

@@ -24,6 +24,7 @@ BROWNIAN = {
 }
 SCHEMES = {
     "subsampled (14)": {
+        "model.step": f"{RUN_FILE.with_name('two_scale_model.py')}:step",
         "filter.method": "enkbf",
         "filter.innovation": "deterministic",
         "observations.subsample": 600,

@@ -11,6 +11,11 @@ def drift(t, x, a):
     return a * (A @ x)
 
 
+def step(t, x, a, dt):
+    """Estimator (14) takes one Euler step from each subsampled row to the next."""
+    return x + dt * drift(t, x, a)
+
+
 def two_scale_drift(t, x, a):
     push = M @ x[2:] / EPSILON
     return np.vstack([drift(t, x[:2], a) + push, -push])
