@@ -1,13 +1,19 @@
 """The hybrid's error bars against exact posteriors: the tables in docs/calibration.md.
 
-    python benchmarks/calibration.py [wave] [variants] [--sets 20]
+    python benchmarks/calibration.py [catalogue] [wave] [variants] [--sets N] [--cache FOLDER]
 
-`wave` takes about half a minute a data set on one core, and `variants` a few minutes.
+On one core `catalogue` and `wave` take some tens of minutes, and `variants` about one. `--cache`
+keeps the catalogue's references, which are most of its time.
 """
 
 import argparse
+import pickle
 import sys
+import tempfile
 import warnings
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -18,22 +24,24 @@ import distenkbf as dk
 
 ROOT = Path(__file__).parents[1]
 sys.path.insert(0, str(ROOT / "tests"))
+from catalogue import PROBLEMS  # noqa: E402
+from catalogue.scores import Scores, scores  # noqa: E402
 from exact import grid_moments, scalar_increment_likelihood, wave_posterior  # noqa: E402
 
-HEADERS = ["rms z", "largest abs(z)", "sd ratio: median", "range", "within both limits"]
+FIRST_SEED = 100  # The tests, and the work on the defaults, used the seeds below 10.
+HEADERS = ["rms z", "largest abs(z)", "sd ratio: median", "range", "right"]
 
 
-def scores(found, exact):
+def table_row(found, exact):
     """From (data set, [mean, sd]) arrays."""
     found, exact = np.array(found), np.array(exact)
-    z, ratio = (found[:, 0] - exact[:, 0]) / exact[:, 1], found[:, 1] / exact[:, 1]
-    good = (abs(z) <= 3) & (ratio >= 0.5) & (ratio <= 2)
+    z, ratio = (found[:, :1] - exact[:, :1]) / exact[:, 1:], found[:, 1:] / exact[:, 1:]
     return [
-        f"{np.sqrt(np.mean(z**2)):.2f}",
-        f"{abs(z).max():.2f}",
-        f"{np.median(ratio):.2g}",
-        f"{ratio.min():.2g} to {ratio.max():.2g}",
-        f"{good.sum()} of {len(good)}",
+        f"{np.sqrt(np.mean(z**2)):.2g}",
+        f"{abs(z).max():.2g}",
+        f"{np.median(ratio):.3g}",
+        f"{ratio.min():.3g} to {ratio.max():.3g}",
+        f"{sum(Scores(*pair).is_right for pair in zip(z, ratio, strict=True))} of {len(z)}",
     ]
 
 
@@ -41,30 +49,60 @@ def final(result):
     return result.posterior_mean[0], result.posterior_std[0]
 
 
-def wave(sets):
-    exact, runs = [], {"defaults": [], "refine_members = 100": []}
-    for seed, truth in enumerate(np.random.default_rng(0).normal(0.3, 0.3, sets), 100):
-        twin = {"seed": seed, "truth.parameters.log_c": truth}
-        for name, changes in zip(runs, ({}, {"filter.refine_members": 100}), strict=True):
-            experiment = dk.load(ROOT / "examples/wave/wave.toml", twin | changes)
-            runs[name].append(experiment.run())
-        exact.append(wave_posterior(experiment.observations.values))
-        print(seed, exact[-1], [final(found[-1]) for found in runs.values()], file=sys.stderr)
-    rows = [
-        [name, *scores([final(r) for r in found], exact), np.mean([r.refine_passes for r in found])]
-        for name, found in runs.items()
-    ]
-    online = [(r.parameter_mean[-1, 0], r.parameter_std[-1, 0]) for r in runs["defaults"]]
-    print(
-        tabulate(
-            [*rows, ["online pass alone", *scores(online, exact), 0]],
-            ["wave", *HEADERS, "replays"],
-            "github",
-        )
-    )
+def judged(cache, case):
+    """Whether one fit is right, right in logs, and warned of; its largest z; its evidence's error."""
+    name, seed = case
+    problem, saved = PROBLEMS[name], cache / f"{name}-{seed}.pickle"
+    if not saved.exists():
+        saved.write_bytes(pickle.dumps(problem.reference(seed)))
+    exact, result = pickle.loads(saved.read_bytes()), dk.run(*problem.case(seed), "hybrid")
+    own, logs = scores(result, exact), scores(result, exact, in_logs=True)
+    miss = result.summary()["log_evidence"] - exact.log_evidence
+    if result.warnings or not (own.is_right and logs.is_right):
+        print(case, own, logs, result.warnings, file=sys.stderr)
+    return own.is_right, logs.is_right, bool(result.warnings), abs(logs.z).max(), abs(miss)
 
 
-def variants(sets):
+def catalogue(options):
+    seeds = range(FIRST_SEED, FIRST_SEED + (options.sets or 10))
+    names = options.problems or [name for name in PROBLEMS if name != "theophylline"]
+    with tempfile.TemporaryDirectory() as folder, ProcessPoolExecutor(options.processes) as pool:
+        found = pool.map(partial(judged, Path(options.cache or folder)), product(names, seeds))
+        found = np.reshape(list(found), (len(names), len(seeds), -1))
+
+    def counts(fits):
+        is_right, is_right_in_logs, is_warned = fits[:, :3].T.astype(bool)
+        return [
+            f"{is_right.sum()} ({is_right_in_logs.sum()})",
+            f"{(~is_right & ~is_warned).sum()} ({(~is_right_in_logs & ~is_warned).sum()})",
+            (is_right & is_warned).sum(),
+            f"{np.median(fits[:, 3]):.2f}",
+            f"{np.median(fits[:, 4]):.2f}",
+        ]
+
+    rows = [[name, *counts(fits)] for name, fits in zip(names, found, strict=True)]
+    rows.append([f"all {found[..., 0].size}", *counts(np.vstack(found))])
+    headers = ["right (in logs)", "wrong, unwarned (in logs)", "right, warned", "z", "evidence"]
+    print(tabulate(rows, ["problem", *headers], "github"))
+
+
+def wave_fit(case):
+    twin = {"seed": case[0], "truth.parameters.log_c": case[1]}
+    experiment = dk.load(ROOT / "examples/wave/wave.toml", twin)
+    result, exact = experiment.run(), wave_posterior(experiment.observations.values)
+    print(case, exact, final(result), result.warnings, file=sys.stderr)
+    return exact, final(result), (result.parameter_mean[-1, 0], result.parameter_std[-1, 0])
+
+
+def wave(options):
+    truths = np.random.default_rng(0).normal(0.3, 0.3, options.sets or 20)
+    with ProcessPoolExecutor(options.processes) as pool:
+        exact, refined, online = zip(*pool.map(wave_fit, enumerate(truths, FIRST_SEED)), strict=True)
+    rows = [["defaults", *table_row(refined, exact)], ["online pass", *table_row(online, exact)]]
+    print(tabulate(rows, ["wave", *HEADERS], "github"))
+
+
+def variants(arguments):
     """The online pass's options, on an Ornstein-Uhlenbeck rate with L = 20 and M = 50."""
     options = {
         "defaults, refined": {"refine": True},
@@ -79,7 +117,7 @@ def variants(sets):
         "independent, align = false": {"noise": "independent", "align": False},
     }
     exact, found, grid = [], {name: [] for name in options}, np.linspace(-2.5, 0.5, 601)
-    for seed in range(100, 100 + sets):
+    for seed in range(FIRST_SEED, FIRST_SEED + (arguments.sets or 20)):
         twin = {"seed": seed, "truth.duration": 200, "truth.dt": 0.2}
         experiment = dk.load(ROOT / "examples/ou/ou.toml", twin)
         data = experiment.observations
@@ -92,16 +130,19 @@ def variants(sets):
             found[name].append(final(dk.run(experiment.model, data, method, seed=seed, every=500)))
     print(
         tabulate(
-            [[name, *scores(found[name], exact)] for name in options], ["ou", *HEADERS], "github"
+            [[name, *table_row(found[name], exact)] for name in options], ["ou", *HEADERS], "github"
         )
     )
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("studies", nargs="*", default=["variants", "wave"])
-    parser.add_argument("--sets", type=int, default=20)
+    parser.add_argument("studies", nargs="*", default=["catalogue", "variants", "wave"])
+    parser.add_argument("--sets", type=int)
+    parser.add_argument("--problems", nargs="+", choices=PROBLEMS)
+    parser.add_argument("--processes", type=int, default=1)
+    parser.add_argument("--cache")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", UserWarning)
     for study in arguments.studies:
-        {"wave": wave, "variants": variants}[study](arguments.sets)
+        {"catalogue": catalogue, "wave": wave, "variants": variants}[study](arguments)

@@ -14,7 +14,7 @@ from problems import seconds
 from scipy import stats
 
 from distenkbf._parallel.comm import Comm
-from distenkbf._run.history import Recorder
+from distenkbf._run.history import Recorder, ThinHistory
 from distenkbf._run.loop import Run
 
 PAIRS_A_PASS = 200
@@ -47,6 +47,8 @@ def file_share(experiment, path):
     with contextlib.ExitStack() as patches:
         patches.enter_context(mock.patch.object(Run, "__init__", counted(Run.__init__, 1)))
         patches.enter_context(mock.patch.object(Recorder, "advance", advance_without_writing))
+        checks = counted(ThinHistory.advance, 1)
+        patches.enter_context(mock.patch.object(ThinHistory, "advance", checks))
         total = seconds(lambda: experiment.run(path, force=True))
     return total / spent["computing"] - 1
 
@@ -54,7 +56,8 @@ def file_share(experiment, path):
 def history_shares(experiment):
     """For each pair of neighbouring stretches, the extra time of the one that keeps history."""
     run = Run(Comm(), experiment._request(experiment.observations))
-    filter, every, rows = run._filter, run._schedule.every, len(experiment.observations.times)
+    (filter,) = run._ready.values()
+    every, rows = run._schedule.every, len(experiment.observations.times)
     length, shares = every * max(1, rows // (2 * PAIRS_A_PASS * every)), []
     filter.advance(1, every)
     # A random order cannot fall in step with the filter's own periodic work.

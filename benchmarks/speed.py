@@ -123,6 +123,15 @@ def targets(arguments):
     show(rows, "problem", "NumPy by hand, s", "distenkbf, s", "ratio (range)", "target")
 
 
+def fit(arguments):
+    experiment = example("wave")
+    rival, ours = in_turns(
+        arguments.rounds, by_hand("wave", experiment, arguments), timer(experiment.run)
+    )
+    rows = [["wave", median(rival), median(ours), ratio(ours, rival), "at most 5"]]
+    show(rows, "a whole fit", "a pass by hand, s", "distenkbf, s", "in such passes", "target")
+
+
 def small(arguments):
     rows = []
     for name in SMALL:
@@ -378,7 +387,7 @@ def growth(arguments):
 
 TABLES = {
     table.__name__: table
-    for table in (targets, small, large, jax, dapper, output, startup, reading, ranks, growth)
+    for table in (targets, fit, small, large, jax, dapper, output, startup, reading, ranks, growth)
 }
 
 

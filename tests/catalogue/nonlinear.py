@@ -30,7 +30,6 @@ PROBLEMS = {
         grid=np.linspace(-2.6, 2.6, 131),
         substeps=256,
         search=SHORT_SEARCH,
-        may_warn=True,
     ),
     "cubic_relaxation": ScalarProblem(
         description="A relaxation that stiffens mildly with distance; its rate and noise unknown.",
@@ -87,6 +86,5 @@ PROBLEMS = {
         times=np.arange(600.0),
         reversion=REVERSION,
         search=SHORT_SEARCH,
-        may_warn=True,
     ),
 }

@@ -45,7 +45,6 @@ class Problem:
     truth: list[float]
     times: np.ndarray
     kind: str = "discrete"
-    may_warn: bool = False
     integrate: Callable = on_lattice
     search: dict = field(default_factory=dict)
 

@@ -105,6 +105,12 @@ PROBLEMS = {
         hybrid(groups=4, members=31, state_filter="feedback_particle"),
     ),
     "gated": lambda: (ou_model(), ou_data(4, kind="discrete", gate=2), hybrid(groups=4)),
+    "kalman in groups": lambda: (
+        with_parameters(),
+        rough("increments"),
+        hybrid(groups=4, state_filter="kalman_bucy"),
+    ),
+    "defaults, which choose the step": lambda: (with_parameters(), rough("discrete"), "hybrid"),
     "bootstrap": lambda: (linear_model(), rough("increments"), dk.Method("bootstrap", members=50)),
     "kalman_bucy": lambda: (linear_model(), rough("increments"), dk.Method("kalman_bucy")),
 }
@@ -116,6 +122,17 @@ def test_all_ranks_give_the_serial_answer(name, MPI, folder):
     serial = dk.run(*problem, comm=MPI.COMM_SELF, snapshots=3)
     assert_same(serial, dk.run(*problem, folder / "result.h5", snapshots=3))
     assert dk.open_result(folder / "result.h5").attrs["ranks"] == MPI.COMM_WORLD.size
+
+
+@pytest.mark.parametrize(
+    "name", ["hybrid increments", "enkbf integrated", "ensemble space discrete", "kalman_bucy"]
+)
+def test_all_ranks_smooth_and_forecast_alike(name, MPI):
+    problem, output = PROBLEMS[name](), {"smooth": True, "forecast": 0.3}
+    serial, shared = dk.run(*problem, comm=MPI.COMM_SELF, **output), dk.run(*problem, **output)
+    for dataset in ("smoothed_mean", "smoothed_std", "forecast_mean", "forecast_std"):
+        # The smoother's regressions magnify rounding.
+        np.testing.assert_allclose(getattr(shared, dataset), getattr(serial, dataset), atol=1e-7)
 
 
 @pytest.mark.parametrize("errors_are", [R, R.diagonal()], ids=["correlated", "independent"])

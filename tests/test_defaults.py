@@ -1,0 +1,181 @@
+"""With no setting but the method's name, the answer is right or says that it is not."""
+
+import re
+
+import numpy as np
+import pytest
+from catalogue import PROBLEMS
+from catalogue.scores import scores
+from exact import batch_filter
+from scipy import stats
+
+import distenkbf as dk
+
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+
+RIGHT = [
+    "oscillator",
+    "relaxation_coarse",
+    "relaxation_fine",
+    "relaxation_integrated",
+    "relaxation_increments",
+    "relaxation_long",
+    "theophylline",
+    "vague_priors",
+    "broad_priors",
+    "forcing_frequency",
+    "logistic_growth",
+    "aliased_rotation",
+    "stiff_pair",
+    "twelve_parameters",
+]
+
+
+def fit(name, method="hybrid", **changes):
+    problem = PROBLEMS[name]
+    model = dk.Model(**problem.model | {"parameters": problem.priors} | changes)
+    return dk.run(model, problem.case(0).observations, method)
+
+
+def warned(result, pattern):
+    found = any(re.search(pattern, warning) for warning in result.warnings)
+    return found and "healthy" not in str(result)
+
+
+@pytest.mark.parametrize("name", RIGHT)
+def test_the_hybrid_finds_the_posterior_of_the_sde(name):
+    result, exact = fit(name), PROBLEMS[name].reference(0)
+    assert scores(result, exact, in_logs=True).is_right
+    assert result.warnings == []
+    # The reference's own tolerance is 0.05.
+    error = np.hypot(result.log_evidence_error, 0.05)
+    assert result.summary()["log_evidence"] == pytest.approx(exact.log_evidence, abs=4 * error)
+
+
+@pytest.mark.parametrize("integrator", ["euler", "rk4"])
+def test_a_named_integrator_gets_a_step_that_suits_it(integrator):
+    result = fit("relaxation_coarse", integrator=integrator)
+    assert scores(result, PROBLEMS["relaxation_coarse"].reference(0)).is_right
+    assert f"{integrator}," in result.attrs["step"]
+
+
+def test_the_enkbf_chooses_its_step_too():
+    result = fit("oscillator", "enkbf")
+    assert scores(result, PROBLEMS["oscillator"].reference(0)).is_right
+
+
+@pytest.mark.parametrize(
+    ("name", "method", "pattern"),
+    [
+        ("double_well", "hybrid", "far from Gaussian"),
+        ("stochastic_volatility", "hybrid", "calm at some times|heavy tails"),
+        ("logistic_growth", "enkbf", "hybrid"),
+    ],
+)
+def test_what_a_gaussian_filter_cannot_do_is_warned_of(name, method, pattern):
+    assert warned(fit(name, method), pattern)
+
+
+@pytest.mark.parametrize("method", ["hybrid", "enkbf"])
+def test_a_given_step_is_obeyed_and_doubted_if_coarse(method):
+    result = fit("oscillator", dk.Method(method, dt=0.1))
+    assert warned(result, "filter.dt = 0.1 is too coarse")
+    assert result.posterior_mean[1] > 0.4  # Euler's step adds energy, which damping must take.
+
+
+def test_a_step_function_is_never_subdivided():
+    spans = set()
+
+    def step(t, x, a, dt):
+        spans.add(round(dt, 6))
+        return x - dt * a[0] * x
+
+    problem = PROBLEMS["relaxation_coarse"]
+    model = dk.Model(step=step, Q=1, x0=[0], parameters={"k": stats.lognorm(1)}, compile=False)
+    times = np.arange(30.0)
+    observations = dk.Observations("discrete", (times, problem.readings(0)[:30]), R=0.1)
+    dk.run(model, observations, "hybrid")
+    assert {span for span in spans if span > 0.02} == {1}  # Checks of the model take tiny steps.
+
+
+def test_the_split_step_is_of_second_order_in_the_noise():
+    def variance(dt):
+        model = dk.Model(lambda t, x, a: -x, integrator="rk4_split", Q=2, x0=[0])
+        blank = dk.Observations("discrete", ([0, 1], [0, np.nan]), R=1)
+        return dk.run(model, blank, dk.Method("kalman_bucy", dt=dt)).state_std[-1, 0] ** 2
+
+    errors = [variance(dt) - (1 - np.exp(-2)) for dt in (0.2, 0.1)]
+    assert errors[0] / errors[1] == pytest.approx(4, rel=0.05)
+
+
+def test_a_region_lost_to_nan_is_named():
+    def drift(t, x, a):
+        return -a[0] * x + 0 * np.sqrt(a[0] - 1.5)
+
+    assert warned(fit("relaxation_fine", drift=drift), r"NaN.* < 1\.[45]")
+
+
+def test_wild_proposals_get_no_weight():
+    def drift(t, x, a):
+        return -a[0] * x + np.maximum(a[0] - 5, 0) * 1e200 * x**2
+
+    result = fit("relaxation_fine", drift=drift)
+    assert scores(result, PROBLEMS["relaxation_fine"].reference(0)).is_right
+
+
+def test_inflation_leaves_an_unread_state_alone():
+    times, values = np.arange(60.0), np.random.default_rng(0).normal(size=(60, 2))
+    values[1:, 0] = np.nan
+    model = dk.Model(step=lambda t, x, a, dt: x, Q=[1e-3, 0.5], x0={"mean": [0, 0], "cov": 1})
+    observations = dk.Observations("discrete", (times, values), R=[0.01, 1])
+    result = dk.run(model, observations, dk.Method(inflation=1.1))
+    # It is widened once, when it is read.
+    assert result.state_std[-1, 0] ** 2 == pytest.approx(1.1**2 / 101 + 59e-3, rel=1e-6)
+
+
+def test_a_run_that_has_not_converged_prints_no_false_digits():
+    result = fit("broad_priors", dk.Method("hybrid", groups=8, max_passes=1))
+    assert warned(result, "not converged")
+    assert result.refine_passes == 1
+    assert len(result.posterior_weight) <= 8
+    for row in result.summary()["parameters"].values():
+        assert row["std"] > np.ptp(row["interval_95"]) / 10
+    assert not re.search(r"\d\.\d*[1-9]\d{4}", str(result))
+
+
+def test_the_members_of_replays_are_obeyed():
+    assert fit("logistic_growth", dk.Method("hybrid", refine_members=7)).refine_members == 7
+
+
+def test_a_missed_cycle_is_found_in_the_spectrum():
+    times = np.arange(400.0)
+    values = np.random.default_rng(0).normal(size=400) + 0.6 * np.sin(np.pi / 2 * times)
+    model = dk.Model(step=lambda t, x, a, dt: 0 * x, Q=0.18, x0=[0])
+    result = dk.run(model, dk.Observations("discrete", (times, values), R=1), "kalman_bucy")
+    assert warned(result, "cycle of period 4")
+
+
+def test_outliers_are_found_in_the_tails():
+    times, values = np.arange(600.0), stats.t(3).rvs(600, random_state=0)
+    model = dk.Model(step=lambda t, x, a, dt: 0 * x, Q=0.1, x0=[0])
+    observations = dk.Observations("discrete", (times, values), R=values.var() - 0.1)
+    assert warned(dk.run(model, observations, "kalman_bucy"), "heavy tails")
+
+
+def test_the_kalman_state_filter_gives_each_group_its_exact_likelihood():
+    times, values = 0.2 * np.arange(30), np.random.default_rng(0).normal(size=(30, 1))
+    model = dk.Model(lambda t, x, a: a * x, Q=0.5, x0=[0.5], parameters={"a": stats.norm()})
+    method = dk.Method("hybrid", state_filter="kalman_bucy", dt=0.2, threshold=0, refine=False)
+    result = dk.run(model, dk.Observations("discrete", (times, values), R=1), method)
+    one = np.eye(1)
+    exact = [
+        batch_filter("discrete", a * one, 0.5 * one, one, one, [0.5], 0 * one, times, values, [1] * 29)
+        for a in result.posterior_sample[:, 0]
+    ]  # fmt: skip
+    weights = np.exp([log_likelihood for _, _, log_likelihood in exact])
+    np.testing.assert_allclose(result.posterior_weight, weights / weights.sum(), atol=1e-9)
+
+
+def test_the_kalman_state_filter_refuses_a_nonlinear_model():
+    with pytest.raises(dk.InputError, match="linear in the state"):
+        fit("double_well", dk.Method("hybrid", state_filter="kalman_bucy"))
