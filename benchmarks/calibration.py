@@ -50,17 +50,17 @@ def final(result):
 
 
 def judged(cache, case):
-    """Whether one fit is right, right in logs, and warned of; its largest z; its evidence's error."""
+    """Whether a fit is right, right in its core, and warned of; its z; its evidence's error."""
     name, seed = case
     problem, saved = PROBLEMS[name], cache / f"{name}-{seed}.pickle"
     if not saved.exists():
         saved.write_bytes(pickle.dumps(problem.reference(seed)))
     exact, result = pickle.loads(saved.read_bytes()), dk.run(*problem.case(seed), "hybrid")
-    own, logs = scores(result, exact), scores(result, exact, in_logs=True)
+    own, core = scores(result, exact), scores(result, exact, core=True)
     miss = result.summary()["log_evidence"] - exact.log_evidence
-    if result.warnings or not (own.is_right and logs.is_right):
-        print(case, own, logs, result.warnings, file=sys.stderr)
-    return own.is_right, logs.is_right, bool(result.warnings), abs(logs.z).max(), abs(miss)
+    if result.warnings or not (own.is_right and core.is_right):
+        print(case, own, core, result.warnings, file=sys.stderr)
+    return own.is_right, core.is_right, bool(result.warnings), abs(core.z).max(), abs(miss)
 
 
 def catalogue(options):
@@ -71,10 +71,10 @@ def catalogue(options):
         found = np.reshape(list(found), (len(names), len(seeds), -1))
 
     def counts(fits):
-        is_right, is_right_in_logs, is_warned = fits[:, :3].T.astype(bool)
+        is_right, is_core_right, is_warned = fits[:, :3].T.astype(bool)
         return [
-            f"{is_right.sum()} ({is_right_in_logs.sum()})",
-            f"{(~is_right & ~is_warned).sum()} ({(~is_right_in_logs & ~is_warned).sum()})",
+            f"{is_right.sum()} ({is_core_right.sum()})",
+            f"{(~is_right & ~is_warned).sum()} ({(~is_core_right & ~is_warned).sum()})",
             (is_right & is_warned).sum(),
             f"{np.median(fits[:, 3]):.2f}",
             f"{np.median(fits[:, 4]):.2f}",
@@ -82,7 +82,13 @@ def catalogue(options):
 
     rows = [[name, *counts(fits)] for name, fits in zip(names, found, strict=True)]
     rows.append([f"all {found[..., 0].size}", *counts(np.vstack(found))])
-    headers = ["right (in logs)", "wrong, unwarned (in logs)", "right, warned", "z", "evidence"]
+    headers = [
+        "right (in the core)",
+        "wrong, unwarned (in the core)",
+        "right, warned",
+        "z",
+        "evidence",
+    ]
     print(tabulate(rows, ["problem", *headers], "github"))
 
 
@@ -97,7 +103,9 @@ def wave_fit(case):
 def wave(options):
     truths = np.random.default_rng(0).normal(0.3, 0.3, options.sets or 20)
     with ProcessPoolExecutor(options.processes) as pool:
-        exact, refined, online = zip(*pool.map(wave_fit, enumerate(truths, FIRST_SEED)), strict=True)
+        exact, refined, online = zip(
+            *pool.map(wave_fit, enumerate(truths, FIRST_SEED)), strict=True
+        )
     rows = [["defaults", *table_row(refined, exact)], ["online pass", *table_row(online, exact)]]
     print(tabulate(rows, ["wave", *HEADERS], "github"))
 

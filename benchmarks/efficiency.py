@@ -55,7 +55,9 @@ def compare(arguments, readings):
     for _ in range(arguments.rounds):
         for name, checkout in checkouts.items():
             environment = os.environ | {"PYTHONPATH": str(checkout)}
-            found[name].append(printed(sys.executable, __file__, "--fit", readings, env=environment))
+            found[name].append(
+                printed(sys.executable, __file__, "--fit", readings, env=environment)
+            )
     if arguments.particles:
         peer, pilot = HERE / "particles_pendulum.py", json.dumps(found["distenkbf"][0])
         found["PMMH, at most"] = [printed(arguments.particles, peer, readings, pilot)]

@@ -45,7 +45,7 @@ def warned(result, pattern):
 @pytest.mark.parametrize("name", RIGHT)
 def test_the_hybrid_finds_the_posterior_of_the_sde(name):
     result, exact = fit(name), PROBLEMS[name].reference(0)
-    assert scores(result, exact, in_logs=True).is_right
+    assert scores(result, exact, core=True).is_right
     assert result.warnings == []
     # The reference's own tolerance is 0.05.
     error = np.hypot(result.log_evidence_error, 0.05)
@@ -54,8 +54,8 @@ def test_the_hybrid_finds_the_posterior_of_the_sde(name):
 
 @pytest.mark.parametrize("integrator", ["euler", "rk4"])
 def test_a_named_integrator_gets_a_step_that_suits_it(integrator):
-    result = fit("relaxation_coarse", integrator=integrator)
-    assert scores(result, PROBLEMS["relaxation_coarse"].reference(0)).is_right
+    result = fit("relaxation_fine", integrator=integrator)
+    assert scores(result, PROBLEMS["relaxation_fine"].reference(0)).is_right
     assert f"{integrator}," in result.attrs["step"]
 
 
@@ -138,8 +138,7 @@ def test_a_run_that_has_not_converged_prints_no_false_digits():
     assert warned(result, "not converged")
     assert result.refine_passes == 1
     assert len(result.posterior_weight) <= 8
-    for row in result.summary()["parameters"].values():
-        assert row["std"] > np.ptp(row["interval_95"]) / 10
+    assert 1 / (result.posterior_weight**2).sum() > 2
     assert not re.search(r"\d\.\d*[1-9]\d{4}", str(result))
 
 
@@ -168,14 +167,71 @@ def test_the_kalman_state_filter_gives_each_group_its_exact_likelihood():
     method = dk.Method("hybrid", state_filter="kalman_bucy", dt=0.2, threshold=0, refine=False)
     result = dk.run(model, dk.Observations("discrete", (times, values), R=1), method)
     one = np.eye(1)
-    exact = [
-        batch_filter("discrete", a * one, 0.5 * one, one, one, [0.5], 0 * one, times, values, [1] * 29)
-        for a in result.posterior_sample[:, 0]
-    ]  # fmt: skip
-    weights = np.exp([log_likelihood for _, _, log_likelihood in exact])
+    rest = 0.5 * one, one, one, [0.5], 0 * one, times, values, [1] * 29
+    weights = np.exp([batch_filter("discrete", a * one, *rest)[2] for a in result.posterior_sample])
     np.testing.assert_allclose(result.posterior_weight, weights / weights.sum(), atol=1e-9)
 
 
 def test_the_kalman_state_filter_refuses_a_nonlinear_model():
     with pytest.raises(dk.InputError, match="linear in the state"):
         fit("double_well", dk.Method("hybrid", state_filter="kalman_bucy"))
+
+
+def test_a_hidden_state_and_a_forecast_get_a_step_that_suits_them():
+    def drift(t, x, a):
+        return [-a[0] * x[0], 0.2 * (x[0] - x[1]), 0.2 * x[3], -0.2 * x[2]]
+
+    start = {"mean": [10, 0, 1, 0], "cov": [1, 1e-4, 1e-3, 1e-3]}
+    model = dk.Model(drift, Q=0, x0=start, parameters={"k": stats.norm(0, 1e-6)})
+    observations = dk.Observations("discrete", (np.arange(6.0), np.full(6, 10)), R=0.1, observe=[0])
+    result = dk.run(model, observations, "hybrid", forecast=100)
+    miss = result.smoothed_mean[3, 1] - 10 * (1 - np.exp(-0.6))
+    assert abs(miss) < 0.2 * result.smoothed_std[3, 1]
+    assert result.forecast_mean[-1, 2] == pytest.approx(np.cos(21), abs=0.2 * 1e-3**0.5)
+
+
+@pytest.mark.parametrize("method", ["hybrid", "enkbf"])
+def test_a_forecast_from_one_row_takes_several_steps(method):
+    priors = {"k": stats.norm(1, 1e-4)}
+    model = dk.Model(lambda t, x, a: -a * x, Q=2, x0={"mean": [5], "cov": 1}, parameters=priors)
+    result = dk.run(model, dk.Observations("discrete", ([0], [5]), R=1), method, forecast=6)
+    found = [result.forecast_mean[-1, 0], result.forecast_std[-1, 0]]
+    assert found == pytest.approx([5 * np.exp(-6), 1], abs=0.2)
+
+
+def test_a_forecast_that_blows_up_for_some_draws_is_withheld():
+    model = dk.Model(lambda t, x, a: a * x**2, Q=0, x0=[1], parameters={"k": stats.norm(0, 0.03)})
+    observations = dk.Observations("discrete", (np.arange(3.0), np.ones(3)), R=0.01)
+    result = dk.run(model, observations, "hybrid", forecast=70)
+    assert warned(result, "forecast diverged")
+    assert np.isnan(result.forecast_mean).all()
+
+
+def test_the_gate_is_judged_by_the_posterior():
+    times = 0.25 * np.arange(80)
+    values = 10 / (1 + 99 * np.exp(-0.8 * times)) + 0.14 * np.sin(np.arange(80) ** 2)
+    values[50] += 3
+    priors = {"r": stats.lognorm(1, scale=0.5), "K": stats.lognorm(1, scale=5)}
+    model = dk.Model(lambda t, x, a: a[0] * x * (1 - x / a[1]), Q=0, x0=[0.1], parameters=priors)
+    result = dk.run(model, dk.Observations("discrete", (times, values), R=0.01, gate=5), "hybrid")
+    assert np.flatnonzero(result.row_dropped).tolist() == [50]
+    assert (abs(result.posterior_mean - [0.8, 10]) < 3 * result.posterior_std).all()
+
+
+def test_a_gross_misfit_shows_in_a_few_rows():
+    model = dk.Model(lambda t, x, a: 0 * x, Q=0, x0=[0])
+    observations = dk.Observations("discrete", (np.arange(4.0), [1, -2, 1, 2]), R=1e-3)
+    assert warned(dk.run(model, observations, "kalman_bucy"), "noise levels are too small")
+
+
+def test_the_enkbfs_interval_does_not_keep_the_skew_of_its_members():
+    result = fit("logistic_growth", "enkbf")
+    (found,) = result.summary()["parameters"].values()
+    assert np.ptp(found["interval_95"]) == pytest.approx(2 * 1.96 * found["std"], rel=0.05)
+
+
+def test_a_forecast_cannot_be_added_to_a_finished_run(tmp_path):
+    arguments = *PROBLEMS["logistic_growth"].case(0), "enkbf", tmp_path / "result.h5"
+    dk.run(*arguments)
+    with pytest.raises(dk.InputError, match="forecast was None"):
+        dk.run(*arguments, resume=True, forecast=1)

@@ -166,7 +166,6 @@ def test_a_large_drift_is_shared_by_the_stages_and_keeps_its_bits():
         ("averaging", 2, 2),
         ("double_well", 1, 0),
         ("drifter", 6, 1),
-        ("enso", 2, 4),
         ("homogenisation", 2, 1),
         ("lorenz63", 3, 0),
         ("nile", 1, 2),

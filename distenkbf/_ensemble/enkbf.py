@@ -85,6 +85,14 @@ class EnKBF(Filter):
         rows = self.members[:, self.problem.states : self._group.ensemble.predicted_row]
         return self._whole(rows) if 0 < rows.shape[1] <= MOST_CHECKED else None
 
+    def interval(self) -> dict[str, Array]:
+        """The Gaussian's 95% ends. The members' own would keep a skew from their first updates."""
+        rows = self.members[:, self.problem.states : self._group.ensemble.predicted_row]
+        sample = self._whole(rows)[0]
+        reach = 1.959964 * sample.std(axis=1, ddof=1, keepdims=True) * [-1, 1]
+        ends = self.problem.parameters.estimated(sample.mean(axis=1, keepdims=True) + reach)
+        return {"posterior_lower": ends[:, 0], "posterior_upper": ends[:, 1]}
+
     def innovation_tallies(self) -> Array:
         return self.layout.all_groups(self._group.tallies)[0]
 

@@ -85,7 +85,8 @@ class Draws:
         priors = self._search.problem.parameters
         before, after = (yield from self._at(old)), (yield from self._at(new))
         is_finite = np.isfinite(before + after)
-        if is_finite.mean() < 0.5:
+        # Points that both lose lie beyond an edge of the model, which no fidelity moves.
+        if is_finite.sum() < max(2, np.isfinite(np.fmax(before, after)).sum() / 2):
             return Change(math.inf, priors.names[0], math.inf)
         values = priors.estimated(priors.unbounded(self._points[:, is_finite]))
         old_weights = normalised(self._log_weights[is_finite])[0]

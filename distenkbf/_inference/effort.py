@@ -21,7 +21,7 @@ LARGEST_GROUP = 2**22
 FEEDBACK_WORK = 4e-7
 
 
-def steps_in(problem: Problem, step: Step) -> int:
+def _steps_in(problem: Problem, step: Step) -> int:
     assert problem.data is not None
     spans = np.diff(problem.data.times)
     counts = np.maximum(1, np.ceil(spans / step.dt - 1e-4)).sum() if step.dt else len(spans)
@@ -45,7 +45,7 @@ def work_of(problem: Problem, fidelity: Fidelity, company: int = 256) -> float:
     else:
         step = 1000 + states * (2 * model + 2 * states)
         row = 1000 + states * observed * (2 + 0.04 * (states + observed))
-    steps = steps_in(problem, fidelity.step)
+    steps = _steps_in(problem, fidelity.step)
     return _NANOSECOND * (steps * (step + overhead) + len(problem.data.times) * (row + 150))
 
 

@@ -1,5 +1,6 @@
 """The state beyond the last row: the filter goes on through rows without readings."""
 
+import contextlib
 import math
 
 import numpy as np
@@ -11,7 +12,7 @@ from .._problem.data import kept_rows
 from .._problem.readings import feed
 from .._problem.settings import Recipe
 
-_MOST_KEPT, _MOST_ROWS = 1000, 10**7
+_MOST_KEPT, _MOST_ROWS = 1000, 10**6
 
 
 class Horizon:
@@ -30,20 +31,28 @@ class Horizon:
                 f"output.forecast = {duration:g} is {count:.3g} times the rows' spacing. Give it "
                 "in the data's unit of time."
             )
-        self._times = times[-1] + np.append(spacing * np.arange(1, count), duration)
+        self._leads = np.append(spacing * np.arange(1, count), duration)
         self._every = -(-count // _MOST_KEPT)
-        self.times = self._times[kept_rows(count, self._every)]
+        self.times = times[-1] + self._leads[kept_rows(count, self._every)]
+
+    @property
+    def spans(self) -> Array:
+        return np.diff(self._leads, prepend=0)
 
     def forecast(self, filter: Filter) -> dict[str, Array]:
-        """From a filter that has had its last row, and is then spent. Empty if it diverges."""
-        blank = np.broadcast_to(np.nan, (len(self._times), filter.problem.observed))
-        feed(filter.readings, self._times, blank)
-        try:
-            with np.errstate(all="ignore"):
-                history = filter.advance(len(self._times), self._every)
-        except Diverged:
-            return {}
-        return {
-            f"forecast_{name}": np.concatenate([rows[f"state_{name}"] for rows in history])
-            for name in ("mean", "std")
-        }
+        """From a filter that has had its last row, and is then spent. NaN if any of it diverges."""
+        readings, problem, rows = filter.readings, filter.problem, len(self._leads)
+        feed(
+            readings, readings.time + self._leads, np.broadcast_to(np.nan, (rows, problem.observed))
+        )
+        sound = np.count_nonzero(filter.group_weights())
+        with contextlib.suppress(Diverged), np.errstate(all="ignore"):
+            history = filter.advance(rows, self._every)
+            # The groups that survive are no fair sample.
+            if np.count_nonzero(filter.group_weights()) >= sound:
+                return {
+                    f"forecast_{name}": np.concatenate([part[f"state_{name}"] for part in history])
+                    for name in ("mean", "std")
+                }
+        blank = np.full((len(self.times), problem.states), np.nan)
+        return {"forecast_mean": blank, "forecast_std": blank}

@@ -129,7 +129,11 @@ def _odd_shapes(arrays: dict[str, Array]) -> list[str]:
 
 def assess(arrays: dict[str, Array], kind: Kind, members: int | None) -> dict[str, Any]:
     """How well the model fits."""
-    used = arrays["innovation_count"] >= _FEWEST
+    counts = np.nan_to_num(arrays["innovation_count"])
+    # Fitting makes a few innovations small and alike, but nothing excuses their being huge.
+    sizes = np.nan_to_num(arrays["innovation_size"])
+    is_huge = (counts > 0) & (_departures(sizes, 0 * sizes, np.maximum(counts, 1))[0] > 0)
+    used = (counts >= _FEWEST) | is_huge
     if not used.any():
         return {"verdict": "unknown", "size": None, "autocorrelation": None, "advice": []}
     count, size, correlation = (

@@ -18,9 +18,21 @@ from .sampling import Part, pareto_k
 from .search import Search
 from .smoothing import smooth
 from .steps import Ladder
-from .tasks import Answer, Conclusion, Fidelity, Last, Online, Script, as_lines, has_diverged
+from .tasks import (
+    Answer,
+    Conclusion,
+    Fidelity,
+    Last,
+    Online,
+    Script,
+    Step,
+    Trial,
+    as_lines,
+    has_diverged,
+)
+from .trials import settle_by_trials
 
-_MOST_ATTEMPTS = 6
+_MOST_ATTEMPTS, _MOST_GATINGS, _TRIAL_DRAWS = 6, 3, 6
 # In sds. After a larger change the posterior must be found again, and not only weighed again.
 _LARGE_SHIFT = 0.9
 
@@ -120,15 +132,49 @@ def _for_states(problem: Problem, settings: HybridSettings, fidelity: Fidelity) 
     return fidelity._replace(members=0) if is_kalman else fidelity
 
 
+def _weights(search: Search) -> Array:
+    """A few heavy points would claim a precision that nothing has shown."""
+    return search.pool.tempered_weights(1 if search.has_converged else 2 * search.size + 3)
+
+
+def _trial(search: Search, fidelity: Fidelity, draws: int) -> Trial:
+    scores = search.pool.points[:, search.pool.resample(draws, _weights(search))]
+    return Trial(fidelity.step, fidelity.seed, search.rows, fidelity.members, scores)
+
+
+def _gate_again(search: Search, settings: HybridSettings) -> Script[bool]:
+    """Whether the posterior drops other rows. An online pass that is lost drops good ones."""
+    answer = yield _trial(search, search.fidelity, settings.groups)._replace(gates=True)
+    return bool(answer.get("changes", 0))
+
+
+def _settle_states(
+    search: Search, ladder: Ladder, fidelity: Fidelity
+) -> Script[tuple[Fidelity, list[str]]]:
+    """A hidden state or a forecast may need a finer step than the parameters do."""
+    if not ladder.checks:
+        return fidelity, []
+
+    def work(step: Step) -> float:
+        return _TRIAL_DRAWS * search.work_at(fidelity._replace(step=step))
+
+    first = _trial(search, fidelity, _TRIAL_DRAWS)
+    step, _, doubts = yield from settle_by_trials(ladder, first, work, fidelity.members > 0)
+    return fidelity._replace(step=step), doubts
+
+
 def refined_run(
     problem: Problem, settings: HybridSettings, ladder: Ladder, seed: int, smooths: bool
 ) -> Script[Conclusion]:
     online = yield Online(ladder.first, may_diverge=True)
     search = Search(problem, settings, first_fidelity(problem, settings, ladder.first, seed))
     verdict = yield from _fit(search, ladder, settings, online)
-    pool, step = search.pool, search.fidelity.step
-    # A few heavy points would claim a precision that nothing has shown.
-    weights = pool.tempered_weights(1 if search.has_converged else 2 * search.size + 3)
+    for _ in range(_MOST_GATINGS if problem.sensor.gate else 0):
+        if search.passes_left < 3 or not (yield from _gate_again(search, settings)):
+            break
+        search.start_at(search.fidelity)
+        verdict = yield from _fit(search, ladder, settings, online)
+    pool, step, weights = search.pool, search.fidelity.step, _weights(search)
     picks = pool.resample(settings.groups, weights)
     draws = pool.points[:, picks]
     if step != ladder.first:
@@ -140,6 +186,9 @@ def refined_run(
         _for_states(problem, settings, search.fidelity),
         _datasets(search, verdict, weights),
     )
+    doubts = search.doubts() + verdict.doubts + lost_region_doubts(problem, search.explored, pool)
+    fidelity, step_doubts = yield from _settle_states(search, ladder, fidelity)
+    doubts += step_doubts * (not verdict.doubts)
     groups = equally_weighted(pool.points, weights, draws)
     last = yield Last(groups, fidelity, datasets, may_diverge=True)
     heights = last.get("values", np.nan) - (groups**2).sum(axis=0) / 2
@@ -150,7 +199,6 @@ def refined_run(
     if has_diverged(last):
         fidelity = search.fidelity
         yield Last(groups, fidelity, datasets)
-    doubts = search.doubts() + verdict.doubts + lost_region_doubts(problem, search.explored, pool)
     if smooths:
         doubts += yield from smooth(problem, settings, fidelity, groups)
     return Conclusion({}, doubts)

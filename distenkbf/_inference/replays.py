@@ -73,8 +73,7 @@ class Replay(Filter):
         lagged: int = 0,
     ) -> None:
         super().__init__(problem, time, fidelity.step.dt)
-        # Replays must all see the same data, so they repeat the online pass's choices.
-        self.readings.limits, self.layout = np.empty(0), layout
+        self.layout = layout
         if not fidelity.members:
             settings = settings.model_copy(update={"state_filter": "kalman_bucy"})
         unbounded = None if scores is None else problem.parameters.unbounded(scores)

@@ -34,7 +34,7 @@ class Search:
 
     def __init__(self, problem: Problem, settings: HybridSettings, fidelity: Fidelity) -> None:
         assert problem.data is not None
-        self.problem, self._settings, self._rows = problem, settings, len(problem.data.times)
+        self.problem, self._settings, self.rows = problem, settings, len(problem.data.times)
         self.size, self.passes, self._seed = problem.parameters.count, 0, fidelity.seed
         self._groups = settings.groups if "groups" in settings.model_fields_set else None
         self.explored = Pool(self.size, self._seed)
@@ -53,7 +53,7 @@ class Search:
     def work_at(self, fidelity: Fidelity) -> float:
         work = work_of(self.problem, fidelity, min(self._groups or 256, 256))
         if self._settings.state_filter == "feedback_particle":
-            work += FEEDBACK_WORK * fidelity.members * self.problem.states * self._rows
+            work += FEEDBACK_WORK * fidelity.members * self.problem.states * self.rows
         return work
 
     @property
@@ -70,7 +70,7 @@ class Search:
 
     def evaluate(self, points: Array, fidelity: Fidelity, label: str) -> Script[Array]:
         """The log-posterior, less the log evidence."""
-        answer = yield Likelihoods(points, fidelity, self._rows, label)
+        answer = yield Likelihoods(points, fidelity, self.rows, label)
         return answer["values"] - ((points**2).sum(axis=0) + self.size * LOG_TWO_PI) / 2
 
     def _spend(self, points: Array, label: str) -> Script[Array]:

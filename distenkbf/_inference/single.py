@@ -13,7 +13,7 @@ from .._problem.problem import Problem
 from .._problem.settings import EnsembleSettings, Recipe
 from .effort import FEEDBACK_WORK, exact_members, first_fidelity, work_of
 from .smoothing import smooth
-from .steps import CHOSEN_SHIFT, DOUBTED_SHIFT, Ladder
+from .steps import Ladder
 from .tasks import (
     Answer,
     Conclusion,
@@ -26,16 +26,12 @@ from .tasks import (
     as_lines,
     has_diverged,
 )
+from .trials import affordable_rows, settle_by_trials
 
-# In nominal seconds, the work below which a pass is free to a check of the step, and to the others.
-_FREE_FOR_STEP, _FREE = 1.0, 0.15
-_FEWEST_ROWS, _MOST_DIVERGENCES = 2000, 6
+# In nominal seconds, the work below which a pass is free to these checks.
+_FREE = 0.15
+_FEWEST_ROWS = 2000
 _WIDENING = 1.3
-
-
-class _Shift(NamedTuple):
-    size: float  # in sds
-    name: str
 
 
 class _Run(NamedTuple):
@@ -58,61 +54,6 @@ class _Run(NamedTuple):
         values = (self.method.members or 0) * self.problem.states
         a_row = {"enkbf": 0, "hybrid": 0, "feedback_particle": 3e-4 + FEEDBACK_WORK * values}
         return work + self.rows * a_row.get(self.method.name, 1e-4 + 3e-8 * values)
-
-
-def _shift(problem: Problem, one: Answer, other: Answer) -> _Shift:
-    """The largest change of a parameter's last mean or sd, or of a state's over the rows."""
-    if has_diverged(one) or has_diverged(other):
-        return _Shift(math.inf, "the state")
-    found = [_Shift(0.0, "")]
-    for kind, names in (("parameter", problem.parameters.names), ("state", None)):
-        mean, std = (np.atleast_2d(other[f"{kind}_{moment}"]) for moment in ("mean", "std"))
-        spread = np.linalg.norm(std, axis=0)
-        has_spread = spread > 1e-7 * np.linalg.norm(mean, axis=0)
-        for moment, value in (("mean", mean), ("std", std)):
-            change = np.linalg.norm(one[f"{kind}_{moment}"] - value, axis=0)
-            if has_spread.any():
-                sizes = change / np.where(has_spread, spread, np.inf)
-                found.append(_Shift(sizes.max(), names[sizes.argmax()] if names else "the state"))
-    return max(found)
-
-
-def _settle_step(run: _Run, ladder: Ladder, rows: int) -> Script[tuple[Step, float, list[str]]]:
-    """The step to take, what it leaves wrong in the evidence, and any doubt about it."""
-    problem, step, tried, divergences = run.problem, ladder.first, {}, 0
-
-    def trial(step: Step, seed: int = run.seed) -> Script[Answer]:
-        if (step, seed) not in tried:
-            tried[step, seed] = yield Trial(step, seed, rows)
-        return tried[step, seed]
-
-    limit = CHOSEN_SHIFT if ladder.chooses else DOUBTED_SHIFT
-    while True:
-        coarse, fine = (yield from trial(step)), (yield from trial(ladder.rival(step)))
-        shift = _shift(problem, coarse, fine)
-        if limit < shift.size < math.inf and run.is_random:
-            # A finer step also has other noise, which may explain the shift.
-            other = yield from trial(ladder.rival(step), run.seed ^ 1)
-            shift = shift._replace(
-                size=shift.size * (shift.size > 2 * _shift(problem, other, fine).size)
-            )
-        if shift.name in problem.parameters.names:
-            # A parameter's error stays, while its sd shrinks with the rows.
-            shift = shift._replace(size=shift.size * math.sqrt(run.rows / rows))
-        finer, divergences = ladder.after(step), divergences + has_diverged(fine)
-        if divergences > _MOST_DIVERGENCES or (has_diverged(fine) and finer is None):
-            return ladder.first, 0.0, []
-        if (
-            shift.size <= limit
-            or finer is None
-            or run.work(finer) > 64 * max(run.work(ladder.first), _FREE_FOR_STEP)
-        ):
-            break
-        step = finer
-    doubts = [ladder.doubt(step, *shift)] if shift.size > DOUBTED_SHIFT else []
-    if math.isinf(shift.size):
-        return step, 0.0, doubts
-    return step, abs(float(fine["log_evidence"] - coarse["log_evidence"])) * run.rows / rows, doubts
 
 
 def _check_linearity(
@@ -210,13 +151,14 @@ def single_run(
 ) -> Script[Conclusion]:
     run, settings = _Run(problem, method, seed), method.settings
     step, step_error, doubts = ladder.first, 0.0, list[str]()
-    rows = math.ceil(run.rows * min(1, max(_FREE_FOR_STEP / max(run.work(step), 1e-9), 1 / 16)))
-    rows = min(run.rows, max(rows, 20))
+    rows = affordable_rows(run.rows, run.work(step))
     # A short run goes first, and is done again if need be; a long one is too dear for that.
     goes_first = rows == run.rows or not ladder.chooses
     online = (yield Online(step, may_diverge=ladder.chooses)) if goes_first else None
     if ladder.checks:
-        step, step_error, doubts = yield from _settle_step(run, ladder, rows)
+        step, step_error, doubts = yield from settle_by_trials(
+            ladder, Trial(step, seed, rows), run.work, run.is_random
+        )
     if online is None or step != ladder.first or has_diverged(online):
         online = yield Online(step)
 

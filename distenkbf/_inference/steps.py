@@ -9,10 +9,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from .._arrays import Array
 from .._problem.model import SPLIT
 from .._problem.problem import Problem
 from .._problem.settings import HybridSettings, Recipe
-from .effort import steps_in
 from .tasks import Step
 
 # In sds. A step that was given is doubted beyond the first. A chosen one keeps within the second,
@@ -28,6 +28,7 @@ _FIXED_STEP_METHODS = ("3dvar", "kushner_stratonovich", "multiscale")
 @dataclass(frozen=True)
 class Ladder:
     problem: Problem
+    spans: Array  # between the rows
     first: Step
     chooses: bool = False
     checks: bool = False
@@ -48,10 +49,9 @@ class Ladder:
         """The next rung, if the run may take one."""
         if self._may_split(step):
             return step._replace(integrator=SPLIT)
-        spans = _spans(self.problem)
-        if not self.chooses or 2 * steps_in(self.problem, step) > _MOST_STEPS_A_ROW * len(spans):
-            return None
-        return step._replace(dt=(step.dt or float(spans.max())) / 2)
+        dt = (step.dt or float(self.spans.max())) / 2 if self.chooses else None
+        is_allowed = dt and self.spans.mean() < 1.001 * _MOST_STEPS_A_ROW * dt
+        return step._replace(dt=dt) if is_allowed else None
 
     def doubt(self, step: Step, shift: float, estimate: str) -> str:
         moves = (
@@ -61,7 +61,7 @@ class Ladder:
         )
         if self.chooses:
             return (
-                f"The step may be too coarse: at dt = {step.dt or _spans(self.problem).max():.3g}, "
+                f"The step may be too coarse: at dt = {step.dt or self.spans.max():.3g}, "
                 f"a finer one still {moves}. Give a smaller filter.dt, with model.integrator = "
                 '"rk4_split".'
             )
@@ -70,11 +70,6 @@ class Ladder:
             f"{name} is too coarse: halving the step {moves}. Start a run without filter.dt, and "
             "it will choose the step. If the model is meant to be discrete, give it as a `step`."
         )
-
-
-def _spans(problem: Problem) -> np.ndarray:
-    assert problem.data is not None
-    return np.diff(problem.data.times)
 
 
 def _fastest_rate(problem: Problem) -> float:
@@ -110,22 +105,25 @@ def _truths_step(problem: Problem) -> Step | None:
     return Step(integrator or model.integrator, dt) if fits else None
 
 
-def plan_ladder(problem: Problem, method: Recipe, may_choose: bool = True) -> Ladder:
-    model, spans = problem.model, _spans(problem)
+def plan_ladder(problem: Problem, method: Recipe, spans: Array, may_choose: bool) -> Ladder:
+    model = problem.model
     given, truths = Step(model.integrator, method.dt), _truths_step(problem)
     if method.name in _FIXED_STEP_METHODS or not len(spans):
-        return Ladder(problem, given)
+        return Ladder(problem, spans, given)
     if method.dt is None and may_choose and truths:
-        return Ladder(problem, truths)
+        return Ladder(problem, spans, truths)
     # The online hybrid's own error bars are too erratic to measure a step by.
     is_erratic = isinstance(method.settings, HybridSettings) and not method.refines
     if model.drift is None:
-        return Ladder(problem, given)
+        return Ladder(problem, spans, given)
     if method.dt or not may_choose:
         longest = method.dt or spans.max()
         is_truths = truths and truths.integrator == model.integrator and truths.dt
         return Ladder(
-            problem, given, checks=not (is_erratic or (is_truths and longest < 1.001 * is_truths))
+            problem,
+            spans,
+            given,
+            checks=not (is_erratic or (is_truths and longest < 1.001 * is_truths)),
         )
     with np.errstate(all="ignore"):
         reach = _fastest_rate(problem) * spans.max()
@@ -135,4 +133,4 @@ def plan_ladder(problem: Problem, method: Recipe, may_choose: bool = True) -> La
         most = _MOST_STEPS_A_ROW // 16 * spans.max() / spans.mean()
         count = 2 ** np.ceil(np.log2(np.clip(count, 1, most)))
         given = Step(integrator, float(spans.max() / count) if count > 1 else None)
-    return Ladder(problem, given, chooses=not is_erratic, checks=not is_erratic)
+    return Ladder(problem, spans, given, chooses=not is_erratic, checks=not is_erratic)

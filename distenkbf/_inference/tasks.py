@@ -37,12 +37,18 @@ class Online(NamedTuple):
 
 
 class Trial(NamedTuple):
-    """The method's pass over the first rows, unrecorded; the answer is a thin history."""
+    """A pass over the first rows, unrecorded; the answer is a thin history and any forecast.
+
+    It is the method's own, unless it is given `scores`, which are draws from the posterior. If it
+    `gates`, the rows that it drops replace those dropped so far.
+    """
 
     step: Step
     seed: int
     rows: int
     members: int | None = None
+    scores: Array | None = None
+    gates: bool = False
 
 
 class Likelihoods(NamedTuple):

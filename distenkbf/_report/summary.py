@@ -11,6 +11,7 @@ from .._inference.health import assess
 from .._problem.kinds import KINDS
 from .._storage.results import Contents
 
+_ENDS = "posterior_lower", "posterior_upper"
 _LISTED_TIMES = 1000
 
 
@@ -54,6 +55,8 @@ def _estimates(contents: Contents, reached: int, is_finished: bool) -> dict[str,
         if is_finished:
             mean, std = arrays["posterior_mean"][k], arrays["posterior_std"][k]
             interval = _interval(arrays["posterior_sample"][:, k], arrays["posterior_weight"])
+            if np.isfinite(ends := [arrays[end][k] for end in _ENDS if end in arrays]).sum() == 2:
+                interval = [float(end) for end in ends]
         else:
             mean = arrays["parameter_mean"][reached - 1, k]
             std = arrays["parameter_std"][reached - 1, k]

@@ -37,7 +37,11 @@ def _parameter_table(parameters: dict[str, Any]) -> str:
         ends = found["interval_95"] or []
         # A sample that rests on a few points can have an sd far smaller than its interval.
         scale = max(found["std"] or 0, (ends[1] - ends[0]) / 10 if ends else 0)
-        interval = " to ".join(to_precision(end, scale) for end in ends)
+        # The lower end of a skewed positive posterior would round to 0.
+        is_positive = bool(ends) and ends[0] > 0
+        interval = " to ".join(
+            to_precision(e, min(scale, e) if is_positive else scale) for e in ends
+        )
         truth = [to_precision(found["truth"], scale)] if "truth" in found else []
         rows.append(
             [
@@ -56,8 +60,8 @@ def _evidence(summary: dict[str, Any]) -> str:
     value, error = summary["log_evidence"], summary["log_evidence_error"]
     if error is None or error < 5e-4:
         return f"{value:.{1 if error is None else 3}f}"
-    places = max(0, -math.floor(math.log10(error)))
-    return f"{value:.{places}f} ± {error:.{places}f}"
+    places = -math.floor(math.log10(error))
+    return " ± ".join(f"{round(number, places):.{max(0, places)}f}" for number in (value, error))
 
 
 def summary_text(summary: dict[str, Any]) -> str:

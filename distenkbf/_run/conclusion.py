@@ -1,8 +1,11 @@
 """What a pass leaves in the result at its end, and the doubts that the result itself raises."""
 
+import contextlib
+
 import numpy as np
 
 from .._arrays import Array
+from .._ensemble.enkbf import EnKBF
 from .._ensemble.filter import Filter
 from .._ensemble.tallies import COUNT, LAGGED, SQUARES
 from .._inference.health import MISFIT, assess
@@ -25,12 +28,36 @@ def innovation_datasets(filter: Filter) -> dict[str, Array]:
 def filter_datasets(filter: Filter) -> dict[str, Array]:
     """For a filter whose own estimate is final, after its last row. Collective."""
     last, (sample, weights) = filter.estimate(), filter.posterior()
-    return innovation_datasets(filter) | {
-        "posterior_mean": last.get("parameter_mean", np.empty(0)),
-        "posterior_std": last.get("parameter_std", np.empty(0)),
-        "posterior_sample": sample.T,
-        "posterior_weight": weights,
-    }
+    ends = filter.interval() if isinstance(filter, EnKBF) else {}
+    return (
+        innovation_datasets(filter)
+        | ends
+        | {
+            "posterior_mean": last.get("parameter_mean", np.empty(0)),
+            "posterior_std": last.get("parameter_std", np.empty(0)),
+            "posterior_sample": sample.T,
+            "posterior_weight": weights,
+        }
+    )
+
+
+def fitted_readings(contents: Contents, problem: Problem, method: Recipe) -> dict[str, Array]:
+    """H x or h(x) along the fitted path, since a result cannot hold the function itself."""
+    arrays = contents.arrays
+    if "fitted_reading" not in arrays:
+        return {}
+    states, operator = arrays.get("smoothed_mean", arrays["state_mean"]), problem.operator
+    if operator.function is None:
+        return {"fitted_reading": operator.times(states.T).T.copy()}
+    fitted = np.full(contents.shape("fitted_reading"), np.nan)
+    a, estimated = problem.parameters.fixed[:, None].copy(), problem.parameters.estimated_rows
+    for row, time in enumerate(arrays["time"].tolist()):
+        drifts = method.random_walk
+        a[estimated, 0] = arrays["parameter_mean"][row] if drifts else arrays["posterior_mean"]
+        # A mean can lie where no member did, and a finished run must not fail for a picture.
+        with np.errstate(all="ignore"), contextlib.suppress(Exception):
+            fitted[row] = operator(time, np.array(states[row])[:, None], a.copy())[:, 0]
+    return {"fitted_reading": fitted}
 
 
 def filter_doubts(contents: Contents, filter: Filter, method: Recipe) -> list[str]:
@@ -44,7 +71,10 @@ def filter_doubts(contents: Contents, filter: Filter, method: Recipe) -> list[st
 def closing_doubts(contents: Contents, problem: Problem, method: Recipe) -> list[str]:
     found = doubts.gate_doubts(contents.arrays["row_dropped"]) if problem.sensor.gate else []
     if np.isnan(contents.arrays.get("forecast_mean", 0)).any():
-        found.append("The forecast diverged, so it is empty. Shorten output.forecast.")
+        found.append(
+            "The forecast diverged, at least for some of the posterior, so it is empty. Shorten "
+            "output.forecast."
+        )
     return found + [
         MISFIT + advice
         for advice in assess(contents.arrays, problem.kind, method.members)["advice"]

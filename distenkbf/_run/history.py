@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._arrays import BLOCK_VALUES, Array
+from .._ensemble.enkbf import EnKBF
 from .._ensemble.filter import Filter, Rows
 from .._inference.forecasting import Horizon
 from .._parallel.comm import Comm
@@ -70,11 +71,15 @@ def plan_contents(filter: Filter, data: Data, schedule: Schedule, is_refined: bo
     add("observation", "time", "observed", values=data.values[schedule.kept])
     if problem.operator.selection is not None:
         add("observed_state", "observed", values=problem.operator.selection.astype(float))
+    elif not problem.kind.sees_model_noise:
+        add("fitted_reading", "time", "observed")
     for name in ("innovation_count", "innovation_size", "innovation_autocorrelation"):
         add(name, "observed")
     add("posterior_mean", "parameter")
     add("posterior_std", "parameter")
     add("posterior_sample", "sample", "parameter")
+    for name in ("posterior_lower", "posterior_upper") * isinstance(filter, EnKBF):
+        add(name, "parameter")
     add("posterior_weight", "sample")
     for name in ("log_evidence_error", *_REFINEMENT_SCALARS * is_refined):
         add(name)
@@ -132,7 +137,9 @@ def add_missing(contents: Contents, planned: Contents) -> None:
     """Give an earlier release's unfinished result the datasets that have been added since."""
     for name in planned.dimensions.keys() - contents.dimensions.keys():
         contents.dimensions[name] = planned.dimensions[name]
-        if name.startswith("online_"):
+        if name in planned.arrays:
+            contents.arrays[name] = planned.arrays[name]
+        elif name.startswith("online_"):
             contents.arrays[name] = contents.arrays[name.removeprefix("online_")]
 
 
@@ -150,6 +157,13 @@ class ThinHistory:
             self.columns[name] = np.vstack(
                 [column, *(rows[name][:, :: self._stride] for rows in history)]
             )
+
+    def thinned(self, columns: Rows) -> Rows:
+        """Other (row, state) arrays, with their last row."""
+        return {
+            name: column[:: -max(1, len(column) // _THIN_ROWS), :: self._stride]
+            for name, column in columns.items()
+        }
 
     def flush(self) -> None:
         """It is kept in the checkpoint, and not in the result."""

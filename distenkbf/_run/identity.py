@@ -70,6 +70,7 @@ def fingerprint(problem: Problem, resolved: Mapping[str, Any], model_files: list
         "filter.method": resolved["filter"]["method"],
     }
     found |= {f"filter.{key}": None for key in METHODS[found["filter.method"]].model_fields}
+    found |= {"output.smooth": None, "output.forecast": None}
     for table in ("filter", "output"):
         found |= {f"{table}.{key}": value for key, value in resolved[table].items()}
     del found["output.checkpoint_seconds"]
@@ -140,6 +141,8 @@ def require_same(attributes: Mapping[str, Any], present: str, path: Path) -> Non
         # The first release filled these in when they were not given.
         filled = ("filter.refine_members", "filter.max_passes")
         old = {key: value for key, value in old.items() if key not in filled or new.get(key)}
+        if attributes["status"] == "finished":  # It is too late to add these.
+            old |= {"output.smooth": None, "output.forecast": None}
     # Settings that a later release adds are not in an old run, and must not stop it resuming.
     changed = [key for key in old if not _same(key, old[key], new.get(key))]
     if changed:

@@ -27,7 +27,8 @@ def signature(task: Task) -> Array:
     step = task.step if isinstance(task, Online | Trial) else task.fidelity.step
     found = [kind, INTEGRATORS.index(step.integrator), np.log(step.dt or 1), step.halvings]
     if isinstance(task, Trial):
-        found += [task.seed % 2**20, task.rows, task.members or 0]
+        found += [task.seed % 2**20, task.rows, task.members or 0, task.gates]
+        found += [0 if task.scores is None else abs(task.scores).mean()]
     if isinstance(task, Likelihoods | Last | Smooth):
         scores = np.zeros(0) if task.scores is None else task.scores
         found += [

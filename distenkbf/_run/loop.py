@@ -3,6 +3,8 @@
 import math
 import uuid
 
+import numpy as np
+
 from .._ensemble.filter import State
 from .._errors import InputError, RunError
 from .._inference.factory import expected_work, require_memory, require_refinable
@@ -20,7 +22,7 @@ from .._problem.settings import HybridSettings
 from .._storage import checkpoints, slabs
 from .._storage.results import Contents, FileStore, MemoryStore, create_file, read_everywhere
 from . import identity
-from .conclusion import closing_doubts
+from .conclusion import closing_doubts, fitted_readings
 from .history import Schedule, add_missing, plan_contents
 from .journal import Journal
 from .output import Destination
@@ -59,7 +61,11 @@ class Run:
             self._stored = read_everywhere(comm, destination.path)
         # A run keeps the step that it began with, though an earlier release chose none.
         may_choose = self._stored is None or "step" in self._stored.attributes
-        self._ladder = plan_ladder(problem, method, may_choose)
+        output, spans = request.output, np.diff(data.times)
+        horizon = Horizon(data.times, output.forecast, method) if output.forecast else None
+        if horizon and not len(spans):
+            spans = horizon.spans
+        self._ladder = plan_ladder(problem, method, spans, may_choose)
         self._ladder = self._ladder.starting_at(comm.broadcast(self._ladder.first))
         first = self._ladder.first
         problem.compile_for(*expected_work(method.changing(dt=first.dt), data))
@@ -67,14 +73,13 @@ class Run:
             data = data.subsampled(method.window, request.sensor.differences)
         filter = filter_at(problem, method, comm, request.seed, data, first)
         self._data, self._ready = data, {first: filter}
-        rows, output = len(data.times), request.output
+        rows = len(data.times)
         every = output.every or default_every(rows, problem.states + problem.observed)
         smooths, groups = output.smooth, method.as_hybrid.groups
         if smooths is None:
             smooths = method.refines and is_cheap_to_smooth(problem, method, first, groups)
         elif smooths:
             require_smoothable(problem, method)
-        horizon = Horizon(data.times, output.forecast, method) if output.forecast else None
         self._schedule = Schedule(
             rows, every, output.snapshots if filter.layout else 0, smooths, horizon
         )
@@ -171,6 +176,9 @@ class Run:
     def _finish(self, store: MemoryStore | FileStore, conclusion: Conclusion) -> Contents:
         store.write(conclusion.datasets)
         contents = store.contents()
+        if fitted := fitted_readings(contents, self._problem, self._request.method):
+            store.write(fitted)
+            contents.arrays |= fitted
         found = conclusion.doubts + closing_doubts(contents, self._problem, self._request.method)
         closing = {"warnings": "\n".join(found), "status": "finished"}
         store.mark(**closing)

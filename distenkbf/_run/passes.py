@@ -12,7 +12,14 @@ from .._ensemble.filter import Filter, Rows, State, divergence
 from .._errors import Diverged
 from .._inference.factory import make_filter, replay_bytes, require_memory
 from .._inference.replays import Layouts, PosteriorPass, Replay, groups_at_once
-from .._inference.smoothing import WINDOW_VALUES, Smoothing, lagged_rows, merged, values_a_row
+from .._inference.smoothing import (
+    WINDOW_VALUES,
+    Smoothing,
+    lagged_rows,
+    merged,
+    values_a_row,
+    window_of,
+)
 from .._inference.tasks import (
     Answer,
     Fidelity,
@@ -142,6 +149,12 @@ class Passes:
         self._sweeper.sweep(filter, label, lambda: self._context(task), recorder)
         recorder.flush()
 
+    def _changed_step(self, filter: Filter, step: Step) -> dict[str, str]:
+        """The attributes to revise, if the result says that another step was used."""
+        described = stepping_attributes(self._store.attributes, filter.problem, step)
+        is_new = self._store.attributes.get("step", described["step"]) != described["step"]
+        return described if is_new else {}
+
     def _online(self, task: Online, paused: State | None) -> Answer:
         request, problem, method = self._request, self._problem, self._request.method
         filter = self._ready.pop(task.step, None)
@@ -155,8 +168,7 @@ class Passes:
         if not paused:
             # Replays have judged the parameters without the rows that the gate first dropped.
             self._dropped &= method.refines and self._journal.has_answers
-            described = stepping_attributes(self._store.attributes, filter.problem, task.step)
-            if self._store.attributes.get("step", described["step"]) != described["step"]:
+            if described := self._changed_step(filter, task.step):
                 self._store.revise(lambda contents: set_snapshots(contents, filter), **described)
         if method.refines and self._journal.has_answers and self._dropped.any():
             filter.readings.limits = np.empty(0)
@@ -184,10 +196,14 @@ class Passes:
         return replace(self._data, times=self._data.times[:rows], values=self._data.values[:rows])
 
     def _trial(self, task: Trial, paused: State | None) -> Answer:
-        method = self._request.method
-        method = method.changing(members=task.members) if task.members else method
-        data = self._first_rows(task.rows)
-        filter = filter_at(self._problem, method, self._comm, task.seed, data, task.step)
+        filter: Filter
+        if task.scores is None:
+            method, data = self._request.method, self._first_rows(task.rows)
+            method = method.changing(members=task.members) if task.members else method
+            filter = filter_at(self._problem, method, self._comm, task.seed, data, task.step)
+        else:
+            fidelity = Fidelity(task.step, task.members or 0, task.seed)
+            filter = self._replay(PosteriorPass, fidelity, task.scores, task.rows, gates=task.gates)
         history = ThinHistory(task.rows, self._problem.states, paused or {})
         if paused:
             filter.readings.dropped[:] = paused["own_dropped"]
@@ -197,10 +213,18 @@ class Passes:
             return self._context(task, own_dropped=filter.readings.dropped, **history.columns)
 
         self._sweeper.sweep(filter, "Checking", context, history)
-        last = filter.estimate()
-        names = "parameter_mean", "parameter_std", "log_evidence"
-        found = {name: np.array(last.get(name, np.empty(0))) for name in names}
-        return found | history.columns | _parameter_scores(filter)
+        found = dict(history.columns)
+        if task.gates:
+            found["changes"] = np.array((self._dropped != filter.readings.dropped).sum())
+            self._dropped[:] = filter.readings.dropped
+            self._store.write({"row_dropped": 1.0 * self._dropped})
+        elif task.scores is None:
+            last, names = filter.estimate(), {"parameter_mean", "parameter_std", "log_evidence"}
+            found |= {name: np.array(last[name]) for name in names & last.keys()}
+            found |= _parameter_scores(filter)
+        if (horizon := self._schedule.horizon) and not task.gates:
+            found |= history.thinned(horizon.forecast(filter))
+        return found
 
     def _replay(
         self,
@@ -209,6 +233,7 @@ class Passes:
         scores: Array | None,
         rows: int,
         lagged: int = 0,
+        gates: bool = False,
     ) -> R:
         data = self._first_rows(rows)
         problem = self._problem.with_integrator(fidelity.step.integrator)
@@ -227,7 +252,9 @@ class Passes:
                 scores,
             )
         feed(replay.readings, data.times, data.values)
-        replay.readings.dropped, replay.readings.halvings = self._dropped, fidelity.step.halvings
+        replay.readings.halvings = fidelity.step.halvings
+        if not gates:  # Likelihoods can be compared only on the same data.
+            replay.readings.limits, replay.readings.dropped = np.empty(0), self._dropped
         return replay
 
     def _likelihoods(self, task: Likelihoods, paused: State | None) -> Answer:
@@ -256,7 +283,7 @@ class Passes:
                 set_posterior(contents, task.datasets)
                 set_snapshots(contents, filter)
 
-            self._store.revise(make_room)
+            self._store.revise(make_room, **self._changed_step(filter, task.fidelity.step))
         self._recorded(
             task,
             filter,
@@ -302,6 +329,10 @@ class Passes:
             del filter
         if not pooled[0, 0, 0]:
             raise divergence(self._data.times[-1], "Every group's state")
+        if (window := window_of(problem, task.fidelity, joint)) < len(kept):
+            note = f"To bound memory, the smoother looks {window // 2} to {window} kept rows ahead."
+            if note not in (notes := self._store.attributes["notes"]):
+                self._store.revise(lambda _: None, notes=f"{notes}\n{note}".strip())
         self._store.write(
             {"smoothed_mean": pooled[:, 1], "smoothed_std": np.sqrt(pooled[:, 2] / pooled[:, 0])}
         )

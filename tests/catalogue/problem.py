@@ -11,6 +11,7 @@ from threadpoolctl import threadpool_limits
 import distenkbf as dk
 
 from .posterior import Posterior, on_lattice
+from .scores import core_moments
 
 
 class Case(NamedTuple):
@@ -19,13 +20,13 @@ class Case(NamedTuple):
 
 
 class Reference(NamedTuple):
-    """In the model's order. A parameter that can be negative has None for its log's moments."""
+    """In the model's order. The core's moments are those of `core_moments`."""
 
     mean: np.ndarray
     std: np.ndarray
     log_evidence: float
-    log_mean: tuple[float | None, ...]
-    log_std: tuple[float | None, ...]
+    core_mean: np.ndarray
+    core_std: np.ndarray
 
 
 def lognormal(median, log_std):
@@ -70,12 +71,6 @@ class Problem:
         )
         with threadpool_limits(1), np.errstate(all="ignore"):
             points = self.integrate(posterior)
-        mean, std = points.moments()
-        logs = iter(zip(mean[len(priors) :], std[len(priors) :], strict=True))
-        log_mean, log_std = zip(
-            *[next(logs) if positive else (None, None) for positive in posterior.positive],
-            strict=True,
-        )
-        return Reference(
-            mean[: len(priors)], std[: len(priors)], points.log_total(), log_mean, log_std
-        )
+        (mean, std), count = points.moments(), len(priors)
+        core = core_moments(points.values[:count], points.weights(), points.variances[:count])
+        return Reference(mean[:count], std[:count], points.log_total(), *core)

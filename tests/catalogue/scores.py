@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy import stats
 
 
 class Scores(NamedTuple):
@@ -13,19 +14,29 @@ class Scores(NamedTuple):
 
     @property
     def is_right(self):
-        return bool(abs(self.z).max() <= 0.5 and 0.75 <= self.ratio.min() <= self.ratio.max() <= 1.33)
+        return bool(
+            abs(self.z).max() <= 0.5 and 0.75 <= self.ratio.min() <= self.ratio.max() <= 1.33
+        )
 
 
-def scores(result, exact, in_logs=False):
-    """`in_logs` takes the logs of positive parameters.
+def core_moments(values, weights, variances=0):
+    """Each row's mean and sd, with the outer 0.5% at each end moved in to those quantiles.
 
-    Their own sd can be made by a far tail that holds a millionth of the mass.
+    A plain sd can be made by a plateau of the prior that holds a thousandth of the mass, or less.
     """
-    found = np.array([result.posterior_mean, result.posterior_std])
-    wanted = np.array([exact.mean, exact.std])
-    for k, log_mean in enumerate(exact.log_mean):
-        if in_logs and log_mean is not None:
-            logs, weights = np.log(result.posterior_sample[:, k]), result.posterior_weight
-            found[:, k] = weights @ logs, np.sqrt(weights @ (logs - weights @ logs) ** 2)
-            wanted[:, k] = log_mean, exact.log_std[k]
+    nodes = stats.norm.ppf((np.arange(8) + 0.5) / 8)
+    spread = values[..., None] + np.sqrt(variances + 0 * values)[..., None] * nodes / nodes.std()
+    weights, found = np.repeat(weights, len(nodes)) / len(nodes), []
+    for row in spread.reshape(len(values), -1):
+        order = np.argsort(row)
+        row = np.clip(row, *row[order[np.searchsorted(np.cumsum(weights[order]), [0.005, 0.995])]])
+        found.append([weights @ row, np.sqrt(weights @ (row - weights @ row) ** 2)])
+    return np.transpose(found)
+
+
+def scores(result, exact, core=False):
+    found, wanted = (result.posterior_mean, result.posterior_std), (exact.mean, exact.std)
+    if core:
+        found = core_moments(result.posterior_sample.T, result.posterior_weight)
+        wanted = exact.core_mean, exact.core_std
     return Scores((found[0] - wanted[0]) / wanted[1], found[1] / wanted[1])
