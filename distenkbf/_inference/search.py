@@ -119,7 +119,9 @@ class Search:
         return weights
 
     def _refitted(self, parts: list[Part]) -> list[Part]:
-        return self.pool.refit(parts, int(self.influence().argmax()))
+        # Two points that hold all the weight tie exactly, and rounding must not choose.
+        tilt = np.linspace(1, 1 + 1e-6, len(self.pool.values))
+        return self.pool.refit(parts, int((tilt * self.influence()).argmax()))
 
     def natural(self) -> Array:
         priors = self.problem.parameters
