@@ -20,6 +20,7 @@ _SECONDS = {
     "weeks": 604800,
 }
 _MONTHS = {"months": 1, "years": 12}
+_ORIGIN = re.compile(r"(\w+) since (\d{4}-\d\d-\d\d(?:T[\d:]{8})?)")
 _SHORT = {
     "ms": "milliseconds",
     "s": "seconds",
@@ -115,6 +116,30 @@ def _months(dates: Array) -> Array:
     return np.where(np.isnat(dates), np.nan, month.astype(float) + (dates - start) / (end - start))
 
 
+def _since(unit: str, origin: np.datetime64 | None) -> str:
+    """The unit as the result records it, from which figures and tables recover the dates."""
+    if origin is None:
+        return f"{unit} since the first row"
+    return f"{unit} since {origin.astype('datetime64[s]')}".replace("T00:00:00", "")
+
+
+def _real_date(offset: float, units: str, calendar: str) -> np.datetime64 | None:
+    """None for a model's own calendar, whose days are not ours."""
+    import netCDF4
+
+    try:
+        dates: Any = netCDF4.num2date(
+            [offset],
+            units,
+            calendar,
+            only_use_cftime_datetimes=False,
+            only_use_python_datetimes=True,
+        )
+        return np.datetime64(dates[0])
+    except (ValueError, OverflowError, TypeError):
+        return None
+
+
 def _from_dates(table: Columns, dates: Array, options: ReadOptions) -> tuple[Array, str]:
     if options.time_unit is None:
         raise InputError(
@@ -125,10 +150,27 @@ def _from_dates(table: Columns, dates: Array, options: ReadOptions) -> tuple[Arr
     if not len(known):
         return np.full(len(dates), np.nan), unit
     origin = known.min(keepdims=True)
-    label = f"{unit} since {origin[0].astype('datetime64[s]')}".replace("T00:00:00", "")
+    label = _since(unit, origin[0])
     if unit in _MONTHS:
         return (_months(dates) - _months(origin)) / _MONTHS[unit], label
     return (dates - origin) / np.timedelta64(1, "s") / _SECONDS[unit], label
+
+
+def as_dates(times: Array, label: str) -> Array | None:
+    """The model's times as dates again, to the millisecond; None if they never were dates."""
+    found = _ORIGIN.fullmatch(label)
+    if not found or found[1] not in _SECONDS | _MONTHS:
+        return None
+    try:
+        unit, origin = found[1], np.array([found[2]], "datetime64[ms]")
+    except ValueError:
+        return None
+    if unit in _SECONDS:
+        return origin + np.round(times * _SECONDS[unit] * 1e3).astype("timedelta64[ms]")
+    whole, part = np.divmod(_months(origin) + times * _MONTHS[unit], 1)
+    month = whole.astype(int).astype("datetime64[M]")
+    start, end = month.astype(origin.dtype), (month + 1).astype(origin.dtype)
+    return start + np.round(part * (end - start).astype(float)).astype("timedelta64[ms]")
 
 
 def _from_offsets(table: Columns, offsets: Array, options: ReadOptions) -> tuple[Array, str]:
@@ -137,10 +179,11 @@ def _from_offsets(table: Columns, offsets: Array, options: ReadOptions) -> tuple
     calendar = table.time_attributes.get("calendar", "standard")
     own = _unit(units.split()[0], table)
     unit, known = _unit(options.time_unit or own, table), ~np.isnan(offsets)
+    first = offsets[known].min(initial=np.inf)
+    label = _since(unit, _real_date(first, units, calendar) if known.any() else None)
     for sizes in (_SECONDS, _MONTHS):
         if own in sizes and unit in sizes:
-            first = offsets[known].min(initial=np.inf)
-            return (offsets - first) * sizes[own] / sizes[unit], f"{unit} since the first row"
+            return (offsets - first) * sizes[own] / sizes[unit], label
     import netCDF4
 
     try:
@@ -154,7 +197,7 @@ def _from_offsets(table: Columns, offsets: Array, options: ReadOptions) -> tuple
         12 * d.year + d.month + (d.day - 1 + (d.hour + d.minute / 60) / 24) / d.daysinmonth
         for d in dates
     ]
-    return (months - np.nanmin(months)) / _MONTHS.get(unit, 1), f"{unit} since the first row"
+    return (months - np.nanmin(months)) / _MONTHS.get(unit, 1), label
 
 
 def _are_packed_dates(values: Array) -> bool:
@@ -199,7 +242,9 @@ def read_times(table: Columns, column: int, options: ReadOptions) -> tuple[Array
     """The times, NaN where missing, and their unit."""
     cells = table.cells[column]
     if cells.dtype.kind == "m":
-        cells = np.datetime64(0, "s") + cells
+        dates = (np.datetime64(0, "s") + cells).astype("datetime64[us]")
+        times, label = _from_dates(table, dates, options)
+        return times, _since(label.split()[0], None)
     if cells.dtype.kind == "M":
         return _from_dates(table, cells.astype("datetime64[us]"), options)
     sample = [str(cell).strip() for cell in cells[:20].tolist()]
