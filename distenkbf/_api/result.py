@@ -54,6 +54,16 @@ class Result:
         }
         return xarray.Dataset(variables, attrs=self.attrs)
 
+    def to_arviz(self) -> Any:
+        """The posterior for ArviZ, as one chain of equally weighted draws.
+
+        ArviZ knows no weights, so a weighted sample is resampled, to as many draws as it is
+        worth. They are not a Markov chain: judge them by `warnings`, and not by R-hat.
+        """
+        from .._report.draws import to_arviz
+
+        return to_arviz(self._contents)
+
     def plot(self, path: str | Path | None = None) -> Any:
         """The figure of `distenkbf plot`, saved if a path is given."""
         return plot([self], path)
@@ -70,7 +80,7 @@ def plot(
     labels: Sequence[str] | None = None,
 ) -> Any:
     """One Matplotlib figure for results or their files; the first rank saves it to `path`."""
-    from .._report.plots import draw, save
+    from .._report.figure.page import draw, save
 
     given = [results] if isinstance(results, Result | str | Path) else results
     opened = [result if isinstance(result, Result) else open_result(result) for result in given]

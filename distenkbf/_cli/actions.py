@@ -2,6 +2,7 @@
 
 import json
 import math
+import os
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
@@ -92,7 +93,31 @@ def plot(results: Sequence[Path], output: Path) -> None:
     _protect_inputs(output, results)
     stems = [path.stem for path in results]
     labels = stems if len(set(stems)) == len(stems) else list(map(str, results))
-    results_api.plot([results_api.open_result(path) for path in results], output, labels)
+    results_api.plot(results, output, labels if len(results) > 1 else None)
+
+
+def export(result: Path, output: Path, force: bool) -> None:
+    from .._report.table import caveats, write_table
+    from .._run.output import check_target
+
+    contents = results_api.open_result(result)._contents
+    _protect_inputs(output, [result])
+    if output.suffix.lower() != ".csv":
+        raise InputError(f"export writes CSV, so the name {output} must end in .csv.")
+    data = contents.settings["observations"].get("file")
+    # By name alone, since the run may have been made in another folder or on another machine.
+    if data and os.path.exists(output) and Path(data).name == output.resolve().name:
+        raise InputError(f"{output} is named as this run's data file; choose another output path.")
+    try:
+        check_target(output, force)
+        rows = write_table(contents, output)
+    except OSError as error:
+        raise InputError(
+            f"Cannot write {output}: {error.strerror or error}. Choose another folder."
+        ) from None
+    for line in caveats(contents):
+        click.echo(line, err=True)
+    click.echo(f"Wrote {rows} rows to {output}")
 
 
 def _grid_axis(assignment: str) -> tuple[str, list[float]]:

@@ -113,6 +113,16 @@ def plot(**arguments: Any) -> None:
 
 
 @commands.command()
+@click.argument("result", type=_PATH)
+@_output("A .csv file.")
+@_force
+def export(**arguments: Any) -> None:
+    """Write a result's data, states and forecast as a table by time."""
+    if speaks():
+        _actions().export(**arguments)
+
+
+@commands.command()
 @click.argument("configs", nargs=-1, required=True, type=_PATH)
 @click.option(
     "--grid",

@@ -1,0 +1,83 @@
+"""The weighted posterior sample as equally weighted draws, and as ArviZ's data."""
+
+import re
+from typing import Any
+
+import numpy as np
+
+from .._arrays import Array
+from .._errors import InputError
+from .._storage.results import Contents
+
+
+def effective_size(weights: Array) -> float:
+    return float(weights.sum() ** 2 / (weights @ weights))
+
+
+def equal_draws(sample: Array, weights: Array) -> Array:
+    """As many rows as the sample is worth, so that nobody takes repeats for information."""
+    sample, weights = sample[weights > 0], weights[weights > 0]
+    count = max(1, round(effective_size(weights)))
+    # Systematic resampling errs least when neighbours are alike.
+    order = np.argsort(sample[:, 0], kind="stable")
+    mass = np.cumsum(weights[order]) / weights.sum()
+    chosen = order[np.searchsorted(mass, (np.arange(count) + 0.5) / count)]
+    # Sorted draws would look like a chain that never mixed.
+    return sample[np.random.default_rng(0).permutation(chosen)]
+
+
+def _variables(names: list[str], draws: Array) -> dict[str, Any]:
+    """The entries f[0], f[1], ... become one vector f again."""
+    columns: dict[str, list[int]] = {}
+    for k, name in enumerate(names):
+        stem = re.sub(r"\[\d+\]$", "", name)
+        is_entry = f"{stem}[0]" in names and f"{stem}[1]" in names and stem not in names
+        columns.setdefault(stem if is_entry else name, []).append(k)
+    return {
+        name: (("chain", "draw", f"{name}_dim_0"), draws[None][..., found])
+        if len(found) > 1
+        else (("chain", "draw"), draws[None, :, found[0]])
+        for name, found in columns.items()
+    }
+
+
+def to_arviz(contents: Contents) -> Any:
+    try:
+        import arviz
+    except ImportError:
+        raise ImportError(
+            "to_arviz() needs ArviZ, which is optional. Install it with `pip install arviz`."
+        ) from None
+    import xarray
+
+    arrays, attributes = contents.arrays, contents.attributes
+    if attributes["status"] != "finished":
+        raise InputError(
+            f"This run is unfinished ({attributes['status']}), so it has no posterior yet. "
+            "Resume it first."
+        )
+    if not len(arrays["parameter"]):
+        raise InputError("This run estimated no parameter, so it has no posterior for ArviZ.")
+    weights = arrays["posterior_weight"]
+    draws = equal_draws(arrays["posterior_sample"], weights)
+    posterior = xarray.Dataset(
+        _variables(arrays["parameter"].tolist(), draws),
+        attrs={
+            "inference_library": "distenkbf",
+            "method": attributes["method"],
+            "warnings": attributes["warnings"],
+            "weighted_draws": int((weights > 0).sum()),
+            "effective_size": effective_size(weights),
+        },
+    )
+    groups = {
+        "posterior": posterior.assign_coords({d: range(n) for d, n in posterior.sizes.items()}),
+        "observed_data": xarray.Dataset(
+            {"observation": (("time", "observed"), np.asarray(arrays["observation"]))},
+            {name: arrays[name] for name in ("time", "observed")},
+        ),
+    }
+    # From version 1, ArviZ works on xarray's own trees.
+    if arviz.__version__.startswith("0."):
+        return arviz.InferenceData(**groups)
+    return xarray.DataTree.from_dict(groups)

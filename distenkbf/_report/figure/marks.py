@@ -1,0 +1,114 @@
+"""The figure's colours, lines, bands and time axes."""
+
+import math
+from typing import Any
+
+import numpy as np
+from matplotlib import dates, ticker
+
+from ..._arrays import Array
+from .run import UNBOUNDED, Run
+
+# Okabe and Ito's colours, which the colour-blind can tell apart.
+COLOURS = "#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00"
+FORECAST, ALARM = "#E69F00", "#B84A00"
+BAND_ALPHA, Z95 = 0.25, 1.959964
+TRUTH: dict[str, Any] = {"color": "black", "ls": (0, (3, 1.5)), "lw": 0.7, "label": "truth"}
+GUIDE: dict[str, Any] = {"color": "0.45", "lw": 0.5}
+# Beyond these, marks become pixels in a vector file, and then are thinned.
+_MOST_VECTORS, _MOST_POINTS = 600, 4000
+# What ticks of years, months, days, ... leave unsaid.
+_OFFSETS = ["", "%Y", "%b %Y", "%d %b %Y", "%d %b %Y", "%d %b %Y %H:%M"]
+
+
+def interval(mean: Array, std: Array, bounds: tuple[float, float] = UNBOUNDED) -> Array:
+    """The central 95% of a normal, lognormal or beta law with these moments, as the bounds ask."""
+    (low, high), sides = bounds, np.array([[-Z95], [Z95]])
+    with np.errstate(all="ignore"):
+        if math.isfinite(low) and math.isfinite(high):
+            from scipy.special import betaincinv
+
+            share = (mean - low) / (high - low)
+            size = np.maximum(share * (1 - share) * ((high - low) / std) ** 2 - 1, 1e-3)
+            ends = betaincinv(share * size, (1 - share) * size, [[0.025], [0.975]])
+            ends = low + (high - low) * ends
+        elif math.isfinite(edge := low if math.isfinite(low) else high):
+            variance = np.log1p((std / (mean - edge)) ** 2)
+            ends = edge + (mean - edge) * np.exp(sides * np.sqrt(variance) - variance / 2)
+        else:
+            return mean + sides * std
+    return np.sort(np.where(np.isfinite(ends), ends, mean), axis=0)
+
+
+def with_minus(number: str) -> str:
+    """As the ticks print it."""
+    return number.replace("-", "−")
+
+
+def thinned(count: int, most: int = _MOST_POINTS) -> Array:
+    """Evenly spaced indices, the first and the last among them."""
+    return np.linspace(0, count - 1, min(count, most)).round().astype(int)
+
+
+def line(axes: Any, x: Array, y: Array, **style: Any) -> None:
+    rows = thinned(len(x))
+    axes.plot(x[rows], y[rows], **style)
+
+
+def band(
+    axes: Any,
+    x: Array,
+    mean: Array,
+    std: Array,
+    colour: str,
+    bounds: tuple[float, float] = UNBOUNDED,
+    **style: Any,
+) -> None:
+    rows = thinned(len(x))
+    if np.isfinite(mean).sum() == 1:
+        axes.vlines(x, *interval(mean, std, bounds), color=colour, alpha=BAND_ALPHA, lw=6)
+        style["marker"] = "_"
+    axes.fill_between(
+        x[rows],
+        *interval(mean[rows], std[rows], bounds),
+        color=colour,
+        alpha=BAND_ALPHA,
+        lw=0,
+        rasterized=len(rows) > _MOST_VECTORS,
+    )
+    line(axes, x, mean, **{"color": colour, "lw": 1.0, "zorder": 3} | style)
+
+
+def dots(axes: Any, x: Array, y: Array, colour: str = "0.15", **style: Any) -> None:
+    """The more there are, the smaller. Thinning keeps the extremes, which matter most."""
+    x, y = x[np.isfinite(y)], y[np.isfinite(y)]
+    if len(y) > _MOST_POINTS:
+        extremes = np.argsort(abs(y - np.median(y)))[-20:]
+        rows = np.union1d(thinned(len(y)), extremes)
+        x, y = x[rows], y[rows]
+    size = float(np.clip(26 / math.sqrt(len(y) + 1), 1.6, 3.6))
+    own = {"color": colour, "ms": size, "mew": 0, "rasterized": len(y) > _MOST_VECTORS}
+    if len(y):
+        axes.plot(x, y, "o", **own | style)
+
+
+def time_axis(axes: Any, run: Run, is_labelled: bool = True) -> None:
+    """After drawing, since the ticks depend on the span."""
+    width = axes.get_position().width * axes.figure.get_figwidth()
+    count, unit = int(np.clip(1 + 2 * width, 4, 10)), run.contents.attributes["time_unit"]
+    if run.is_dated:
+        locator = dates.AutoDateLocator(minticks=max(2, count // 3), maxticks=count)
+        axes.xaxis.set_major_locator(locator)
+        axes.xaxis.set_major_formatter(
+            dates.ConciseDateFormatter(locator, offset_formats=_OFFSETS, show_offset=is_labelled)
+        )
+    else:
+        is_whole = bool((run.x % 1 == 0).all())
+        axes.xaxis.set_major_locator(
+            ticker.MaxNLocator(count, steps=[1, 2, 5, 10], integer=is_whole)
+        )
+        # Years are not to be written as offsets from 2000.
+        axes.ticklabel_format(axis="x", useOffset=abs(run.x[0]) > 1e5, scilimits=(-4, 7))
+        if is_labelled:
+            axes.set_xlabel(f"time ({unit})" if unit else "time")
+    axes.tick_params(labelbottom=is_labelled)

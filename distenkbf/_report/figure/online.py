@@ -1,0 +1,56 @@
+"""The online history: what the filter believed as the data came in."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from . import marks
+from .posterior import SEPARATE
+from .run import Run, having, parameter_names, true_value
+from .sheet import Panel, Section, grid
+
+
+def _parameter(runs: list[Run], name: str, axes: Any) -> None:
+    shown = [truth := true_value(runs, name)]
+    for run in having(runs, name):
+        k, rows, bounds = run.parameters.index(name), slice(run.reached), run.bounds(name)
+        mean, std = (run.arrays[f"parameter_{kind}"][rows, k] for kind in ("mean", "std"))
+        marks.band(axes, run.x[rows], mean, std, run.colour, bounds, lw=0.8)
+        # The prior's width would flatten everything after it.
+        later = marks.thinned(run.reached, 200)[min(run.reached, 200) // 12 :]
+        shown += [*marks.interval(mean[later], std[later], bounds).ravel()]
+        shown.append(run.arrays["posterior_mean"][k])
+    if np.isfinite(truth):
+        axes.axhline(truth, **marks.TRUTH)
+    finite = np.array(shown)[np.isfinite(shown)]
+    if len(finite) and (margin := 0.1 * np.ptp(finite)) > 1e-12 * abs(finite).max():
+        axes.set_ylim(max(finite.min() - margin, bounds[0]), min(finite.max() + margin, bounds[1]))
+    axes.set_title(name)
+    axes.margins(x=0.012)
+    marks.time_axis(axes, runs[0])
+
+
+def _effective_size(runs: list[Run], axes: Any) -> None:
+    for run in runs:
+        if "ess" in run.arrays:
+            marks.line(axes, run.x, run.arrays["ess"], color=run.colour, lw=0.7)
+    axes.set(title="effective size", ylim=(0, 1.06 * axes.get_ylim()[1]))
+    axes.margins(x=0.012)
+    marks.time_axis(axes, runs[0])
+
+
+def section(runs: list[Run]) -> Section | None:
+    runs = [run for run in runs if run.reached > 1]
+    names = parameter_names(runs)
+    if len(names) > SEPARATE:
+        names = [names[k] for k in marks.thinned(len(names), 3)]
+    panels = [Panel(partial(_parameter, runs, name), leads=True) for name in names]
+    if any("ess" in run.arrays for run in runs):
+        panels.append(Panel(partial(_effective_size, runs)))
+    if not panels:
+        return None
+    remark = "estimates as the data came in"
+    if any(run.is_finished and "refine_ess" in run.arrays for run in runs):
+        remark += "; a first pass, which the posterior above supersedes"
+    return Section("Online history", remark, grid(panels, 5 if len(panels) == 5 else 4, 0.8))

@@ -1,0 +1,150 @@
+"""The whole figure: a run's doubts, the legend and the sections; and saving it."""
+
+import itertools
+import textwrap
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import matplotlib
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
+
+from ..._errors import InputError
+from ..._inference.health import MISFIT, assess
+from ..._readers.times import as_dates
+from ..._storage.results import Contents
+from . import checks, marks, online, path, posterior
+from .run import Run
+from .sheet import EDGE, WIDTH, Section, lay_out, write
+
+_STYLE: Any = {
+    # Users' names are plain text, even with $ or a leading underscore.
+    "text.parse_math": False,
+    "font.size": 7.5,
+    "xtick.labelsize": 7,
+    "ytick.labelsize": 7,
+    "axes.titlesize": 7.5,
+    "axes.titlelocation": "left",
+    "axes.titlepad": 3.5,
+    "axes.labelpad": 2.5,
+    "axes.linewidth": 0.6,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.formatter.limits": (-4, 6),
+    "figure.autolayout": False,
+    "figure.constrained_layout.use": False,
+    # Journals refuse Type 3 fonts.
+    "pdf.fonttype": 42,
+    "ps.fonttype": 42,
+}
+_MOST_DOUBTS, _LINE, _LEGEND_LINE, _LEGEND_LETTERS = 3, 0.125, 0.17, 115
+
+
+def _doubts(run: Run) -> list[str]:
+    """As lines of text."""
+    attributes, owner = run.contents.attributes, "" if run.is_alone else f" ({run.label})"
+    if not run.is_finished:
+        return [f"Unfinished{owner}: this run is {attributes['status']}, and has no posterior yet."]
+    # An earlier release's result has this advice among no warnings.
+    advice = assess(run.arrays, run.kind, run.settings["filter"].get("members"))["advice"]
+    doubts = attributes["warnings"].splitlines() or [MISFIT + line for line in advice]
+    doubts[1:] = [doubt.removeprefix(MISFIT) for doubt in doubts[1:]]
+    most = _MOST_DOUBTS if run.is_alone else 1
+    lines = [
+        line
+        for doubt in doubts[:most]
+        for line in textwrap.wrap(
+            f"Doubtful{owner}: {doubt}",
+            135,
+            subsequent_indent="    ",
+            max_lines=2,
+            placeholder=" …",
+        )
+    ]
+    return lines + [f"`distenkbf summary` has {len(doubts) - most} more."] * (len(doubts) > most)
+
+
+def _tiers(runs: list[Run]) -> list[list[Section]]:
+    answer, fit = posterior.section(runs), checks.section(runs)
+    tiers: list[list[Section | None]] = [
+        [path.section(runs)],
+        [answer],
+        [fit],
+        [online.section(runs)],
+    ]
+    if answer and fit and len({name for run in runs for name in run.parameters}) == 1:
+        tiers[1:3] = [[answer, fit]]
+    return [found for tier in tiers if (found := [section for section in tier if section])]
+
+
+def _key(colour: str, style: Any = "-") -> tuple[Patch, Line2D]:
+    shade = Patch(color=colour, alpha=marks.BAND_ALPHA, lw=0)
+    return shade, Line2D([], [], color=colour, lw=1.0, ls=style)
+
+
+def _add_legend(figure: Figure, runs: list[Run], columns: int, top: float) -> None:
+    found: dict[str, Any] = {}
+    for axes in figure.axes:
+        for handle, name in zip(*axes.get_legend_handles_labels(), strict=True):
+            found.setdefault(name, handle)
+    found = dict(sorted(found.items()))
+    for name, handle in found.items():
+        if name == "forecast":
+            found[name] = _key(handle.get_color(), handle.get_linestyle())
+        elif name.startswith("data"):
+            found[name] = Line2D([], [], color="0.15", marker="o", ms=3, mew=0, ls="")
+    labels = [*(run.label for run in runs), *found]
+    handles: list[Any] = [*(_key(run.colour) for run in runs), *found.values()]
+    legend = figure.legend(
+        handles,
+        ["."] * len(labels),  # A label that begins with an underscore would be left out.
+        loc="upper right",
+        bbox_to_anchor=(1 - EDGE / WIDTH, 1 - top / figure.get_figheight()),
+        ncols=columns,
+        frameon=False,
+        borderaxespad=0,
+        columnspacing=1.4,
+        handletextpad=0.5,
+    )
+    for text, label in zip(legend.get_texts(), labels, strict=True):
+        text.set_text(label)
+
+
+def draw(results: Sequence[Contents], labels: Sequence[str]) -> Figure:
+    is_dated = all(
+        as_dates(contents.arrays["time"][:1], contents.attributes["time_unit"]) is not None
+        for contents in results
+    )
+    runs = [
+        Run(contents, label, colour, is_dated, len(results) == 1)
+        for contents, label, colour in zip(results, labels, itertools.cycle(marks.COLOURS))
+    ]
+    doubts = [line for run in runs for line in _doubts(run)]
+    for run in runs:
+        run.label += " (unfinished)" * (not run.is_finished)
+    # The legend's room is set aside before its entries are known, so allow for the usual ones.
+    sizes = [*(len(run.label) + 8 for run in runs), 28, 14, 14]
+    columns = len(sizes) + 1 if sum(sizes) < _LEGEND_LETTERS else _LEGEND_LETTERS // max(sizes) or 1
+    legend_top = EDGE + _LINE * len(doubts) + 0.04 * bool(doubts)
+    with matplotlib.rc_context(_STYLE):
+        figure = lay_out(_tiers(runs), legend_top + _LEGEND_LINE * -(-(len(sizes) + 1) // columns))
+        if doubts:
+            write(figure, EDGE, EDGE, "\n".join(doubts), va="top", size=7, color=marks.ALARM)
+        _add_legend(figure, runs, columns, legend_top)
+    return figure
+
+
+def save(figure: Figure, target: Path) -> None:
+    if target.suffix[1:].lower() not in figure.canvas.get_supported_filetypes():
+        raise InputError(
+            f"{target} has no known picture format; end its name in .png, .pdf or .svg."
+        )
+    try:
+        with matplotlib.rc_context(_STYLE):
+            figure.savefig(target, dpi=200 if target.suffix.lower() == ".png" else 300)
+    except OSError as error:
+        raise InputError(
+            f"Cannot write {target}: {error.strerror}. Choose another folder."
+        ) from None

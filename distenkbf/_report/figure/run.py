@@ -1,0 +1,147 @@
+"""One result, as the figure sees it."""
+
+import ast
+import math
+import re
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from matplotlib.dates import date2num
+
+from ..._arrays import Array
+from ..._problem.kinds import KINDS, Kind
+from ..._readers.times import as_dates
+from ..._storage.results import Contents
+from ..summary import rows_reached
+
+UNBOUNDED = -math.inf, math.inf
+
+
+def _support(prior: Any) -> tuple[float, float]:
+    """From a run file's table, or from how it describes a prior of scipy.stats."""
+    if isinstance(prior, dict):
+        if prior.get("dist") == "uniform":
+            return prior["low"], prior["high"]
+        return (0, math.inf) if prior.get("dist") == "lognormal" else UNBOUNDED
+    if not isinstance(prior, str) or prior.startswith("norm("):
+        return UNBOUNDED
+    from scipy import stats
+
+    try:
+        call: Any = ast.parse(prior, mode="eval").body
+        options = {word.arg: ast.literal_eval(word.value) for word in call.keywords}
+        family = getattr(stats, call.func.id)
+        low, high = family.support(*map(ast.literal_eval, call.args), **options)
+        return float(low), float(high)
+    except (SyntaxError, ValueError, TypeError, AttributeError):
+        return UNBOUNDED
+
+
+@dataclass
+class Run:
+    """`is_dated` says that the figure's time axes show dates; `is_alone`, that it has one run."""
+
+    contents: Contents
+    label: str
+    colour: str
+    is_dated: bool
+    is_alone: bool
+
+    @property
+    def arrays(self) -> dict[str, Array]:
+        return self.contents.arrays
+
+    @cached_property
+    def settings(self) -> dict[str, Any]:
+        return self.contents.settings
+
+    @property
+    def kind(self) -> Kind:
+        return KINDS[self.settings["observations"]["kind"]]
+
+    @property
+    def is_finished(self) -> bool:
+        return bool(self.contents.attributes["status"] == "finished")
+
+    @property
+    def is_twin(self) -> bool:
+        return "truth_state" in self.arrays
+
+    @cached_property
+    def reached(self) -> int:
+        return rows_reached(self.contents)
+
+    @cached_property
+    def parameters(self) -> list[str]:
+        return list(self.arrays["parameter"].tolist())
+
+    def place(self, times: Array) -> Array:
+        """Where times lie on the figure's axes."""
+        if not self.is_dated:
+            return times
+        return np.asarray(date2num(as_dates(times, self.contents.attributes["time_unit"])))
+
+    @cached_property
+    def x(self) -> Array:
+        return self.place(self.arrays["time"])
+
+    @property
+    def is_smoothed(self) -> bool:
+        return self.is_finished and "smoothed_mean" in self.arrays
+
+    @property
+    def path(self) -> tuple[Array, Array]:
+        """The best estimate that it has of the states: means and sds."""
+        name = "smoothed" if self.is_smoothed else "state"
+        return self.arrays[f"{name}_mean"], self.arrays[f"{name}_std"]
+
+    @cached_property
+    def forecasts(self) -> bool:
+        means = self.arrays.get("forecast_mean")
+        return means is not None and bool(np.isfinite(means[-1]).all())
+
+    @cached_property
+    def observed_states(self) -> list[int]:
+        """The state that each component reads; empty if they are functions of the states."""
+        return [int(state) for state in self.arrays.get("observed_state", [])]
+
+    def state_name(self, state: int) -> str:
+        name = self.arrays["state"][state]
+        return str(name) if isinstance(name, str) else f"state {state}"
+
+    def bounds(self, parameter: str) -> tuple[float, float]:
+        priors = self.settings.get("parameters", {})
+        return _support(priors.get(parameter, priors.get(re.sub(r"\[\d+\]$", "", parameter))))
+
+    def truth(self, parameter: str) -> float:
+        if "truth_parameter" not in self.arrays:
+            return math.nan
+        return float(self.arrays["truth_parameter"][self.parameters.index(parameter)])
+
+    def sample(self, *names: str) -> tuple[Array, Array]:
+        """(draw, name) values, and weights, without the draws that count for nothing."""
+        weights = self.arrays["posterior_weight"]
+        counts = weights > 1e-6 * weights.max()
+        values = self.arrays["posterior_sample"][:, [self.parameters.index(n) for n in names]]
+        return values[counts], weights[counts] / weights[counts].sum()
+
+    @cached_property
+    def is_dropped(self) -> Array:
+        if "row" not in self.arrays:
+            return np.zeros(len(self.x), bool)
+        return np.isin(self.arrays["time"], self.arrays["row"][self.arrays["row_dropped"] == 1])
+
+
+def having(runs: list[Run], *names: str) -> list[Run]:
+    return [run for run in runs if all(name in run.parameters for name in names)]
+
+
+def parameter_names(runs: list[Run]) -> list[str]:
+    return list(dict.fromkeys(name for run in runs for name in run.parameters))
+
+
+def true_value(runs: list[Run], name: str) -> float:
+    known = [run.truth(name) for run in having(runs, name)]
+    return next(filter(math.isfinite, known), math.nan)
