@@ -14,7 +14,7 @@ import numpy as np
 
 from .._arrays import Array, blocks, finite_array
 from .._ensemble.analysis import LOG_TWO_PI
-from .._ensemble.filter import RowByRow, State, divergence, matched_scores
+from .._ensemble.filter import RowByRow, State, divergence, gaussian_interval, matched_scores
 from .._ensemble.tallies import LATEST
 from .._errors import InputError
 from .._problem.covariance import dense
@@ -138,6 +138,9 @@ class Multiscale(RowByRow):
         self._evidence -= (
             miss @ inverse @ miss / span + np.linalg.slogdet(span * S)[1] + len(miss) * LOG_TWO_PI
         ) / 2
+
+    def interval(self) -> dict[str, Array]:
+        return gaussian_interval(self.problem, self._unbounded)
 
     def posterior(self) -> tuple[Array, Array]:
         return self.problem.parameters.estimated(self._unbounded), np.full(

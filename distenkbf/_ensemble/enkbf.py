@@ -12,7 +12,7 @@ from .._problem.readings import is_kept
 from .._problem.settings import EnsembleSettings
 from .analysis import TOTAL
 from .draws import protected_parameters
-from .filter import Filter, Rows, State, divergence, only_row
+from .filter import Filter, Rows, State, divergence, gaussian_interval, only_row
 from .groups import AnalysisMaker, Groups
 from .members import refresh_parameters
 from .outliers import Watch, share_out_outliers, watch_for_outliers
@@ -86,12 +86,8 @@ class EnKBF(Filter):
         return self._whole(rows) if 0 < rows.shape[1] <= MOST_CHECKED else None
 
     def interval(self) -> dict[str, Array]:
-        """The Gaussian's 95% ends. The members' own would keep a skew from their first updates."""
         rows = self.members[:, self.problem.states : self._group.ensemble.predicted_row]
-        sample = self._whole(rows)[0]
-        reach = 1.959964 * sample.std(axis=1, ddof=1, keepdims=True) * [-1, 1]
-        ends = self.problem.parameters.estimated(sample.mean(axis=1, keepdims=True) + reach)
-        return {"posterior_lower": ends[:, 0], "posterior_upper": ends[:, 1]}
+        return gaussian_interval(self.problem, self._whole(rows)[0])
 
     def innovation_tallies(self) -> Array:
         return self.layout.all_groups(self._group.tallies)[0]

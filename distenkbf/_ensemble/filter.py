@@ -56,6 +56,10 @@ class Filter(ABC):
         """The same before the priors' transforms, from a filter that checks can build on."""
         return None
 
+    def interval(self) -> dict[str, Array]:
+        """The parameters' 95% ends, from a filter that knows them better than its sample does."""
+        return {}
+
     def group_weights(self) -> Array:
         return np.ones(1)
 
@@ -157,3 +161,10 @@ def require_known_parameters(problem: Problem, method: str) -> None:
             'prior. Fix it to a number, use method = "hybrid" or "enkbf", or compare values '
             "with `distenkbf evidence`."
         )
+
+
+def gaussian_interval(problem: Problem, unbounded: Array) -> dict[str, Array]:
+    """Members' own quantiles are noisy, and keep a skew from their first updates."""
+    reach = 1.959964 * unbounded.std(axis=1, ddof=1, keepdims=True) * [-1, 1]
+    ends = problem.parameters.estimated(unbounded.mean(axis=1, keepdims=True) + reach)
+    return {"posterior_lower": ends[:, 0], "posterior_upper": ends[:, 1]}

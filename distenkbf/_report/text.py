@@ -23,11 +23,12 @@ def to_precision(value: float | None, std: float | None) -> str:
         return f"{value:.6g}"
     place = math.floor(math.log10(std)) - 1
     if -8 <= place <= 4:
-        return f"{value:.{max(0, -place)}f}"
+        return f"{round(value, -place):.{max(0, -place)}f}"
     return f"{value:.{max(1, math.floor(math.log10(abs(value) or std)) - place)}e}"
 
 
 def plus_minus(value: float | None, std: float | None) -> str:
+    std = 0.0 if value and std and std < 1e-14 * abs(value) else std  # That much is rounding.
     return f"{to_precision(value, std)} ± {to_precision(std, std)}"
 
 

@@ -5,7 +5,6 @@ import contextlib
 import numpy as np
 
 from .._arrays import Array
-from .._ensemble.enkbf import EnKBF
 from .._ensemble.filter import Filter
 from .._ensemble.tallies import COUNT, LAGGED, SQUARES
 from .._inference.health import MISFIT, assess
@@ -28,7 +27,7 @@ def innovation_datasets(filter: Filter) -> dict[str, Array]:
 def filter_datasets(filter: Filter) -> dict[str, Array]:
     """For a filter whose own estimate is final, after its last row. Collective."""
     last, (sample, weights) = filter.estimate(), filter.posterior()
-    ends = filter.interval() if isinstance(filter, EnKBF) else {}
+    ends = filter.interval()
     return (
         innovation_datasets(filter)
         | ends

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from .._arrays import BLOCK_VALUES, Array
-from .._ensemble.enkbf import EnKBF
 from .._ensemble.filter import Filter, Rows
 from .._inference.forecasting import Horizon
 from .._parallel.comm import Comm
@@ -78,7 +77,7 @@ def plan_contents(filter: Filter, data: Data, schedule: Schedule, is_refined: bo
     add("posterior_mean", "parameter")
     add("posterior_std", "parameter")
     add("posterior_sample", "sample", "parameter")
-    for name in ("posterior_lower", "posterior_upper") * isinstance(filter, EnKBF):
+    for name in filter.interval():
         add(name, "parameter")
     add("posterior_weight", "sample")
     for name in ("log_evidence_error", *_REFINEMENT_SCALARS * is_refined):
