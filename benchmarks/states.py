@@ -61,17 +61,12 @@ def cost():
     show(rows, "pendulum, 500 rows", "seconds", "with smoothing", "ratio")
 
     model = dk.Model(oscillator, Q=[0, 0.5], x0=[1, 0], parameters={"a": 4, "b": 0.5})
-    sensor, rows = dk.Observations("discrete", observe=[0], R=0.01), []
-    tasks = [
-        fitter(model, dk.simulate(model, sensor, duration=0.01 * count, dt=0.01), "enkbf", True)
-        for count in (20_000, 200_000)
-    ]
-    for name, (short, long) in {
-        "seconds": median_seconds(3, *tasks),
-        "bytes": map(peak, tasks),
-    }.items():
-        rows.append([name, f"{short:.3g}", f"{long:.3g}", f"{long / short:.1f}×"])
-    show(rows, "smoothing", "20,000 rows", "200,000 rows", "ratio")
+    sensor, found = dk.Observations("discrete", observe=[0], R=0.01), []
+    for count in (20_000, 200_000):
+        data = dk.simulate(model, sensor, duration=0.01 * count, dt=0.01)
+        plain, smoothed = (fitter(model, data, "enkbf", smooth) for smooth in (False, True))
+        found.append([count, f"{median_seconds(3, smoothed)[0]:.2f}", peak(plain), peak(smoothed)])
+    show(found, "rows", "seconds", "peak bytes without smoothing", "with it")
 
 
 if __name__ == "__main__":
