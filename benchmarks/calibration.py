@@ -50,7 +50,7 @@ def final(result):
 
 
 def judged(cache, case):
-    """Whether a fit is right, right in its core, and warned of; its z; its evidence's error."""
+    """Is a fit right, right in its core, warned of? Its z, its evidence's error, and any note."""
     name, seed = case
     problem, saved = PROBLEMS[name], cache / f"{name}-{seed}.pickle"
     if not saved.exists():
@@ -58,9 +58,17 @@ def judged(cache, case):
     exact, result = pickle.loads(saved.read_bytes()), dk.run(*problem.case(seed), "hybrid")
     own, core = scores(result, exact), scores(result, exact, core=True)
     miss = result.summary()["log_evidence"] - exact.log_evidence
-    if result.warnings or not (own.is_right and core.is_right):
-        print(case, own, core, result.warnings, file=sys.stderr)
-    return own.is_right, core.is_right, bool(result.warnings), abs(core.z).max(), abs(miss)
+    is_noted = "faint, far part" in result.attrs["notes"]
+    if result.warnings or is_noted or not (own.is_right and core.is_right):
+        print(case, own.is_right, is_noted, own, core, result.warnings, file=sys.stderr)
+    return (
+        own.is_right,
+        core.is_right,
+        bool(result.warnings),
+        abs(core.z).max(),
+        abs(miss),
+        is_noted,
+    )
 
 
 def catalogue(options):
@@ -76,6 +84,7 @@ def catalogue(options):
             f"{is_right.sum()} ({is_core_right.sum()})",
             f"{(~is_right & ~is_warned).sum()} ({(~is_core_right & ~is_warned).sum()})",
             (is_right & is_warned).sum(),
+            f"{fits[~is_right & ~is_warned, 5].sum():.0f} ({fits[is_right, 5].sum():.0f})",
             f"{np.median(fits[:, 3]):.2f}",
             f"{np.median(fits[:, 4]):.2f}",
         ]
@@ -86,6 +95,7 @@ def catalogue(options):
         "right (in the core)",
         "wrong, unwarned (in the core)",
         "right, warned",
+        "wrong, noted (right, noted)",
         "z",
         "evidence",
     ]

@@ -52,6 +52,12 @@ def test_the_hybrid_finds_the_posterior_of_the_sde(name):
     assert result.summary()["log_evidence"] == pytest.approx(exact.log_evidence, abs=4 * error)
 
 
+def test_a_faint_plateau_is_noted(tmp_path):
+    dk.run(*PROBLEMS["vague_priors"].case(0), "hybrid", tmp_path / "result.h5")
+    assert "faint, far part" in dk.open_result(tmp_path / "result.h5").attrs["notes"]
+    assert fit("logistic_growth").attrs["notes"] == ""
+
+
 @pytest.mark.parametrize("integrator", ["euler", "rk4"])
 def test_a_named_integrator_gets_a_step_that_suits_it(integrator):
     result = fit("relaxation_fine", integrator=integrator)

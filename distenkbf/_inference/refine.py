@@ -14,6 +14,7 @@ from .._problem.settings import HybridSettings
 from .accuracy import Draws, Verdict, judge, settle_step
 from .effort import exact_members, first_fidelity
 from .lost import lost_region_doubts
+from .remote import remote_notes
 from .sampling import Part, pareto_k
 from .search import Search
 from .smoothing import smooth
@@ -187,6 +188,7 @@ def refined_run(
         _datasets(search, verdict, weights),
     )
     doubts = search.doubts() + verdict.doubts + lost_region_doubts(problem, search.explored, pool)
+    notes = [] if settings.max_passes else (yield from remote_notes(search))
     fidelity, step_doubts = yield from _settle_states(search, ladder, fidelity)
     doubts += step_doubts * (not verdict.doubts)
     groups = equally_weighted(pool.points, weights, draws)
@@ -201,4 +203,4 @@ def refined_run(
         yield Last(groups, fidelity, datasets)
     if smooths:
         doubts += yield from smooth(problem, settings, fidelity, groups)
-    return Conclusion({}, doubts)
+    return Conclusion({}, doubts, notes)

@@ -39,6 +39,7 @@ class Search:
         self._groups = settings.groups if "groups" in settings.model_fields_set else None
         self.explored = Pool(self.size, self._seed)
         self.parts: list[Part] = []
+        self.faint_parts: list[Part] = []  # on tops that are not sampled
         self.start_at(fidelity)
 
     def start_at(self, fidelity: Fidelity) -> None:
@@ -104,9 +105,11 @@ class Search:
         tops = yield from climb_all(
             lambda points: self._spend(points, "Climbing"), climbs, may_go_on
         )
-        self.parts = (
-            _parts_on(tops) if has_climbed else self._refitted(hints or [prior_part(self.size, 1)])
-        )
+        if has_climbed:
+            self.parts, faint = _parts_on(tops)
+            self.faint_parts += faint
+        else:
+            self.parts = self._refitted(hints or [prior_part(self.size, 1)])
         return True
 
     def influence(self) -> Array:
@@ -177,11 +180,15 @@ class Search:
         ]
 
 
-def _parts_on(tops: list[Climb]) -> list[Part]:
-    """Lesser tops get more than their share, since their masses are only guessed."""
-    log_masses = normalised(np.array([top.log_mass for top in tops]))[0]
-    return [
-        Part(top.point, top.frame, math.exp(log_mass / 2))
-        for top, log_mass in zip(tops, log_masses.tolist(), strict=True)
-        if log_mass > _NEGLIGIBLE
-    ]
+def _parts_on(tops: list[Climb]) -> tuple[list[Part], list[Part]]:
+    """Those to sample, and the faint ones. Masses are only guessed, so lesser tops get extra."""
+    log_masses = normalised(np.array([top.log_mass for top in tops]))[0].tolist()
+    weighed = list(zip(tops, log_masses, strict=True))
+    return (
+        [
+            Part(top.point, top.frame, math.exp(log / 2))
+            for top, log in weighed
+            if log > _NEGLIGIBLE
+        ],
+        [Part(top.point, top.frame) for top, log in weighed if log <= _NEGLIGIBLE],
+    )

@@ -5,7 +5,7 @@ its answer. A script is deterministic, so the answers so far are all that a chec
 it. Root alone runs it, and all ranks do the tasks.
 """
 
-from collections.abc import Generator
+from collections.abc import Generator, Sequence
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -85,6 +85,7 @@ Script = Generator[Task, Answer, T]
 class Conclusion(NamedTuple):
     datasets: dict[str, Array]
     doubts: list[str]
+    notes: Sequence[str] = ()
 
 
 def as_array(lines: list[str]) -> Array:

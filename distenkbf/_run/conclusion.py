@@ -10,7 +10,7 @@ from .._ensemble.tallies import COUNT, LAGGED, SQUARES
 from .._inference.health import MISFIT, assess
 from .._problem.problem import Problem
 from .._problem.settings import Recipe
-from .._storage.results import Contents
+from .._storage.results import Contents, FileStore, MemoryStore
 from . import doubts
 
 
@@ -78,3 +78,9 @@ def closing_doubts(contents: Contents, problem: Problem, method: Recipe) -> list
         MISFIT + advice
         for advice in assess(contents.arrays, problem.kind, method.members)["advice"]
     ]
+
+
+def add_note(store: MemoryStore | FileStore, note: str) -> None:
+    """Once, however often a resumed run comes to it. Collective."""
+    if note not in (notes := store.attributes["notes"]):
+        store.revise(lambda _: None, notes=f"{notes}\n{note}".strip())

@@ -22,7 +22,7 @@ from .._problem.settings import HybridSettings
 from .._storage import checkpoints, slabs
 from .._storage.results import Contents, FileStore, MemoryStore, create_file, read_everywhere
 from . import identity
-from .conclusion import closing_doubts, fitted_readings
+from .conclusion import add_note, closing_doubts, fitted_readings
 from .history import Schedule, add_missing, plan_contents
 from .journal import Journal
 from .output import Destination
@@ -174,6 +174,8 @@ class Run:
             self._comm.on_root(lambda: checkpoints.remove_checkpoint(destination.path))
 
     def _finish(self, store: MemoryStore | FileStore, conclusion: Conclusion) -> Contents:
+        for note in conclusion.notes:
+            add_note(store, note)
         store.write(conclusion.datasets)
         contents = store.contents()
         if fitted := fitted_readings(contents, self._problem, self._request.method):

@@ -39,7 +39,7 @@ from .._problem.problem import Problem
 from .._problem.readings import feed, substeps
 from .._problem.settings import Recipe
 from .._storage.results import Contents, FileStore, MemoryStore
-from .conclusion import filter_datasets, filter_doubts, innovation_datasets
+from .conclusion import add_note, filter_datasets, filter_doubts, innovation_datasets
 from .history import Recorder, Schedule, ThinHistory, set_posterior, set_snapshots
 from .journal import Journal, is_same, signature
 from .record import Request, stepping_attributes
@@ -331,8 +331,7 @@ class Passes:
             raise divergence(self._data.times[-1], "Every group's state")
         if (window := window_of(problem, task.fidelity, joint)) < len(kept):
             note = f"To bound memory, the smoother looks {window // 2} to {window} kept rows ahead."
-            if note not in (notes := self._store.attributes["notes"]):
-                self._store.revise(lambda _: None, notes=f"{notes}\n{note}".strip())
+            add_note(self._store, note)
         self._store.write(
             {"smoothed_mean": pooled[:, 1], "smoothed_std": np.sqrt(pooled[:, 2] / pooled[:, 0])}
         )
