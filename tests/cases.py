@@ -156,7 +156,9 @@ def finish(process, status=0, timeout=300):
     except subprocess.TimeoutExpired:
         kill(process)
         raise
-    assert process.returncode == status, out + err
+    # After an abort, MPICH's launcher now and then reports its own SIGKILL of the other ranks.
+    is_abort = process.returncode == 9 and f"Abort({status})" in err
+    assert process.returncode == status or is_abort, out + err
     assert "Traceback" not in err, err
     return subprocess.CompletedProcess(process.args, status, out, err)
 

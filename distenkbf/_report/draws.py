@@ -1,7 +1,7 @@
 """The weighted posterior sample as equally weighted draws, and as ArviZ's data."""
 
 import re
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -79,5 +79,5 @@ def to_arviz(contents: Contents) -> Any:
     }
     # From version 1, ArviZ works on xarray's own trees.
     if arviz.__version__.startswith("0."):
-        return arviz.InferenceData(**groups)
+        return arviz.InferenceData(**cast(Any, groups))
     return xarray.DataTree.from_dict(groups)
