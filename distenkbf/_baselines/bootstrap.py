@@ -15,7 +15,7 @@ from .._ensemble.filter import RowByRow, State, divergence, walk_rates
 from .._ensemble.groups import Groups
 from .._ensemble.noise_terms import dense_total
 from .._ensemble.tallies import LATEST
-from .._ensemble.weights import effective_size, normalised, weighted_mean_and_std
+from .._ensemble.weights import effective_size, normalised, systematic_picks, weighted_mean_and_std
 from .._errors import InputError
 from .._kernels.random import Normals, Purpose
 from .._kernels.records import Pointer
@@ -76,8 +76,7 @@ class _Weighing:
         """Systematic resampling."""
         count, step = len(self.log_weights), self._row.ensemble.draws
         offset = 0.5 * math.erfc(self._offsets.draw(1, 1, step)[0, 0] / 2**0.5)
-        shares = np.cumsum(np.exp(self.log_weights))
-        return np.minimum(np.searchsorted(shares, (np.arange(count) + offset) / count), count - 1)
+        return systematic_picks(np.exp(self.log_weights), count, offset)
 
 
 class BootstrapFilter(RowByRow):

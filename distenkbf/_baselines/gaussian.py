@@ -13,7 +13,6 @@ import numpy as np
 from .._arrays import Array
 from .._ensemble.analysis import LOG_TWO_PI
 from .._ensemble.filter import RowByRow, State, divergence, matched_scores, require_known_parameters
-from .._ensemble.tallies import LATEST
 from .._errors import InputError, RunError
 from .._kernels.maps import LinearMap, add_mapped, map_of_matrices
 from .._problem.covariance import checked_covariance, dense, roots
@@ -153,15 +152,12 @@ class ExtendedKalmanBucy(RowByRow):
         return sample, np.full(self.sample_size, 1 / self.sample_size)
 
     def estimate(self) -> dict[str, Any]:
-        sample = self.posterior()[0]
-        return {
-            "state_mean": self.mean[self._x].copy(),
-            "state_std": np.sqrt(np.maximum(self.covariance.diagonal()[self._x], 0)),
-            "parameter_mean": sample.mean(axis=1),
-            "parameter_std": sample.std(axis=1, ddof=1),
-            "log_evidence": self._evidence,
-            "innovation": self.tallies[0, LATEST].copy(),
-        }
+        return self._estimate_with(
+            self.posterior()[0],
+            self._evidence,
+            state_mean=self.mean[self._x].copy(),
+            state_std=np.sqrt(np.maximum(self.covariance.diagonal()[self._x], 0)),
+        )
 
     def save(self) -> State:
         return {

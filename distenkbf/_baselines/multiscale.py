@@ -15,7 +15,6 @@ import numpy as np
 from .._arrays import Array, blocks, finite_array
 from .._ensemble.analysis import LOG_TWO_PI
 from .._ensemble.filter import RowByRow, State, divergence, gaussian_interval, matched_scores
-from .._ensemble.tallies import LATEST
 from .._errors import InputError
 from .._problem.covariance import dense
 from .._problem.problem import Problem
@@ -151,14 +150,12 @@ class Multiscale(RowByRow):
         sample = self.posterior()[0]
         if not np.isfinite(sample).all():
             raise divergence(self.readings.time, "A parameter")
-        return {
-            "state_mean": self._path[self._index],
-            "state_std": np.zeros(self.problem.states),
-            "parameter_mean": sample.mean(axis=1),
-            "parameter_std": sample.std(axis=1, ddof=1),
-            "log_evidence": self._evidence,
-            "innovation": self.tallies[0, LATEST].copy(),
-        }
+        return self._estimate_with(
+            sample,
+            self._evidence,
+            state_mean=self._path[self._index],
+            state_std=np.zeros(self.problem.states),
+        )
 
     def save(self) -> State:
         return {

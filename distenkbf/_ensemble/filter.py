@@ -12,7 +12,7 @@ from .._parallel.layout import Layout
 from .._problem.priors import Parameters
 from .._problem.problem import Problem
 from .._problem.readings import close_row, is_kept, make_readings, open_row
-from .tallies import TALLIES, tally
+from .tallies import LATEST, TALLIES, tally
 
 State = dict[str, Array]
 # Some rows of history, under the result file's names.
@@ -102,6 +102,15 @@ class RowByRow(Filter):
 
     def innovation_tallies(self) -> Array:
         return self.tallies[0]
+
+    def _estimate_with(self, sample: Array, evidence: float, **state: Array) -> dict[str, Any]:
+        """A row of history, from an equally weighted sample of the parameters."""
+        return state | {
+            "parameter_mean": sample.mean(axis=1),
+            "parameter_std": sample.std(axis=1, ddof=1),
+            "log_evidence": evidence,
+            "innovation": self.tallies[0, LATEST].copy(),
+        }
 
     def _tally(self, normalised: Array) -> None:
         """`normalised` has the innovations of the components that were read."""

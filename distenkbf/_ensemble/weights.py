@@ -16,8 +16,18 @@ def normalised(log_weights: Array) -> tuple[Array, float]:
 
 
 def effective_size(log_weights: Array) -> float:
-    weights = np.exp(log_weights - log_weights.max())
+    return sample_worth(np.exp(log_weights - log_weights.max()))
+
+
+def sample_worth(weights: Array) -> float:
+    """The effective size, from plain weights."""
     return float(weights.sum() ** 2 / (weights @ weights))
+
+
+def systematic_picks(weights: Array, count: int, offset: float = 0.5) -> Array:
+    """Indices at evenly spaced shares of weights that sum to one."""
+    places = np.searchsorted(np.cumsum(weights), (np.arange(count) + offset) / count)
+    return np.minimum(places, len(weights) - 1)
 
 
 def tempering_power(log_weights: Array, wanted: float) -> float:
@@ -42,6 +52,12 @@ def weighted_mean_and_std(rows: Array, weights: Array) -> tuple[Array, Array]:
 def weighted_covariance(rows: Array, weights: Array) -> Array:
     anomalies = rows - (rows @ weights)[:, None]
     return (anomalies * weights) @ anomalies.T
+
+
+def weighted_quantiles(values: Array, weights: Array, levels: list[float]) -> Array:
+    values, weights = values[weights > 0], weights[weights > 0]
+    order = np.argsort(values)
+    return np.interp(levels, np.cumsum(weights[order]) - weights[order] / 2, values[order])
 
 
 def matrix_power(matrix: Array, power: float) -> Array:

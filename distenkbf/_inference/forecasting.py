@@ -1,7 +1,6 @@
 """The state beyond the last row: the filter goes on through rows without readings."""
 
 import contextlib
-import math
 
 import numpy as np
 
@@ -9,7 +8,7 @@ from .._arrays import Array
 from .._ensemble.filter import Filter
 from .._errors import Diverged, InputError
 from .._problem.data import kept_rows
-from .._problem.readings import feed
+from .._problem.readings import feed, substeps
 from .._problem.settings import Recipe
 
 _MOST_KEPT, _MOST_ROWS = 1000, 10**6
@@ -25,7 +24,7 @@ class Horizon:
                 "output.forecast."
             )
         spacing = float(np.median(np.diff(times))) if len(times) > 1 else method.dt or duration
-        count = max(1, math.ceil(duration / spacing - 1e-4))
+        count = substeps(duration, spacing)
         if count > _MOST_ROWS:
             raise InputError(
                 f"output.forecast = {duration:g} is {count:.3g} times the rows' spacing. Give it "

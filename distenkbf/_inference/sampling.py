@@ -11,7 +11,13 @@ from typing import NamedTuple
 import numpy as np
 
 from .._arrays import Array
-from .._ensemble.weights import effective_size, normalised, tempering_power, weighted_covariance
+from .._ensemble.weights import (
+    effective_size,
+    normalised,
+    systematic_picks,
+    tempering_power,
+    weighted_covariance,
+)
 
 _FREEDOM = 5.0
 _MOST_PARTS = 12
@@ -170,5 +176,4 @@ class Pool:
         axis = np.linalg.eigh(weighted_covariance(self.points, weights))[1][:, -1]
         order = np.argsort(axis * np.sign(axis[abs(axis).argmax()]) @ self.points, kind="stable")
         order = order[weights[order] > 0]
-        places = np.searchsorted(np.cumsum(weights[order]), (np.arange(count) + 0.5) / count)
-        return order[np.minimum(places, len(order) - 1)]
+        return order[systematic_picks(weights[order], count)]

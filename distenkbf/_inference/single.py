@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._ensemble.analysis import LOG_TWO_PI
-from .._ensemble.weights import effective_size, normalised, weighted_mean_and_std
+from .._ensemble.weights import effective_size, normalised, systematic_picks, weighted_mean_and_std
 from .._mixture.lattice import stratified_normals
 from .._mixture.transport import equally_weighted
 from .._problem.problem import Problem
@@ -137,10 +137,7 @@ def _smooth(run: _Run, step: Step, online: Answer) -> Script[list[str]]:
         scores = np.empty((0, 1))
     elif "scores" in online and not any(run.method.random_walk.values()):
         points, weights = online["scores"], online["weights"]
-        shares = (np.arange(settings.groups) + 0.5) / settings.groups
-        places = points[
-            :, np.minimum(np.searchsorted(np.cumsum(weights), shares), len(weights) - 1)
-        ]
+        places = points[:, systematic_picks(weights, settings.groups)]
         scores = equally_weighted(points, weights, places)
     members = 0 if run.method.has_exact_states else run.method.members or 0
     return (yield from smooth(problem, settings, Fidelity(step, members, run.seed), scores))

@@ -17,7 +17,7 @@ from .._arrays import Array
 
 WIDTH = 8
 _INDEX, _INT = ir.IntType(64), ir.IntType(32)
-_VECTOR, _MASK = ir.VectorType(ir.DoubleType(), WIDTH), ir.VectorType(ir.IntType(1), WIDTH)
+_VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
 _ZERO = _VECTOR([0.0] * WIDTH)
 
 

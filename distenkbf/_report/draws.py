@@ -6,22 +6,18 @@ from typing import Any, cast
 import numpy as np
 
 from .._arrays import Array
+from .._ensemble.weights import sample_worth, systematic_picks
 from .._errors import InputError
 from .._storage.results import Contents
-
-
-def effective_size(weights: Array) -> float:
-    return float(weights.sum() ** 2 / (weights @ weights))
 
 
 def equal_draws(sample: Array, weights: Array) -> Array:
     """As many rows as the sample is worth, so that nobody takes repeats for information."""
     sample, weights = sample[weights > 0], weights[weights > 0]
-    count = max(1, round(effective_size(weights)))
+    count = max(1, round(sample_worth(weights)))
     # Systematic resampling errs least when neighbours are alike.
     order = np.argsort(sample[:, 0], kind="stable")
-    mass = np.cumsum(weights[order]) / weights.sum()
-    chosen = order[np.searchsorted(mass, (np.arange(count) + 0.5) / count)]
+    chosen = order[systematic_picks(weights[order] / weights.sum(), count)]
     # Sorted draws would look like a chain that never mixed.
     return sample[np.random.default_rng(0).permutation(chosen)]
 
@@ -67,7 +63,7 @@ def to_arviz(contents: Contents) -> Any:
             "method": attributes["method"],
             "warnings": attributes["warnings"],
             "weighted_draws": int((weights > 0).sum()),
-            "effective_size": effective_size(weights),
+            "effective_size": sample_worth(weights),
         },
     )
     groups = {

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._arrays import Array
-from .._ensemble.weights import weighted_mean_and_std
+from .._ensemble.weights import weighted_mean_and_std, weighted_quantiles
 from .._inference.health import assess
 from .._problem.kinds import KINDS
 from .._storage.results import Contents
@@ -24,9 +24,7 @@ def rows_reached(contents: Contents) -> int:
 
 
 def _interval(values: Array, weights: Array) -> list[float]:
-    order = np.argsort(values[weights > 0])
-    values, weights = values[weights > 0][order], weights[weights > 0][order]
-    return list(np.interp([0.025, 0.975], np.cumsum(weights) - weights / 2, values).tolist())
+    return list(weighted_quantiles(values, weights, [0.025, 0.975]).tolist())
 
 
 def _modes(values: Array, weights: Array) -> list[dict[str, float]]:

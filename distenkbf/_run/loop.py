@@ -17,7 +17,6 @@ from .._inference.tasks import Conclusion, Script
 from .._parallel.comm import Comm
 from .._problem.data import default_every
 from .._problem.problem import Problem
-from .._problem.readings import substeps
 from .._problem.settings import HybridSettings
 from .._storage import checkpoints, slabs
 from .._storage.results import Contents, FileStore, MemoryStore, create_file, read_everywhere
@@ -27,7 +26,7 @@ from .history import Schedule, add_missing, plan_contents
 from .journal import Journal
 from .output import Destination
 from .pace import Pace
-from .passes import Passes, filter_at
+from .passes import Passes, filter_at, first_dt
 from .progress import Progress
 from .record import Request, attributes, headline, resolved_settings, stepping_attributes
 from .sweep import Sweeper
@@ -50,8 +49,7 @@ class Run:
         self._comm, self._request, self._destination = comm, request, destination
         self._progress, self._deadline = Progress(shows_progress and comm.is_root), deadline
         data, method = request.data, request.method
-        span = float(data.times[1] - data.times[0]) if len(data.times) > 1 else 1.0
-        dt = span / substeps(span, method.dt or 0.0)
+        dt = first_dt(data, method.dt)
         self._problem = problem = Problem(
             request.model, request.sensor, data, float(data.times[0]), dt
         )

@@ -51,18 +51,23 @@ _ONLINE_NAMES = {"state_mean": "online_state_mean", "state_std": "online_state_s
 _LAST_NAMES = ("state_mean", "state_std", "innovation")
 
 
+def first_dt(data: Data, longest: float | None) -> float:
+    """The model step across the first row, which stands for a typical one."""
+    span = float(data.times[1] - data.times[0]) if len(data.times) > 1 else 1.0
+    return span / substeps(span, longest or 0.0)
+
+
 def filter_at(
     problem: Problem, method: Recipe, comm: Comm, seed: int, data: Data, step: Step
 ) -> Filter:
     """The method's own filter, with the data's rows to take."""
-    span = float(data.times[1] - data.times[0]) if len(data.times) > 1 else 1.0
     filter = make_filter(
         problem.with_integrator(step.integrator),
         method.changing(dt=step.dt),
         comm,
         seed,
         float(data.times[0]),
-        span / substeps(span, step.dt or 0.0),
+        first_dt(data, step.dt),
     )
     filter.readings.halvings = step.halvings
     feed(filter.readings, data.times, data.values)

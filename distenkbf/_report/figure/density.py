@@ -5,8 +5,7 @@ import math
 import numpy as np
 
 from ..._arrays import Array
-from ..._ensemble.weights import weighted_mean_and_std
-from ..draws import effective_size
+from ..._ensemble.weights import sample_worth, weighted_mean_and_std
 
 _POINTS = 400
 
@@ -28,7 +27,7 @@ def clusters(values: Array, weights: Array) -> list[Array]:
 def _kernels(values: Array, weights: Array, low: float, high: float) -> tuple[Array, float]:
     """Centres and a generous width. The centres are drawn in, so that the sd stays the sample's."""
     mean, std = weighted_mean_and_std(values, weights / weights.sum())
-    share = min(1.0, 1.4 * effective_size(weights) ** -0.2)
+    share = min(1.0, 1.4 * sample_worth(weights) ** -0.2)
     width = float(share * std) or 1e-9 * (abs(float(mean)) or 1)
     # Drawing them in from a bound would make a dip there.
     if min(values.min() - low, high - values.max()) < width / 2:

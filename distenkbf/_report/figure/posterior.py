@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ..._arrays import Array
-from ..draws import effective_size, equal_draws
+from ..._ensemble.weights import sample_worth, weighted_quantiles
+from ..draws import equal_draws
 from ..text import plus_minus
 from . import marks
 from .density import clusters, density
@@ -17,11 +17,6 @@ from .sheet import Panel, Row, Section, grid
 SEPARATE = 8
 _FEWEST_FOR_DENSITY, _MOST_DOTS, _MOST_NAMED = 25, 500, 24
 _HEIGHT = 1.05
-
-
-def _quantiles(values: Array, weights: Array, levels: list[float]) -> Array:
-    order = np.argsort(values)
-    return np.interp(levels, np.cumsum(weights[order]) - weights[order] / 2, values[order])
 
 
 def _marginal(runs: list[Run], name: str, axes: Any) -> None:
@@ -34,7 +29,7 @@ def _marginal(runs: list[Run], name: str, axes: Any) -> None:
             title += f": {modes} modes"
         elif run.is_alone:
             title += f" = {marks.with_minus(plus_minus(mean.item(), std.item()))}"
-        if effective_size(weights) < _FEWEST_FOR_DENSITY or not np.ptp(values):
+        if sample_worth(weights) < _FEWEST_FOR_DENSITY or not np.ptp(values):
             ends = marks.interval(mean, std, run.bounds(name))
             sparse.append((run.colour, values, weights / weights.max(), mean, ends))
             continue
@@ -44,7 +39,7 @@ def _marginal(runs: list[Run], name: str, axes: Any) -> None:
             heights > heights.max() / 50
         )
         points, heights = points[shown], heights[shown]
-        low, high = _quantiles(values, weights, [0.025, 0.975])
+        low, high = weighted_quantiles(values, weights, [0.025, 0.975])
         inside = (points >= low) & (points <= high)
         axes.fill_between(
             points, heights, where=inside, color=run.colour, alpha=marks.BAND_ALPHA, lw=0
@@ -90,7 +85,9 @@ def _profile(runs: list[Run], names: list[str], axes: Any) -> None:
             continue
         x, mean = np.array([places[name] for name in run.parameters]), run.arrays["posterior_mean"]
         sample, weights = run.arrays["posterior_sample"], run.arrays["posterior_weight"]
-        ends = np.transpose([_quantiles(column, weights, [0.025, 0.975]) for column in sample.T])
+        ends = np.transpose(
+            [weighted_quantiles(column, weights, [0.025, 0.975]) for column in sample.T]
+        )
         if is_vector:
             axes.fill_between(x, *ends, color=run.colour, alpha=marks.BAND_ALPHA, lw=0)
             axes.plot(x, mean, color=run.colour, lw=1.0)
@@ -121,7 +118,7 @@ def section(runs: list[Run]) -> Section | None:
     singles = [Panel(partial(_marginal, runs, name), leads=True) for name in names]
     pairs = [pair for pair in itertools.combinations(names, 2) if having(runs, *pair)]
     rows = grid(singles, 4, _HEIGHT)
-    sizes = [effective_size(run.arrays["posterior_weight"]) for run in runs]
+    sizes = [sample_worth(run.arrays["posterior_weight"]) for run in runs]
     remark = f"{', '.join(f'{size:.0f}' for size in sizes)} effective draws"
     if len(names) == 1:
         return Section("Posterior", remark * (len(runs) == 1), rows)
