@@ -1,4 +1,4 @@
-"""Observed rows, and which of them a history keeps."""
+"""Observed rows with what they bring, and which of them a history keeps."""
 
 from dataclasses import dataclass, field, replace
 
@@ -24,8 +24,30 @@ class Truth:
 
 
 @dataclass(frozen=True)
+class Inputs:
+    """Measured forcing, on the readings' clock. Times never fall within a series."""
+
+    times: Array
+    values: Array  # (row, input), with NaN for missing
+    names: list[str]
+    holds: bool  # each value until the next, in place of a line between them
+    starts: Array | None = None  # the first row of each series of the data; None if all share them
+
+
+@dataclass(frozen=True)
+class Series:
+    """Independent records that follow one another in the rows."""
+
+    starts: Array  # the first row of each
+    labels: list[str]
+
+
+@dataclass(frozen=True)
 class Data:
-    """Strictly increasing times, and a row of values for each, with NaN for missing."""
+    """Times, and a row of values for each, with NaN for missing.
+
+    Within a series the times rise, except that discrete readings may share one.
+    """
 
     times: Array
     values: Array
@@ -33,14 +55,41 @@ class Data:
     time_unit: str = ""
     notes: list[str] = field(default_factory=list)
     truth: Truth | None = None
+    errors: Array | None = None  # each value's own sd; finite wherever there is a value
+    series: Series | None = None
+    inputs: Inputs | None = None
+    source: str = "The data"
+    source_rows: Array | None = None  # each row's number, as its author would count it
+
+    def place(self, row: int) -> str:
+        return f"{self.source}, row {row if self.source_rows is None else self.source_rows[row]}"
+
+    @property
+    def starts(self) -> Array:
+        return np.zeros(1, np.int64) if self.series is None else self.series.starts
+
+    @property
+    def spans(self) -> list[slice]:
+        """The rows of each series."""
+        edges = [*self.starts.tolist(), len(self.times)]
+        return [slice(*ends) for ends in zip(edges, edges[1:], strict=False)]
 
     def subsampled(self, stride: int, sums: bool) -> "Data":
-        """Every `stride`-th row; with `sums`, each is the sum of the rows since the last."""
-        values = self.values[::stride].copy()
-        if sums:
-            whole = self.values[1 : 1 + (len(values) - 1) * stride]
-            values[1:] = whole.reshape(len(values) - 1, stride, -1).sum(axis=1)
-        return replace(self, times=self.times[::stride].copy(), values=values)
+        """Every `stride`-th row of each series; with `sums`, the sum of the rows since the last."""
+        picks = [np.arange(span.start, span.stop, stride) for span in self.spans]
+        rows = np.concatenate(picks)
+        values, starts = self.values[rows], np.cumsum([0, *map(len, picks[:-1])])
+        for own, first in zip(picks, starts, strict=True) if sums else ():
+            whole = self.values[own[0] + 1 : own[-1] + 1].reshape(-1, stride, values.shape[1])
+            values[first + 1 : first + len(own)] = whole.sum(axis=1)
+        return replace(
+            self,
+            times=self.times[rows],
+            values=values,
+            errors=None if self.errors is None else self.errors[rows],
+            series=self.series and replace(self.series, starts=starts),
+            source_rows=rows if self.source_rows is None else self.source_rows[rows],
+        )
 
 
 def default_every(rows: int, width: int) -> int:
