@@ -4,7 +4,6 @@ import math
 import socket
 
 import numpy as np
-import psutil
 
 from .._baselines.bootstrap import BootstrapFilter
 from .._baselines.feedback import feedback_analysis, feedback_settings
@@ -21,6 +20,7 @@ from .._errors import InputError
 from .._mixture.hybrid import Hybrid
 from .._parallel.comm import Comm
 from .._parallel.layout import Layout, share_of
+from .._parallel.memory import memory_limit
 from .._problem.data import Data
 from .._problem.problem import Problem
 from .._problem.settings import (
@@ -35,21 +35,6 @@ from .._problem.settings import (
 
 _DISTRIBUTED = ("enkbf", "feedback_particle", "hybrid")
 _USUAL_PASSES = 100
-
-
-def memory_limit() -> int:
-    """Bytes free on this host, or within the job's control group if that allows less."""
-    limits = [psutil.virtual_memory().available]
-    try:
-        with open("/proc/self/cgroup") as groups:
-            parts = groups.read().rpartition("::")[2].strip().split("/")
-        for depth in range(len(parts), 0, -1):
-            with open(f"/sys/fs/cgroup{'/'.join(parts[:depth])}/memory.max") as file:
-                limit = file.read().strip()
-            limits += [int(limit)] if limit.isdigit() else []
-    except OSError:
-        pass
-    return min(limits)
 
 
 def require_memory(comm: Comm, needed: float, advice: str) -> None:
