@@ -11,12 +11,19 @@
 set -euo pipefail
 walltime=01:55:00
 
+run_file=${RUN_FILE:?give it with qsub -v} result=${RESULT:?give it with qsub -v}
 cd "$PBS_O_WORKDIR"
-status=0
+checkpoint_stamp() { stat -c '%i %y' - <"$(realpath -m "$result").checkpoint" || true; } 2>/dev/null
+before=$(checkpoint_stamp) status=0
 mpiexec -n "$(wc -l <"$PBS_NODEFILE")" \
-    distenkbf run "${RUN_FILE:?}" -o "${RESULT:?}" --resume --walltime "$walltime" || status=$?
+    distenkbf run "$run_file" -o "$result" --resume --walltime "$walltime" || status=$?
+# A launcher that ends the slower ranks reports its own status, so ask the result as well.
+if ((status != 0 && status != 75)) && [[ $(checkpoint_stamp) != "$before" ]] &&
+    [[ $(distenkbf summary --json "$result") == *'"status": "stopped"'* ]]; then
+    status=75
+fi
 if ((status == 75)); then
-    qsub -v "RUN_FILE=$RUN_FILE,RESULT=$RESULT" "$0"
+    qsub -v "RUN_FILE=$run_file,RESULT=$result" "$0"
     status=0
 fi
 exit "$status"

@@ -9,4 +9,6 @@ lines=$(grep -n '^[^#]*=' "$sweep" | cut -d: -f1 | paste -sd,) || {
     echo "$sweep has no line of KEY=VALUE settings." >&2
     exit 2
 }
-SWEEP_FILE=$(realpath "$sweep") exec sbatch --array="$lines" "$@" "$(dirname "$0")/slurm.sh" "$run_file" "$result"
+# As arguments, since --export may drop variables.
+exec sbatch --array="$lines" "$@" "$(dirname "$0")/slurm.sh" "SWEEP_FILE=$(realpath "$sweep")" \
+    ${LAUNCHER:+"LAUNCHER=$LAUNCHER"} ${MARGIN:+"MARGIN=$MARGIN"} "$run_file" "$result"

@@ -1,5 +1,6 @@
 """Signals only leave a note here; the ranks act on it together, between rows."""
 
+import atexit
 import contextlib
 import signal
 import threading
@@ -25,10 +26,18 @@ def received() -> int:
     return _received[0][0] if _received else 0
 
 
-def listen() -> None:
-    """For the rest of the process."""
+def _handle() -> None:
     for number in STOPPING:
         signal.signal(number, _note)
+
+
+def listen() -> None:
+    """For the rest of the process."""
+    _handle()
+    # Python drops its handlers as it exits. A launcher that ends the slower ranks once one has
+    # gone would then report its own signal in place of their status.
+    for number in (signal.SIGTERM, signal.SIGUSR1):
+        atexit.register(signal.signal, number, signal.SIG_IGN)
 
 
 @contextlib.contextmanager
@@ -37,7 +46,7 @@ def listening() -> Iterator[None]:
         yield
         return
     before = {number: signal.getsignal(number) for number in STOPPING}
-    listen()
+    _handle()
     try:
         yield
     finally:
