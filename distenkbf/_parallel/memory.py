@@ -1,18 +1,37 @@
 """How much memory this process may use."""
 
+import contextlib
+from collections.abc import Iterator
+from pathlib import Path, PurePosixPath
+
 import psutil
 
+# For each kind of mount: the controller under which a process's group is listed, and its limit.
+_HIERARCHIES = {"cgroup": ("memory", "memory.limit_in_bytes"), "cgroup2": ("", "memory.max")}
 
-def memory_limit() -> int:
-    """Bytes free on this host, or within the job's control group if that allows less."""
+
+def _limit_files(process: Path) -> Iterator[Path]:
+    """Of the process's control groups and all above them, any of which may set the limit."""
+    groups: dict[str, PurePosixPath] = {}
+    for line in (process / "cgroup").read_text(errors="replace").splitlines():
+        _, controllers, group = line.split(":", 2)
+        groups |= dict.fromkeys(controllers.split(","), PurePosixPath(group))
+    for line in (process / "mountinfo").read_text(errors="replace").splitlines():
+        mount, _, system = (part.split() for part in line.partition(" - "))
+        if system[0] in _HIERARCHIES:
+            controller, name = _HIERARCHIES[system[0]]
+            # A container mounts only its own part of the tree.
+            top, place = mount[3:5]
+            if controller in groups and groups[controller].is_relative_to(top):
+                group_below = groups[controller].relative_to(top)
+                yield from (Path(place, up, name) for up in (group_below, *group_below.parents))
+
+
+def memory_limit(process: Path = Path("/proc/self")) -> int:
+    """Bytes free on this host, or the limit of the job's control group if that is less."""
     limits = [psutil.virtual_memory().available]
-    try:
-        with open("/proc/self/cgroup") as groups:
-            parts = groups.read().rpartition("::")[2].strip().split("/")
-        for depth in range(len(parts), 0, -1):
-            with open(f"/sys/fs/cgroup{'/'.join(parts[:depth])}/memory.max") as file:
-                limit = file.read().strip()
-            limits += [int(limit)] if limit.isdigit() else []
-    except OSError:
-        pass
+    with contextlib.suppress(OSError):
+        for file in _limit_files(process):
+            with contextlib.suppress(OSError, ValueError):  # No such file, or "max".
+                limits.append(int(file.read_text()))
     return min(limits)
