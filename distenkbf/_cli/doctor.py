@@ -20,7 +20,8 @@ from .._parallel.comm import Comm
 from .._parallel.job import job
 from .._parallel.launcher import detect_launch, mpi_library
 from .._parallel.layout import share_of
-from .._run.output import check_target
+from .._parallel.memory import memory_limit
+from .._run.output import check_target, require_shared
 from .._storage import slabs
 from .._version import __version__
 
@@ -56,7 +57,8 @@ def _try_launcher(folder: Path) -> str:
     raise InputError(f"{launcher} could not run 2 ranks. {cause.removeprefix('Error: ')}")
 
 
-def _try_writing(comm: Comm, folder: Path) -> None:
+def _try_writing(comm: Comm, folder: Path) -> str:
+    """The route that the write took."""
     path = folder / f".distenkbf-doctor-{comm.broadcast(uuid.uuid4().hex)}.h5"
 
     def create() -> None:
@@ -74,6 +76,7 @@ def _try_writing(comm: Comm, folder: Path) -> None:
 
     try:
         comm.on_root(create)
+        require_shared(comm, path)
         slabs.write_share(
             comm,
             path,
@@ -84,6 +87,7 @@ def _try_writing(comm: Comm, folder: Path) -> None:
         )
         comm.gather_all(None)
         comm.on_root(read_back)
+        return slabs.route(comm, path)
     except OSError as error:
         cause = os.strerror(error.errno) if error.errno else error
         raise InputError(
@@ -128,8 +132,8 @@ def examine(folder: Path) -> None:
         if total != comm.size * (comm.size + 1) / 2:
             raise RunError("An Allreduce gave a wrong sum; this MPI installation is broken.")
         report("Collective", f"ok, with {comm.size} rank(s) on {len(hosts)} host(s)")
-        _try_writing(comm, folder)
-        report("Write", f"ok in {folder.absolute()}, by {slabs.route(comm)}")
+        report("Memory", f"{min(comm.gather_all(memory_limit())) / 1e9:.3g} GB a host")
+        report("Write", f"ok in {folder.absolute()}, by {_try_writing(comm, folder)}")
         if launch:
             report("Launcher", f"{launch.name}, which matches")
         elif library:

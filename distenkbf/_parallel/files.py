@@ -1,7 +1,8 @@
-"""Ranks writing their own byte ranges of one file."""
+"""Ranks writing their own byte ranges of one file, with no locks."""
 
+import fcntl
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from pathlib import Path
 
 import numpy as np
@@ -17,43 +18,28 @@ def write_at(descriptor: int, offset: int, values: Array) -> None:
         remaining, offset = remaining[written:], offset + written
 
 
-def write_serially(path: Path, pieces: Iterable[tuple[int, Array]]) -> None:
-    with open(path, "r+b", buffering=0) as file:
-        for offset, values in pieces:
-            write_at(file.fileno(), offset, values)
-        os.fsync(file.fileno())
+def write_together(comm: Comm, path: Path, pieces: Iterable[tuple[int, Array]]) -> None:
+    """Write this rank's (offset, values) pieces, durably. Collective."""
+
+    def write() -> None:
+        # Without O_DSYNC an NFS client sends whole pages, with stale copies of other ranks' bytes.
+        descriptor = os.open(path, os.O_WRONLY | os.O_DSYNC)
+        try:
+            for offset, values in pieces:
+                write_at(descriptor, offset, values)
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
+
+    comm.on_all(write)
 
 
-def write_together(comm: Comm, path: Path, pieces: Iterator[tuple[int, Array]], count: int) -> None:
-    """Write this rank's `count` (offset, values) pieces, durably. Collective."""
-    if comm.size == 1:
-        write_serially(path, pieces)
-        return
-    from mpi4py import MPI
-
-    rounds = int(comm.max(np.array([float(count)]))[0])
-    hints = MPI.Info.Create()
-    # Pieces are large and contiguous; sieving or aggregating them would only add locks and copies.
-    hints.update({"romio_ds_write": "disable", "romio_cb_write": "disable"})
+def grants_locks(comm: Comm, path: Path) -> bool:
+    """Whether every rank can lock the file, as MPI-IO may, on pain of an abort. Collective."""
     try:
-        # ROMIO reads anything before a colon as a file system's name.
-        file = MPI.File.Open(comm.mpi, _without_colon(path), MPI.MODE_RDWR, hints)
-        for _ in range(rounds):
-            offset, values = next(pieces, (0, np.empty(0)))
-            status = MPI.Status()
-            file.Write_at_all(offset, np.ascontiguousarray(values), status)
-            if values.size and status.Get_count(MPI.BYTE) != values.nbytes:
-                raise OSError("a write was cut short")
-        file.Sync()
-        file.Close()
-    except MPI.Exception as error:
-        raise OSError(error.Get_error_string().splitlines()[0]) from None
-    finally:
-        hints.Free()
-
-
-def _without_colon(path: Path) -> str:
-    from mpi4py import MPI
-
-    is_romio = MPI.get_vendor()[0] != "Open MPI"
-    return f"ufs:{path}" if is_romio and ":" in str(path) else str(path)
+        with open(path, "rb") as file:
+            fcntl.lockf(file, fcntl.LOCK_SH | fcntl.LOCK_NB, 1)
+        is_granted = True
+    except OSError:
+        is_granted = False
+    return all(comm.gather_all(is_granted))

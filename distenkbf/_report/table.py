@@ -1,18 +1,17 @@
 """A result as one table by time, for spreadsheets and data frames."""
 
-import contextlib
 import csv
-import os
 from pathlib import Path
 
 import numpy as np
 
 from .._arrays import BLOCK_VALUES, Array
 from .._errors import InputError
+from .._parallel.comm import Comm
 from .._problem.kinds import KINDS
 from .._readers.times import as_dates
+from .._storage.names import replacing
 from .._storage.results import Contents
-from .._storage.slabs import partial
 from .summary import rows_reached
 
 # A column's ending, and its dataset.
@@ -83,21 +82,16 @@ def write_table(contents: Contents, path: Path) -> int:
         keys = {"date": _date_cells(dates)} | keys
     columns, labels = _columns(contents), zip(*keys.values(), strict=True)
     height = max(1, BLOCK_VALUES // len(columns))
-    try:
-        with open(partial(path), "w", newline="", encoding="utf-8") as file:
-            writer = csv.writer(file, lineterminator="\n")
-            writer.writerow([*keys, *(heading for heading, _, _ in columns)])
-            for axis, count in counts.items():
-                for first in range(0, count, height):
-                    block = np.full((min(height, count - first), len(columns)), np.nan)
-                    for column, (_, dataset, k) in enumerate(columns):
-                        if contents.dimensions[dataset][0] == axis:
-                            block[:, column] = arrays[dataset][first : first + len(block), k]
-                    writer.writerows([*next(labels), *map(_cell, row)] for row in block.tolist())
-        os.replace(partial(path), path)
-    finally:
-        with contextlib.suppress(OSError):
-            partial(path).unlink()
+    with replacing(Comm(), path) as beside, open(beside, "w", newline="", encoding="utf-8") as file:
+        writer = csv.writer(file, lineterminator="\n")
+        writer.writerow([*keys, *(heading for heading, _, _ in columns)])
+        for axis, count in counts.items():
+            for first in range(0, count, height):
+                block = np.full((min(height, count - first), len(columns)), np.nan)
+                for column, (_, dataset, k) in enumerate(columns):
+                    if contents.dimensions[dataset][0] == axis:
+                        block[:, column] = arrays[dataset][first : first + len(block), k]
+                writer.writerows([*next(labels), *map(_cell, row)] for row in block.tolist())
     return len(times)
 
 

@@ -1,14 +1,19 @@
 """The output settings, and what to do about whatever is already at the output path."""
 
 import contextlib
+import functools
+import os
+import socket
+import sys
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
 from pydantic import NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt
 
-from .._errors import InputError
+from .._errors import InputError, Stopped
 from .._parallel.comm import Comm
+from .._storage import names, slabs
 from .._storage.checkpoints import checkpoint_path
 from .._storage.lock import Claim
 from .._validation import Table
@@ -44,6 +49,20 @@ def check_target(path: Path, may_exist: bool, alternatives: str = "") -> None:
         )
 
 
+def require_shared(comm: Comm, path: Path) -> None:
+    """Or else the first checkpoint would fail, after all the work before it. Collective."""
+    if comm.size == 1:
+        return
+    with slabs.writing(path, InputError), names.unused_name(comm, path) as probe:
+        comm.on_root(probe.touch)
+        hosts = comm.gather_all(None if os.path.exists(probe) else socket.gethostname())
+    for host in filter(None, hosts):
+        raise InputError(
+            f"The host {host} does not see what the first rank writes in {path.parent.absolute()}. "
+            "Choose a folder that all hosts share."
+        )
+
+
 @contextlib.contextmanager
 def destination(
     comm: Comm, output: str | Path | None, force: bool, resume: bool
@@ -57,6 +76,12 @@ def destination(
     path = Path(output).expanduser()
     path = path.resolve() if path.is_symlink() else path
     claim = Claim(path)
+    say_once = functools.cache(functools.partial(print, file=sys.stderr, flush=True))
+
+    def while_waiting(reason: str) -> None:
+        say_once(reason)
+        if signals.received():
+            raise Stopped(f"Stopped while waiting for {path}; nothing was changed.")
 
     def prepare() -> bool:
         try:
@@ -65,7 +90,9 @@ def destination(
             raise InputError(
                 f"Cannot reach {path}: {error.strerror}. Choose another folder."
             ) from None
-        claim.acquire()
+        claim.acquire(while_waiting)
+        names.remove_leftovers(path)
+        names.remove_leftovers(checkpoint_path(path))
         check_target(path, force or resume, "--resume to continue it, ")
         if resume and not path.exists() and checkpoint_path(path).exists():
             raise InputError(
@@ -76,6 +103,8 @@ def destination(
 
     try:
         with signals.listening():
-            yield Destination(path, claim, comm.on_root(prepare))
+            continues = comm.on_root(prepare)
+            require_shared(comm, path)
+            yield Destination(path, claim, continues)
     finally:
         claim.release()

@@ -9,7 +9,7 @@ from .._arrays import Array
 from .._errors import InputError
 from .._parallel.comm import Comm
 from .._parallel.layout import Share
-from . import slabs
+from . import names, slabs
 from .lock import Claim
 from .results import check_version
 
@@ -22,7 +22,6 @@ def checkpoint_path(result: Path) -> Path:
 
 def remove_checkpoint(result: Path) -> None:
     checkpoint_path(result).unlink(missing_ok=True)
-    slabs.partial(checkpoint_path(result)).unlink(missing_ok=True)
 
 
 def _checksum(values: Array) -> int:
@@ -48,12 +47,12 @@ def write_checkpoint(
     sums = comm.gather_all(_checksum(members[: share.shape[0]]))
     whole = (*shape, members.shape[1])
 
-    def create() -> None:
+    def create(beside: Path) -> None:
         claim.confirm()
         slabs.require_space(
             path, 8 * int(np.prod(whole)) + sum(a.nbytes + 1024 for a in state.values())
         )
-        with slabs.open_file(slabs.partial(path), "w") as file:
+        with slabs.open_file(beside, "w") as file:
             file.attrs.update(format_version=FORMAT_VERSION, run=run, members_checksum=_total(sums))
             file.attrs["state_checksum"] = _total([_checksum(array) for array in state.values()])
             for name, array in state.items():
@@ -61,18 +60,14 @@ def write_checkpoint(
             slabs.allocate(file, "members", whole)
         # Claim the space now: one rank's clear error beats many ranks' half-written slabs.
         if hasattr(os, "posix_fallocate"):
-            with open(slabs.partial(path), "r+b") as raw:
+            with open(beside, "r+b") as raw:
                 os.posix_fallocate(raw.fileno(), 0, os.fstat(raw.fileno()).st_size)
 
-    def publish() -> None:
-        claim.confirm()
-        slabs.publish(path)
-
-    with slabs.writing(path):
-        comm.on_root(create)
-        slabs.write_share(comm, slabs.partial(path), "members", (), members, share)
+    with slabs.writing(path), names.replacing(comm, path) as beside:
+        comm.on_root(lambda: create(beside))
+        slabs.write_share(comm, beside, "members", (), members, share)
         comm.gather_all(None)
-        comm.on_root(publish)
+        comm.on_root(claim.confirm)
 
 
 def _damaged(path: Path) -> InputError:
@@ -106,15 +101,16 @@ def read_members(comm: Comm, path: Path, members: Array, share: Share, is_counte
     """Fill this rank's members. Of ranks that hold the same ones, only one `is_counted`."""
     expected = []
 
-    def read() -> None:
+    def read(alias: Path) -> None:
         try:
-            with slabs.open_file(path, "r") as file:
+            with slabs.open_file(alias, "r") as file:
                 expected.append(file.attrs["members_checksum"])
                 for here, there in slabs.tiles(share, members.shape[1]):
                     members[here[0], :, here[1]] = file["members"][there].swapaxes(1, 2)
         except (OSError, KeyError, RuntimeError):
             raise _damaged(path) from None
 
-    comm.on_all(read)
+    with names.as_root_sees(comm, path) as alias:
+        comm.on_all(lambda: read(alias))
     if _total(comm.gather_all(_checksum(members) * is_counted)) != expected[0]:
         raise _damaged(path)

@@ -1,12 +1,16 @@
 """One job at a time for each output path, without the file locks that NFS and Lustre may lack."""
 
 import contextlib
+import errno
 import os
 import socket
+import sys
 import threading
 import time
 import uuid
+from collections.abc import Callable
 from pathlib import Path
+from typing import NamedTuple
 
 import psutil
 
@@ -14,14 +18,50 @@ from .._errors import InputError, RunError
 
 HEARTBEAT_SECONDS = 5.0
 STALE_SECONDS = 90.0
+# For a killed job's ranks to go, or for a new holder to write its name.
+_MOMENT_SECONDS = 2.0
 
 
-def _is_dead(process: int, started: float) -> bool:
+def _process_table() -> str:
+    """Equal only where a process number means the same: containers share a host's name."""
+    if sys.platform != "linux":
+        return socket.gethostname()
     try:
-        found = psutil.Process(process)
-        return found.status() == psutil.STATUS_ZOMBIE or abs(found.create_time() - started) > 5
-    except psutil.NoSuchProcess:
-        return True
+        boot = Path("/proc/sys/kernel/random/boot_id").read_text().strip()
+        return f"{boot}/{os.stat('/proc/self/ns/pid').st_ino}"
+    except OSError:
+        return uuid.uuid4().hex
+
+
+class _Holder(NamedTuple):
+    host: str
+    process: int
+    started: float
+    table: str  # empty in the claims of earlier releases
+
+    @classmethod
+    def named_in(cls, text: str) -> "_Holder | None":
+        try:
+            host, process, started, _, *table = text.split()
+            return cls(host, int(process), float(started), "".join(table))
+        except ValueError:
+            return None
+
+    def is_alive(self) -> bool | None:
+        """None if that cannot be told from here."""
+        if self.table != _process_table():
+            return None
+        try:
+            os.kill(self.process, 0)
+            found = psutil.Process(self.process)
+            if found.status() == psutil.STATUS_ZOMBIE:
+                return False
+            # Another start means that the number was reused, or only that the clock was set.
+            return True if abs(found.create_time() - self.started) < 2 else None
+        except ProcessLookupError:
+            return False
+        except (OSError, psutil.Error):
+            return None
 
 
 class Claim:
@@ -30,18 +70,21 @@ class Claim:
     def __init__(self, result: Path) -> None:
         self._result, self._path = result, result.with_name(result.name + ".lock")
         me = psutil.Process()
-        self._token = f"{socket.gethostname()} {me.pid} {me.create_time()} {uuid.uuid4().hex}"
+        self._token = (
+            f"{socket.gethostname()} {me.pid} {me.create_time()} {uuid.uuid4().hex} "
+            f"{_process_table()}"
+        )
         self._released = threading.Event()
 
-    def acquire(self) -> None:
+    def acquire(self, while_waiting: Callable[[str], None]) -> None:
+        """`while_waiting` is called often, with the reason, during any long wait."""
         while True:
             try:
                 with open(self._path, "x") as file:
                     file.write(self._token)
                 break
             except FileExistsError:
-                with contextlib.suppress(FileNotFoundError):
-                    self._clear_if_abandoned()
+                self._clear_if_abandoned(while_waiting)
             except OSError as error:
                 with contextlib.suppress(OSError):
                     self._path.unlink()
@@ -51,45 +94,55 @@ class Claim:
                 ) from None
         threading.Thread(target=self._beat, daemon=True).start()
 
-    def _clear_if_abandoned(self) -> None:
-        """A holder on another host cannot be asked, so wait for its heartbeat or its silence."""
-        touched = self._path.stat().st_mtime
-        while time.time() - touched < STALE_SECONDS and not self._holder_has_died(touched):
-            holder = self._path.read_text().split()
-            if holder[:1] == [socket.gethostname()] or (
-                holder and self._path.stat().st_mtime != touched
-            ):
-                raise InputError(
-                    f"Another job (process {holder[1]} on {holder[0]}) is writing {self._result}. "
-                    "Wait for it, or choose another output path."
-                )
-            time.sleep(0.2)
-        if self._path.stat().st_mtime == touched:
-            try:
-                self._path.unlink()
-            except PermissionError:
-                raise InputError(
-                    f"Cannot remove the stale {self._path}; check its folder's permissions."
-                ) from None
+    def _look(self) -> tuple[str, float]:
+        """The claim, and when it was touched. NFS asks its server on an open, but not on a stat."""
+        try:
+            with open(self._path, errors="replace") as file:
+                return file.read(), os.fstat(file.fileno()).st_mtime
+        except OSError as error:
+            if error.errno in (errno.ENOENT, errno.ESTALE):
+                return "", 0.0
+            raise
 
-    def _holder_has_died(self, touched: float) -> bool:
-        holder = self._path.read_text().split()
-        if len(holder) < 4:
-            return time.time() - touched > 2
-        if holder[0] != socket.gethostname():
-            return False
-        # A killed job's ranks take a moment to go.
-        for _ in range(10):
-            if _is_dead(int(holder[1]), float(holder[2])):
+    def _clear_if_abandoned(self, while_waiting: Callable[[str], None]) -> None:
+        try:
+            if self._is_abandoned(while_waiting):
+                self._path.unlink(missing_ok=True)
+        except OSError as error:
+            raise InputError(
+                f"Cannot take over {self._path}: {error.strerror}. Remove it if no job is writing "
+                f"{self._result}, or choose another output path."
+            ) from None
+
+    def _is_abandoned(self, while_waiting: Callable[[str], None]) -> bool:
+        """Ask after the holder's process if possible, or else watch for a heartbeat.
+
+        False if the claim changes hands meanwhile. Clocks differ between hosts, so the claim's
+        apparent age shortens the watch, but never replaces it.
+        """
+        text, touched = self._look()
+        holder, began = _Holder.named_in(text), time.monotonic()
+        watch = max(STALE_SECONDS - (time.time() - touched), 3 * HEARTBEAT_SECONDS)
+        watch = min(watch, STALE_SECONDS) if holder else _MOMENT_SECONDS
+        while (seen := self._look())[0] == text:
+            waited, is_alive = time.monotonic() - began, holder.is_alive() if holder else None
+            if holder and (seen[1] != touched or (is_alive and waited > _MOMENT_SECONDS)):
+                raise InputError(
+                    f"Another job (process {holder.process} on {holder.host}) is writing "
+                    f"{self._result}. Wait for it, or choose another output path."
+                )
+            if is_alive is False or (is_alive is None and waited > watch):
                 return True
+            if holder and is_alive is None:
+                while_waiting(
+                    f"Waiting up to {watch:.0f} s to see whether process {holder.process} on "
+                    f"{holder.host} is still writing {self._result}."
+                )
             time.sleep(0.1)
         return False
 
     def _is_mine(self) -> bool:
-        try:
-            return self._path.read_text() == self._token
-        except FileNotFoundError:
-            return False
+        return self._look()[0] == self._token
 
     def _beat(self) -> None:
         while not self._released.wait(HEARTBEAT_SECONDS):

@@ -17,7 +17,7 @@ from .._errors import InputError, RunError
 from .._parallel.comm import Comm
 from .._parallel.files import write_at
 from .._parallel.layout import Share
-from . import slabs
+from . import names, slabs
 from .lock import Claim
 
 FORMAT_VERSION = 1
@@ -95,7 +95,12 @@ def create_file(path: Path, contents: Contents) -> None:
     slabs.require_space(
         path, contents.bytes + sum(len(str(v)) for v in contents.attributes.values())
     )
-    with slabs.open_file(slabs.partial(path), "w") as file:
+    with names.replacing(Comm(), path) as beside:
+        _lay_out(beside, contents)
+
+
+def _lay_out(path: Path, contents: Contents) -> None:
+    with slabs.open_file(path, "w") as file:
         for name, value in contents.attributes.items():
             file.attrs[name] = _fixed_length(name, value) if name in _REWRITTEN else value
         blank = []
@@ -116,11 +121,10 @@ def create_file(path: Path, contents: Contents) -> None:
             for index, axis in enumerate(contents.dimensions[name]):
                 file[name].dims[index].attach_scale(file[axis])
     filler = np.full(BLOCK_VALUES, np.nan)
-    with open(slabs.partial(path), "r+b", buffering=0) as raw:
+    with open(path, "r+b", buffering=0) as raw:
         for offset, size in blank:
             for done in range(0, size, len(filler)):
                 write_at(raw.fileno(), offset + 8 * done, filler[: size - done])
-    slabs.publish(path)
 
 
 class FileStore:
@@ -170,17 +174,17 @@ class FileStore:
 
     def write_share(self, name: str, snapshot: int, local: Array, share: Share) -> None:
         self._comm.on_root(self._claim.confirm)
-        with slabs.writing(self._path):
-            slabs.write_share(self._comm, self._path, name, (snapshot,), local, share)
+        with slabs.writing(self._path), names.as_root_sees(self._comm, self._path) as alias:
+            slabs.write_share(self._comm, alias, name, (snapshot,), local, share)
 
     def _change(self, attributes: dict[str, str]) -> None:
         self._claim.confirm()
-        slabs.sync(self._path)
+        names.sync(self._path)
         with slabs.open_file(self._path, "r+") as file:
             for name, text in attributes.items():
                 file.attrs.modify(name, _fixed_length(name, text))
                 file.flush()
-        slabs.sync(self._path)
+        names.sync(self._path)
 
     def mark(self, **attributes: str) -> None:
         """Change attributes in the order given, once all values so far are on disk."""
@@ -253,5 +257,6 @@ def read_everywhere(comm: Comm, path: Path, known: Dimensions | None = None) -> 
     """
     contents, large = comm.on_root(lambda: _read_small(path, known or {}))
     for name, offset in large.items():
-        contents.arrays[name] = np.memmap(path, "<f8", "r", offset, contents.shape(name))
+        with names.as_root_sees(comm, path) as alias:
+            contents.arrays[name] = np.memmap(alias, "<f8", "r", offset, contents.shape(name))
     return contents

@@ -5,7 +5,6 @@ damage the file, and nothing needs a file lock.
 """
 
 import contextlib
-import os
 import shutil
 from collections.abc import Iterator
 from pathlib import Path
@@ -17,16 +16,21 @@ import numpy as np
 from .._arrays import BLOCK_VALUES, Array, blocks
 from .._errors import RunError
 from .._parallel.comm import Comm
-from .._parallel.files import write_together
+from .._parallel.files import grants_locks, write_together
 from .._parallel.layout import Share
 
 _PIECE_VALUES = 16 * BLOCK_VALUES
 
 
-def route(comm: Comm) -> str:
+def _uses_mpio(comm: Comm, path: Path) -> bool:
+    return comm.size > 1 and bool(h5py.get_config().mpi) and grants_locks(comm, path)
+
+
+def route(comm: Comm, path: Path) -> str:
+    """How `write_share` would write this file. Collective."""
     if comm.size == 1:
         return "serial writes"
-    return "h5py's mpio driver" if h5py.get_config().mpi else "MPI-IO at each dataset's offset"
+    return "h5py's mpio driver" if _uses_mpio(comm, path) else "each rank at its own offsets"
 
 
 def open_file(path: Path, mode: str) -> Any:
@@ -54,34 +58,12 @@ def require_space(path: Path, size: int) -> None:
         raise OSError(f"the disk is full ({needed / 1e6:.1f} MB needed, {free / 1e6:.1f} MB free)")
 
 
-def partial(path: Path) -> Path:
-    return path.with_name(path.name + ".partial")
-
-
-def publish(path: Path) -> None:
-    """Put the finished file beside `path` in its place, durably."""
-    sync(partial(path))
-    os.replace(partial(path), path)
-    with contextlib.suppress(OSError):
-        sync(path.parent)
-
-
-def sync(path: Path) -> None:
-    descriptor = os.open(path, os.O_RDONLY)
-    try:
-        os.fsync(descriptor)
-    finally:
-        os.close(descriptor)
-
-
 @contextlib.contextmanager
 def writing(path: Path, failure: type[Exception] = RunError) -> Iterator[None]:
-    """Turns a failed write into a message, and clears away its partial file."""
+    """Turns a failed write into a message."""
     try:
         yield
     except OSError as error:
-        with contextlib.suppress(OSError):
-            partial(path).unlink()
         raise failure(
             f"Cannot write {path}: {error.strerror or error}. Earlier results and checkpoints are "
             "untouched. Free some space or choose another folder, then run again with --resume."
@@ -105,13 +87,16 @@ def _shifted(part: slice, origin: int) -> slice:
 def write_share(
     comm: Comm, path: Path, name: str, leading: tuple[int, ...], local: Array, share: Share
 ) -> None:
-    """Each rank's (group, row, member) array into dataset[*leading, group, member, row]."""
+    """Each rank's (group, row, member) array into dataset[*leading, group, member, row].
+
+    All ranks open `path`, so it must be a name that is used once.
+    """
     parts = tiles(share, local.shape[1])
 
     def values(place: tuple[slice, slice]) -> Array:
         return np.ascontiguousarray(local[place[0], :, place[1]].swapaxes(1, 2))
 
-    if comm.size > 1 and h5py.get_config().mpi:
+    if _uses_mpio(comm, path):
         with h5py.File(path, "r+", driver="mpio", comm=comm.mpi, libver="earliest") as file:
             dataset = file[name]
 
@@ -136,4 +121,4 @@ def write_share(
         )
         for here, there in parts
     )
-    write_together(comm, path, pieces, len(parts))
+    write_together(comm, path, pieces)
