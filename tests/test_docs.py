@@ -14,7 +14,7 @@ from cases import ENVIRONMENT, ROOT
 import distenkbf as dk
 from distenkbf._api.observations import ObservationSettings
 from distenkbf._problem.settings import METHODS
-from distenkbf._problem.simulate import TwinSettings
+from distenkbf._problem.twins import TwinSettings
 from distenkbf._run.output import OutputSettings
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]

@@ -74,7 +74,7 @@ def run_file(tmp_path):
         ({"observations.H": [[1, 0, 0]]}, r"H has shape \(1, 3\)"),
         ({"observations.observe": [2]}, "numbered 0 to 1"),
         ({"observations.observe": [0]}, "2 observed columns"),
-        ({"observations.kind": "discrete", "observations.R": 0}, "R is singular"),
+        ({"observations.kind": "integrated", "observations.R": 0}, "R is singular"),
         ({"observations.file": "absent.csv"}, "absent.csv does not exist"),
         ({"model.drift": "absent.py:drift"}, "absent.py does not exist"),
         ({"model.drift": "sub/model.py:drfit"}, "Did you mean 'drift'"),

@@ -2,12 +2,10 @@
 
 from typing import Any
 
-import numpy as np
-
 from .._arrays import Array
 from .._errors import InputError
 from .._inference.path_estimates import fit_drift, noisy_path, scan_strides
-from .._problem.problem import Problem
+from .._problem.problem import Problem, problem_of
 from .experiment import checked_parts
 from .model import Model
 from .observations import Observations
@@ -17,14 +15,8 @@ def _path_problem(
     model: Model, observations: Observations, user: str
 ) -> tuple[Problem, Array, Array]:
     checked_parts(model, observations, "enkbf")
-    times = observations.times
-    problem = Problem(
-        model._equation,
-        observations._sensor,
-        observations._data,
-        float(times[0]),
-        float(np.diff(times[:2]).sum() or 1),
-    )
+    data = observations._required_data()
+    problem = problem_of(model._equation, observations._sensor, data, None)
     return problem, *noisy_path(problem, user)
 
 

@@ -16,11 +16,13 @@ from .._inference.factory import check_method
 from .._parallel.comm import Comm
 from .._parallel.job import job
 from .._problem.data import Data, default_every
+from .._problem.forcing import Forcing
 from .._problem.model import Equation
 from .._problem.problem import Problem
-from .._problem.sensor import Operator
+from .._problem.sensor import Operator, Sensor, matched_by_name, on_leading_states
 from .._problem.settings import SETTING_NAMES
-from .._problem.simulate import TwinSettings, twin_data
+from .._problem.start import Start
+from .._problem.twins import TwinSettings, twin_data
 from .._run.loop import Run
 from .._run.output import OutputSettings, destination
 from .._run.pace import seconds
@@ -87,17 +89,42 @@ class Experiment:
     def _truth_seed(self) -> int:
         return self.seed if self._twin is None or self._twin.seed is None else self._twin.seed
 
-    def _twin_problem(self) -> Problem:
+    def _design(self) -> Data | None:
+        """The rows to simulate, unless the truth gives a duration."""
         assert self._twin
-        twin, model, sensor = self._twin, self.model._equation, self._observations._sensor
+        observations = self._observations
+        if self._twin.duration is None:
+            if observations._data is None:
+                raise InputError(
+                    "The key 'truth.duration' is missing; add it, or give data whose rows are to "
+                    "be simulated."
+                )
+            return observations._data
+        for key in ("errors", "series"):
+            if getattr(observations._settings, key) is not None:
+                raise InputError(
+                    f"observations.{key} belong to the data's own rows. To simulate those rows, "
+                    "give the data, and leave out truth.duration."
+                )
+        return None
+
+    def _unfed(self, model: Equation, sensor: Sensor) -> Problem:
+        assert self._twin
+        start = float(design.times[0]) if (design := self._design()) else 0.0
+        return Problem(model, sensor, None, start, self._twin.step, self._observations._inputs())
+
+    def _twin_sensor(self) -> Sensor:
+        design, names = self._design(), self.model._equation.state_names
+        return matched_by_name(self._observations._sensor, names, design.names if design else [])
+
+    def _twin_problem(self) -> Problem:
+        model, sensor = self.model._equation, self._twin_sensor()
         if model.start_mean is None:
             # x0 will come from the data, which hold as many states as are observed.
-            size = Operator(sensor, self._true_model()[1]).size
-            model = model.fixing({}, np.ones(size))
-        return Problem(model, sensor, None, 0.0, twin.dt / twin.substeps)
+            model = model.fixing({}, np.ones(Operator(sensor, self._true_states()).size))
+        return self._unfed(model, sensor)
 
-    def _true_model(self) -> tuple[Equation, int]:
-        """With its number of states."""
+    def _true_model(self) -> Equation:
         assert self._twin
         model = self._twin.model or self.model
         if not isinstance(model, Model):
@@ -105,22 +132,33 @@ class Experiment:
         equation = model._equation.fixing({}, self._twin.x0)
         if equation.start_mean is None:
             raise InputError('With x0 = "data", the simulation needs its own start: give truth.x0.')
-        return equation, len(equation.start_mean)
+        return equation
+
+    def _true_states(self) -> int:
+        model, forcing = self._true_model(), Forcing(self._observations._inputs())
+        forcing.hold(forcing.examples(0.0, 1)[0])
+        a = model.parameters.probes(1)
+        return len(Start(model, self._observations._sensor, None, forcing, a, a).typical)
+
+    def _twin_rows(self) -> int:
+        assert self._twin
+        design, twin = self._design(), self._twin
+        return len(design.times) if design else round((twin.duration or 0) / twin.dt) + 1
 
     def _simulated(self, seeds: Sequence[int]) -> list[Data]:
-        twin, sensor = self._twin, self._observations._sensor
-        if twin is None:
+        if (twin := self._twin) is None:
             raise InputError(
                 "There is nothing to observe: give observations.file, or a [truth] table to "
                 "simulate."
             )
-        (model, states), problem = self._true_model(), self._twin_problem()
+        model, problem, sensor = self._true_model(), self._twin_problem(), self._twin_sensor()
         if twin.model:
-            sensor = problem.sensor_on_leading_states(states)
+            sensor = on_leading_states(sensor, problem.operator, self._true_states())
         stride = self._observations._settings.subsample * self.method._recipe.window
-        rows = round(twin.duration / twin.dt) // stride + 1
+        rows = (self._twin_rows() - 1) // stride + 1
         every = self._output.every or default_every(rows, problem.states + problem.observed)
-        return twin_data(model, sensor, twin, seeds, stride, every)
+        inputs = self._observations._inputs()
+        return twin_data(model, sensor, twin, seeds, stride, every, self._design(), inputs)
 
     def _request(self, observations: Observations) -> Request:
         data = observations._required_data()
@@ -211,6 +249,8 @@ def simulate(
     """Observations of a simulated path, which carry its truth on into the result.
 
     The keywords are the run file's [truth] keys: `duration`, `dt`, and the true `parameters`.
+    Without a `duration` the rows are those of the observations' own data, with their series,
+    inputs, error bars and gaps, and `dt` is the longest model step.
     """
     experiment = Experiment(model, observations, seed=seed, truth=truth)
     return observations._holding(experiment._simulated([experiment.seed])[0])

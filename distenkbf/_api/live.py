@@ -1,27 +1,46 @@
 """A filter that is handed one observation at a time."""
 
+import contextlib
 import copy
 import math
 import numbers
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from .._ensemble.filter import Filter as AnyFilter
+from .._arrays import Array
 from .._errors import InputError
-from .._inference.factory import make_filter
-from .._parallel.comm import Comm
 from .._parallel.job import blas_threads
-from .._problem.model import Equation
-from .._problem.problem import Problem
-from .._problem.readings import feed
-from .._problem.sensor import Sensor
-from .._problem.settings import Recipe
+from .._problem.functions import Untried
+from .._problem.sensor import matched_by_name
+from .._run.live import LiveRun, Row, Setup
 from .experiment import checked_parts, checked_seed
 from .method import Method
 from .model import Model
 from .observations import Observations
+from .result import Result
+
+_READ_ONLY = (
+    *("state_mean", "state_std", "parameter_mean", "parameter_std"),
+    *("log_evidence", "innovation", "ess", "transports"),
+)
+
+
+def _numbers(given: Any, what: str) -> Array:
+    """With NaN for whatever marks a missing value."""
+    try:
+        if isinstance(given, list | tuple):
+            return np.concatenate([_numbers(part, what) for part in given])
+        cells = np.ma.asarray(given).ravel()
+        if cells.dtype.kind == "O":
+            is_marked = [type(cell).__name__ == "NAType" for cell in cells.data]
+            cells = np.ma.array(np.ma.masked_where(is_marked, cells).filled(np.nan))
+        row = np.ma.filled(cells.astype(float), np.nan)
+        if not np.isinf(row).any():
+            return row
+    except (TypeError, ValueError):
+        pass
+    raise InputError(f"A row needs {what} that are finite numbers or NaN, not {given!r:.60}.")
 
 
 class Filter:
@@ -29,7 +48,8 @@ class Filter:
 
     After each call, the history's names are attributes: `state_mean`, `parameter_std`,
     `log_evidence` and so on. They equal those of `run` on the same rows. A hybrid gives its
-    online estimate, since refinement needs the whole record.
+    online estimate, since refinement needs the whole record; so heed `warnings`. It can be
+    copied and pickled at any row.
     """
 
     def __init__(
@@ -40,67 +60,137 @@ class Filter:
         *,
         seed: int = 0,
     ) -> None:
-        recipe = checked_parts(model, observations, method)._recipe
-        if observations._settings.subsample > 1:
+        recipe, settings = (
+            checked_parts(model, observations, method)._recipe,
+            observations._settings,
+        )
+        if settings.subsample > 1:
             raise InputError("A live filter uses every row that it is given; remove subsample.")
-        self._begin(model._equation, observations._sensor, recipe, checked_seed(seed))
-
-    def _begin(self, model: Equation, sensor: Sensor, method: Recipe, seed: int) -> None:
-        self._given, self._method, self._seed = (model, sensor), method, seed
-        self._dt = method.dt or 1e-3
-        # Never compiled, since what its functions read may change between rows.
-        self._problem = Problem(replace(model, compile=False), sensor, None, 0.0, self._dt)
-        self.parameter = self._problem.parameters.names
-        self._filter = self._start(0.0)
+        equation, names = model._equation, observations._data.names if observations._data else []
+        sensor = matched_by_name(observations._sensor, equation.state_names, names)
+        inputs, self._has_table = observations._live_inputs()
+        self._run = LiveRun(Setup(equation, sensor, recipe, checked_seed(seed), inputs, names))
+        self._labels: list[Any] = []
         self._estimate: dict[str, Any] | None = None
-        self.time = -math.inf
+        self._stand_ready()
 
-    def _start(self, time: float) -> AnyFilter:
-        return make_filter(self._problem, self._method, Comm(), self._seed, time, self._dt)
+    def _stand_ready(self) -> None:
+        """Find bad settings now, if the functions can be tried before the first row is known."""
+        setup = self._run.setup
+        if self._run.log is None and (self._has_table or setup.inputs is None):
+            with contextlib.suppress(Untried):
+                self._run.start(Row(0.0, np.empty(0), None, None, 0), tries_values=False)
 
-    def assimilate(self, time: float, values: Any) -> None:
-        """One row, as a data file would hold it, with NaN for missing components."""
-        row, size = np.array(values, dtype=float).ravel(), self._problem.observed
-        if len(row) != size or np.isinf(row).any():
-            raise InputError(f"A row needs {size} values, finite or NaN, not {values!r:.60}.")
+    def assimilate(
+        self,
+        time: float,
+        values: Any,
+        *,
+        inputs: Any = None,
+        errors: Any = None,
+        series: Any = None,
+    ) -> None:
+        """One row, as a data file would hold it, with NaN for missing components.
+
+        Give `inputs` and `errors` if the observations name such columns. A new `series` label
+        starts again from x0, with what has been learnt of the parameters.
+        """
         if not isinstance(time, numbers.Real):
             raise InputError(f"The time must be a number in the model's unit, not {time!r}.")
-        if not self.time < time < math.inf:
-            raise InputError(f"Times must increase, but {time} follows {self.time}.")
-        if self.time == -math.inf:
-            if self._problem.state_is_the_data and np.isnan(row).any():
-                raise InputError("With H = I and R = 0, the path's first row must be complete.")
-            self._filter = self._start(float(time))
-        feed(self._filter.readings, np.array([time], float), row[None])
+        is_new = not self._labels or (series is not None and series != self._labels[-1])
+        if is_new and series in self._labels:
+            raise InputError(f"The series {series!r} has ended; give each one's rows together.")
+        before = -math.inf if is_new else self.time
+        may_repeat = not self._run.setup.sensor.kind.accumulates
+        if not (math.isfinite(time) and (before < time or (may_repeat and before == time))):
+            raise InputError(f"Times must increase, but {time} follows {before}.")
+        found = _numbers(values, "values")
+        number = len(self._labels) - (not is_new)
+        row = Row(float(time), found, self._errors(errors, found), self._inputs(inputs), number)
         with blas_threads(), np.errstate(all="ignore"):
-            self._filter.advance(1)
-        self.time, self._estimate = time, None
+            self._run.take(row)
+        self._labels += [series] * is_new
+        self._estimate = None
+
+    def _errors(self, given: Any, values: Array) -> Array | None:
+        if (given is not None) != self._run.setup.sensor.has_errors:
+            raise InputError(
+                "Give errors= with every row if the observations have `errors`, and else with none."
+            )
+        if given is None:
+            return None
+        errors = _numbers(given, "errors")
+        if len(errors) not in (1, len(values)) or not ((errors >= 0) | np.isnan(values)).all():
+            raise InputError(f"errors = {given!r:.60} must be an sd, 0 or more, for each value.")
+        return errors * np.ones(len(values))
+
+    def _inputs(self, given: Any) -> Array | None:
+        known, log = self._run.setup.inputs, self._run.log
+        if (given is not None) != (known is not None and not self._has_table):
+            raise InputError(
+                "Give inputs= with every row if the observations name `inputs` columns without a "
+                "file, and else with none."
+            )
+        if given is None or known is None:
+            return None
+        inputs = _numbers(given, "inputs")
+        size = (
+            len(known.names) if log is None or log.first.inputs is None else len(log.first.inputs)
+        )
+        if len(inputs) != size or np.isnan(inputs).any():
+            raise InputError(f"A row needs {size} inputs, none of them missing, not {given!r:.60}.")
+        return inputs
+
+    @property
+    def time(self) -> float:
+        return self._run.time
+
+    @property
+    def parameter(self) -> list[str]:
+        return self._run.setup.model.parameters.names
+
+    def _result(self) -> Result:
+        with blas_threads(), np.errstate(all="ignore"):
+            return Result(self._run.contents())
+
+    @property
+    def warnings(self) -> list[str]:
+        """Reasons to doubt the estimate as it stands."""
+        return self._result().warnings if self._run.log else []
+
+    def summary(self) -> dict[str, Any]:
+        """As a result's, with the health of the rows so far."""
+        if self._run.log is None:
+            raise InputError("This filter has had no row yet, so there is nothing to sum up.")
+        return self._result().summary()
+
+    def __repr__(self) -> str:
+        return repr(self._result()) if self._run.log else "<Filter: no row yet>"
 
     def __getstate__(self) -> dict[str, Any]:
-        """What a checkpoint would hold, since the engine's own records cannot be copied."""
-        filter = self._filter
-        kept = {
-            "state": filter.save(),
-            "members": filter.members,
-            "anchors": filter.readings.anchors,
-        }
         return {
-            "made": (*self._given, self._method, self._seed),
-            "time": self.time,
-            "filter": copy.deepcopy(kept),
-        }
+            "_has_table": self._has_table,
+            "_labels": self._labels[:],
+            "_run": copy.copy(self._run),
+        } | {name: value for name, value in vars(self).items() if not name.startswith("_")}
 
     def __setstate__(self, saved: dict[str, Any]) -> None:
-        self._begin(*saved["made"])
-        if saved["time"] > -math.inf:
-            self.time, kept = saved["time"], saved["filter"]
-            self._filter = filter = self._start(float(self.time))
-            filter.members[...], filter.readings.anchors[...] = kept["members"], kept["anchors"]
-            filter.restore(kept["state"])
+        vars(self).update(saved, _estimate=None)
+        self._stand_ready()
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in _READ_ONLY:
+            raise AttributeError(
+                f"A filter's {name} follows from its rows, and cannot be set. To start from "
+                "another state, make a Filter whose model has that x0."
+            )
+        super().__setattr__(name, value)
 
     def __getattr__(self, name: str) -> Any:
-        if not name.startswith("_"):
-            self._estimate = self._estimate or self._filter.estimate()
+        if name in _READ_ONLY and (filter := self._run.filter):
+            self._estimate = self._estimate or filter.estimate()
             if name in self._estimate:
-                return self._estimate[name]
-        raise AttributeError(f"This filter has no '{name}'.")
+                return copy.copy(self._estimate[name])
+        raise AttributeError(
+            f"This filter has no '{name}'{' yet' * (name in _READ_ONLY and not self._run.log)}."
+        )

@@ -1,14 +1,25 @@
 """The hidden dynamics, as a user states them."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from .._errors import InputError, suggest
 from .._problem import builtin as builtins
-from .._problem.model import INTEGRATORS, Equation, parse_start
+from .._problem.model import INTEGRATORS, Equation, parse_names, parse_start
 from .._problem.priors import Parameters
 
-_KEYS = ["drift", "step", "builtin", "integrator", "Q", "sigma", "x0", "compile"]
+_KEYS = [
+    "drift",
+    "step",
+    "builtin",
+    "integrator",
+    "Q",
+    "sigma",
+    "x0",
+    "states",
+    "positive",
+    "compile",
+]
 
 
 class Model:
@@ -16,7 +27,9 @@ class Model:
 
     Give one of `drift(t, x, a)`, `step(t, x, a, dt)` and `builtin`. `Q` is the noise covariance
     per unit time, or a function Q(a); `sigma(t, x, a)` replaces it for state-dependent noise.
-    `x0` is a vector, {"mean": ..., "cov": ...}, or "data" for the first observed row.
+    `x0` is a vector, {"mean": ..., "cov": ...}, or "data" for the first observed row; it, its
+    mean or its cov may be a function x0(a). `states` names the states, and `positive` lists those
+    that are never below zero. A function with a further argument `u` gets the measured inputs.
     `parameters` maps names to numbers (fixed) or frozen scipy.stats priors (estimated).
     `compile=False` keeps the functions in Python.
     """
@@ -33,6 +46,8 @@ class Model:
         x0: Any = None,
         parameters: Mapping[str, Any] | None = None,
         compile: bool = True,
+        states: Sequence[str] | None = None,
+        positive: Any = None,
         **options: Any,
     ) -> None:
         known = _KEYS + ([] if builtin is None else builtins.option_names(builtin))
@@ -89,9 +104,18 @@ class Model:
             period=made.period if made else None,
             recipe=recipe,
             compile=compile,
+            state_names=parse_names(states),
+            positive=positive,
         )
 
     def __repr__(self) -> str:
         start, names = self._equation.start_mean, self._equation.parameters.names
-        states = "x0 from the data" if start is None else f"{len(start)} states"
+        states = (
+            "x0 from the data"
+            if start is None
+            else "x0(a)"
+            if callable(start)
+            else f"{len(start)} states"
+        )
+        states = ", ".join(self._equation.state_names[:8]) or states
         return f"<Model: {states}, estimating {', '.join(names[:8]) or 'no parameter'}>"

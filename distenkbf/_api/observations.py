@@ -8,7 +8,8 @@ from pydantic import PositiveFloat, PositiveInt
 
 from .._arrays import Array
 from .._errors import InputError
-from .._problem.data import Data
+from .._problem.data import Data, Inputs
+from .._problem.distributions import DISTRIBUTIONS
 from .._problem.kinds import KINDS
 from .._problem.sensor import Sensor
 from .._readers.options import ReadOptions
@@ -17,13 +18,73 @@ from .._validation import validate
 
 class ObservationSettings(ReadOptions):
     kind: Literal["increments", "integrated", "discrete"]
-    R: Any
+    R: Any = None
     H: Any = None
     observe: Any = None
     h: Callable[..., Any] | None = None
     values: Literal["path", "differences"] = "path"
     gate: PositiveFloat | None = None
     subsample: PositiveInt = 1
+    distribution: (
+        Literal["normal", "lognormal", "student_t", "poisson", "negative_binomial"] | None
+    ) = None
+    spread: Any = None
+    log_density: Callable[..., Any] | None = None
+    period: Any = None
+    errors: Any = None
+    series: Any = None
+    inputs: Any = None
+
+
+def _check_errors(found: ObservationSettings) -> None:
+    """That the keys which say how readings err say one thing, and all of it."""
+    named, has_bars = DISTRIBUTIONS.get(found.distribution or ""), found.errors is not None
+    given = [
+        key for key in ("distribution", "spread", "log_density") if getattr(found, key) is not None
+    ]
+    if given and found.kind != "discrete":
+        raise InputError(
+            f'observations.{given[0]} applies to kind = "discrete" alone: a path\'s noise is '
+            "Brownian, with the level R."
+        )
+    if has_bars and found.kind != "discrete" and found.values == "path":
+        raise InputError(
+            'observations.errors apply to kind = "discrete", or to values = "differences". A '
+            'path whose points each have an error of their own is kind = "discrete".'
+        )
+    if found.log_density:
+        if (
+            len(given) > 1
+            or found.R is not None
+            or has_bars
+            or found.gate
+            or found.period is not None
+        ):
+            raise InputError(
+                "observations.log_density says all about a reading: remove R, errors, "
+                "distribution, spread, period and gate. It can be given any column as an input."
+            )
+    elif named is None:
+        if given:
+            raise InputError("observations.spread needs a distribution; add that, or use R.")
+        if found.R is None and not has_bars:
+            raise InputError(
+                "The key 'observations.R' is missing; add it, with 0 for exact readings, or give "
+                "errors or a distribution."
+            )
+    elif found.R is not None and (found.spread is not None or named.name != "normal"):
+        raise InputError(f"A {named.name} distribution replaces observations.R; remove R.")
+    elif not named.is_additive and (has_bars or found.period is not None):
+        raise InputError(
+            f"observations.{'errors' if has_bars else 'period'} cannot go with a {named.name} "
+            "distribution, only with normal or student_t. A spread can read a column as an input."
+        )
+    elif not named.spread and found.spread is not None:
+        raise InputError(
+            'A poisson distribution has no spread; remove it, or use "negative_binomial".'
+        )
+    elif named.spread and found.spread is None and found.R is None and not has_bars:
+        raise InputError(f"A {named.name} distribution needs observations.spread: {named.spread}.")
 
 
 class Observations:
@@ -31,8 +92,9 @@ class Observations:
 
     `data` is a file's path, a table whose first column is time, a (times, values) pair, or a
     pandas or xarray object. Leave it out for `simulate` or a live `Filter`. The keywords are
-    those of the run file's [observations] table: `R`, one of `H`, `observe` and `h` (by default
-    every state is observed), and options for reading.
+    those of the run file's [observations] table: one of `H`, `observe` and `h` (by default every
+    state is observed); `R`, `errors`, a `distribution` with its `spread`, or a `log_density`; any
+    `inputs`, `series` and `period`; and options for reading.
     """
 
     def __init__(self, kind: str, data: Any = None, **settings: Any) -> None:
@@ -55,9 +117,22 @@ class Observations:
                 'values = "differences" does not apply to discrete readings or to geographic '
                 "positions."
             )
+        _check_errors(found)
         self._sensor = Sensor(
-            described, found.H, found.observe, found.h, found.R, differences, found.gate
+            kind=described,
+            H=found.H,
+            observe=found.observe,
+            h=found.h,
+            R=0.0 if found.R is None else found.R,
+            differences=differences,
+            gate=found.gate,
+            has_errors=found.errors is not None,
+            distribution=DISTRIBUTIONS.get(found.distribution or ""),
+            spread=found.spread,
+            log_density=found.log_density,
+            period=found.period,
         )
+        self._own_inputs: Inputs | None = None
         self._data: Data | None = None if data is None else self._thinned(self._read(data))
 
     def _read(self, source: Any) -> Data:
@@ -66,13 +141,36 @@ class Observations:
         return read_data(source, self._settings, self._sensor.differences)
 
     def _thinned(self, data: Data) -> Data:
-        stride = self._settings.subsample
+        is_thinned = data.truth is not None and "duration" not in data.truth.recipe
+        stride = 1 if is_thinned else self._settings.subsample
+        if self._sensor.distribution:
+            self._sensor.distribution.check(data)
+        if stride > 1 and self._sensor.differences and data.errors is not None:
+            raise InputError(
+                "Differences with errors cannot be subsampled; remove one of the keys."
+            )
         if len(data.times) <= stride and (stride > 1 or self._sensor.kind.accumulates):
             raise InputError(
                 f"The data have {len(data.times)} rows, but at least {stride + 1} are needed"
                 + (" for this observations.subsample." if stride > 1 else " to form an increment.")
             )
         return data if stride == 1 else data.subsampled(stride, self._sensor.differences)
+
+    def _inputs(self) -> Inputs | None:
+        """Those of the data; without data, those of their own file."""
+        if self._data is not None or self._settings.inputs is None:
+            return self._data.inputs if self._data else None
+        from .._readers.assemble import read_inputs
+
+        self._own_inputs = self._own_inputs or read_inputs(self._settings)
+        return self._own_inputs
+
+    def _live_inputs(self) -> tuple[Inputs | None, bool]:
+        """And whether they have a table of their own. If not, only their names count."""
+        given = self._settings.inputs
+        if given is None:
+            return None, False
+        return self._inputs(), True
 
     def _holding(self, data: Data) -> "Observations":
         filled = copy.copy(self)

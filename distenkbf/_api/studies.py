@@ -73,8 +73,10 @@ def evidence(
                     "values."
                 )
             model, sensor = experiment.model._equation, experiment._observations._sensor
+            if own is first and experiment is not experiments[0] and own.truth:
+                own = replace(first, inputs=experiment._observations._inputs())
             candidates.append(
-                Candidate(model, sensor, first, experiment.method._recipe, experiment.seed)
+                Candidate(model, sensor, own, experiment.method._recipe, experiment.seed)
             )
         sparse = OutputSettings(every=max(1, len(first.times) // 4), snapshots=0, smooth=False)
 
@@ -106,6 +108,6 @@ def repeat(
         return _run_alone(replace(request, seed=seed, output=output, source={"model": {}}))
 
     with job(comm) as ranks:
-        size = round(twin.duration / twin.dt + 1) * experiment._twin_problem().states
+        size = experiment._twin_rows() * experiment._twin_problem().states
         seed, bar = experiment._truth_seed, Progress(progress and ranks.is_root)
         return repeat_twins(ranks, priors, repeats, seed, size, experiment._simulated, run, bar)

@@ -11,9 +11,11 @@ import numpy as np
 
 from .._arrays import Array
 from .._ensemble.analysis import DENSITY, DISTANCE, LOG_TWO_PI, TOTAL, Analysis, Row
+from .._ensemble.density import find_logs, make_density
 from .._ensemble.filter import RowByRow, State, divergence, walk_rates
 from .._ensemble.groups import Groups
 from .._ensemble.noise_terms import dense_total
+from .._ensemble.residuals import Residuals
 from .._ensemble.tallies import LATEST
 from .._ensemble.weights import effective_size, normalised, systematic_picks, weighted_mean_and_std
 from .._errors import InputError
@@ -28,13 +30,20 @@ from .._problem.settings import EnsembleSettings, ParticleSettings
 class _Weighing:
     """The analysis. It moves no particle, and leaves U = N⁻¹ (D - E) for the correlated noise."""
 
-    def __init__(self, settings: ParticleSettings, seed: int) -> None:
+    def __init__(
+        self, problem: Problem, settings: ParticleSettings, layout: Layout, seed: int
+    ) -> None:
+        self._problem, self._layout, self._seed = problem, layout, seed
         self._threshold, self._offsets = settings.threshold, Normals(seed, Purpose.RESAMPLING)
         self.log_weights = np.full(settings.members, -math.log(settings.members))
         self.fewest = float(settings.members)
 
-    def bind(self, row: Row, _kalman: object) -> Analysis:
+    def bind(self, row: Row, _usual: object) -> Analysis:
         self._row = row
+        if self._problem.is_weighted:
+            self._density = make_density(self._problem, row.ensemble, row.readings)
+            self._report = Residuals(self._problem, row, self._density, self._layout, self._seed)
+            return Analysis(score=Pointer(self._score_by_density), update=Pointer(self._resample))
         return Analysis(score=Pointer(self._score), update=Pointer(self._update))
 
     def _residuals(self) -> tuple[Array, Array, Array]:
@@ -61,13 +70,25 @@ class _Weighing:
         densities = -0.5 * ((residuals * (np.linalg.inv(noise) @ residuals)).sum(axis=0) + volume)
         self._proposed, row.scores[0, DENSITY] = normalised(self.log_weights + densities)
 
-    def _update(self) -> None:
+    def _score_by_density(self) -> None:
+        find_logs(self._density)
+        self._report(np.exp(self.log_weights))
+        logs = self.log_weights + self._density.logs[0, 0]
+        if logs.max() == -math.inf:
+            raise divergence(self._row.readings.time, "The reading's log density")
+        self._proposed, self._row.scores[0, DENSITY] = normalised(logs)
+
+    def _resample(self) -> None:
         row, self.log_weights = self._row, self._proposed
         size, members = effective_size(self.log_weights), row.ensemble.members
         self.fewest = min(self.fewest, size)
         if size < self._threshold * len(self.log_weights):
             members[...] = members[..., self.survivors()]
             self.log_weights[:] = -math.log(len(self.log_weights))
+
+    def _update(self) -> None:
+        row = self._row
+        self._resample()
         seen, residuals, noise = self._residuals()
         row.solved[0, seen] = np.linalg.inv(noise) @ (residuals - row.solved[0, seen])
         row.solved[0, ~seen] = 0
@@ -97,11 +118,12 @@ class BootstrapFilter(RowByRow):
         )
         self.layout, self.sample_size = Layout(Comm(), 1, settings.members), settings.members
         self.snapshot_members = settings.members
-        self._weighing = _Weighing(settings, seed)
+        self._weighing = _Weighing(problem, settings, self.layout, seed)
         self._group = Groups(
             problem, shared, self.layout, seed, self.readings,
             shapes_noise=False, analysis=self._weighing.bind,
         )  # fmt: skip
+        self._group.engine.angles.turns_each = True
         self.members, self.tallies = self._group.members, self._group.tallies
 
     def _take_row(self) -> None:

@@ -59,7 +59,12 @@ def feedback_analysis(problem: Problem, team: Comm) -> AnalysisMaker:
             readings = row.readings
             has_gap = readings.seen < problem.observed or row.noise.overdue.any()
             is_followed = problem.noise_is_correlated and row.innovation != STOCHASTIC
-            if has_gap or readings.steps > 1 or problem.model.splits_noise or is_followed:
+            if (
+                has_gap
+                or readings.steps * readings.pieces > 1
+                or problem.model.splits_noise
+                or is_followed
+            ):
                 constant_gain.update()
             else:
                 _feed_back(row, team, readings.dt * problem.kind.sees_model_noise)

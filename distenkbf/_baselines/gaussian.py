@@ -6,6 +6,8 @@ correlation between X and P. A row then conditions on P itself, and resets it.
 """
 
 import math
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,7 +19,7 @@ from .._errors import InputError, RunError
 from .._kernels.maps import LinearMap, add_mapped, map_of_matrices
 from .._problem.covariance import checked_covariance, dense, roots
 from .._problem.problem import Problem
-from .._problem.readings import drop_row, gate_limit
+from .._problem.readings import drop_row, gate_limit, hold_inputs, steps_of_row
 from .._problem.settings import Settings, VariationalSettings
 
 MAX_SIZE = 5000
@@ -42,9 +44,8 @@ class ExtendedKalmanBucy(RowByRow):
             slice(self._row, size),
         )
         self.mean, self.covariance = np.zeros(size), np.zeros((size, size))
-        self.mean[x], self.mean[u] = problem.start, priors.mean
-        self.covariance[x, x] = dense(problem.start_cov.samples[0])
-        self.covariance[u, u] = priors.root @ priors.root.T
+        self.mean[u], self.covariance[u, u] = priors.mean, priors.root @ priors.root.T
+        self._start_afresh()
         self._noise, self._R = np.zeros((size, size)), dense(problem.R.samples[0])
         self._noise[x, x] = Q = dense(problem.Q.samples[0])
         if problem.kind.sees_model_noise:
@@ -55,6 +56,22 @@ class ExtendedKalmanBucy(RowByRow):
         self._evidence = 0.0
         self.sample_size = max(self.sample_size, 4 * priors.count)
         self._scores = matched_scores(priors.count, self.sample_size, seed)
+
+    def _start_afresh(self) -> None:
+        origin, series, x = self.problem.origin, self.readings.in_series, self._x
+        inputs = self.readings.start_inputs
+
+        def started(s: Array) -> Array:
+            s[x], s[self._p] = (
+                origin.means(self.problem.parameters.natural(s[self._u]), series, inputs),
+                0,
+            )
+            return s
+
+        self.mean[x] = 0
+        self.mean, jacobian = self._linearise(started)
+        self.covariance = jacobian @ self.covariance @ jacobian.T
+        self.covariance[x, x] += dense(origin.covariance(inputs).samples[0])
 
     def _image(self, t: float, dt: float, s: Array) -> Array:
         """The noise-free map of each column over one step; with dt = 0, a discrete reading."""
@@ -73,20 +90,18 @@ class ExtendedKalmanBucy(RowByRow):
             out[self._p] += problem.operator.times(x - s[self._x])
         return out
 
-    def _linearise(self, t: float, dt: float) -> tuple[Array, Array]:
+    def _linearise(self, image: Callable[[Array], Array]) -> tuple[Array, Array]:
         """The mean's image, and the Jacobian there."""
         size = len(self.mean)
         widths = 1e-4 * np.sqrt(abs(self.covariance.diagonal())) + 1e-6 * abs(self.mean)
         shifts = np.diag(np.where(widths > 0, widths, 1e-6))
-        images = self._image(
-            t, dt, self.mean[:, None] + np.hstack([shifts, -shifts, np.zeros((size, 1))])
-        )
+        images = image(self.mean[:, None] + np.hstack([shifts, -shifts, np.zeros((size, 1))]))
         return images[:, -1].copy(), (images[:, :size] - images[:, size:-1]) / (
             2 * shifts.diagonal()
         )
 
     def _propagate(self, t: float, dt: float) -> None:
-        self.mean, jacobian = self._linearise(t, dt)
+        self.mean, jacobian = self._linearise(partial(self._image, t, dt))
         self.covariance = jacobian @ self.covariance @ jacobian.T
 
     def _add_noise(self, t: float, dt: float, before: Array) -> None:
@@ -100,9 +115,9 @@ class ExtendedKalmanBucy(RowByRow):
 
     def _filter_row(self) -> None:
         readings = self.readings
-        time, dt = readings.time, readings.dt
-        for k in range(readings.steps):
-            t, before = readings.start + k * dt, self.mean
+        time = readings.time
+        for t, dt in steps_of_row(readings):
+            before = self.mean
             if self.problem.model.splits_noise:
                 self._add_noise(t, dt / 2, before)
                 self._propagate(t, dt)
@@ -111,8 +126,11 @@ class ExtendedKalmanBucy(RowByRow):
                 self._propagate(t, dt)
                 self._add_noise(t, dt, before)
         if not self.problem.kind.accumulates:
+            hold_inputs(readings)
             self._propagate(time, 0.0)
             self.covariance[self._p, self._p] += self._R
+        if len(readings.errors):
+            self.covariance[self._p, self._p] += np.diag(readings.error**2)
         if not math.isfinite(self.mean.sum() + self.covariance.trace()):
             raise divergence(time)
         if readings.seen:
@@ -125,7 +143,8 @@ class ExtendedKalmanBucy(RowByRow):
 
         seen = np.flatnonzero(~np.isnan(reading))
         rows = self.covariance[self._row + seen]
-        S, miss = rows[:, self._row + seen], reading[seen] - self.mean[self._row + seen]
+        misses = self.problem.wrapped((reading - self.mean[self._p])[:, None])
+        S, miss = rows[:, self._row + seen], misses[seen, 0]
         factor, failed = lapack.dpotrf(S, lower=True)
         if failed:
             raise divergence(self.readings.time, "The covariance")
@@ -254,7 +273,7 @@ class ThreeDVar(ExtendedKalmanBucy):
         super()._filter_row()
 
     def _propagate(self, t: float, dt: float) -> None:
-        self.mean, jacobian = self._linearise(t, dt)
+        self.mean, jacobian = self._linearise(partial(self._image, t, dt))
         jacobian[self._x] = np.eye(self._states, len(self.mean))
         self.covariance = jacobian @ self.covariance @ jacobian.T
 

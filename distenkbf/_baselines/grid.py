@@ -18,7 +18,7 @@ from .._errors import InputError, RunError
 from .._kernels.grid import spread_mass
 from .._problem.covariance import dense
 from .._problem.problem import Problem
-from .._problem.readings import substeps
+from .._problem.readings import hold_inputs, open_piece, steps_of_row, substeps
 from .._problem.settings import GridSettings
 
 
@@ -41,16 +41,20 @@ class KushnerStratonovich(RowByRow):
             raise InputError(f"filter.bounds = [{low}, {high}] must be [low, high] around x0.")
         super().__init__(problem, time, settings.dt)
         if (data := problem.data) is not None:
-            self._check_row(
-                np.diff(data.times).max(initial=0),
-                problem.sensor.is_path and bool(np.isnan(data.values).any()),
-            )
+            is_cut = len(problem.feed.spans) > np.count_nonzero(problem.feed.row_spans)
+            has_gap = problem.sensor.is_path and bool(np.isnan(data.values).any())
+            self._check_row(problem.feed.spans.max(initial=0), bool(is_cut or has_gap))
         self._grid, self._cell = np.linspace(low, high, settings.points, retstep=True)
         self._a = np.repeat(problem.parameters.fixed[:, None], settings.points, axis=1)
         self._Q, self._R = problem.Q.samples.item(), dense(problem.R.samples[0])
         self._evidence = self._lost = 0.0
-        self.mass = np.eye(1, settings.points)[0]
-        self._move(np.full(settings.points, problem.start[0]), problem.start_cov.samples.item())
+        self._start_afresh()
+
+    def _start_afresh(self) -> None:
+        origin, self.mass = self.problem.origin, np.eye(1, len(self._grid))[0]
+        inputs = self.readings.start_inputs
+        mean = origin.means(self._a[:, :1], self.readings.in_series, inputs).item()
+        self._move(np.full(len(self._grid), mean), origin.covariance(inputs).samples.item())
 
     def _check_row(self, span: float, has_gap: bool) -> None:
         if self.problem.kind.accumulates and (
@@ -90,7 +94,10 @@ class KushnerStratonovich(RowByRow):
     def _weigh(self, reading: Array, predicted: Array, noise: Array) -> Array:
         """Bayes' rule. Returns N⁻¹ (y - P) for the components seen."""
         seen = ~np.isnan(reading)
-        residuals, noise = reading[seen, None] - predicted[seen], noise[np.ix_(seen, seen)]
+        residuals, noise = (
+            self.problem.wrapped(reading[:, None] - predicted)[seen],
+            noise[np.ix_(seen, seen)],
+        )
         if seen.any():
             miss, spread = weighted_mean_and_std(residuals, self.mass)
             self._tally(miss / np.sqrt(spread**2 + noise.diagonal()))
@@ -106,22 +113,24 @@ class KushnerStratonovich(RowByRow):
 
     def _filter_row(self) -> None:
         readings = self.readings
-        start, time, dt, reading = readings.start, readings.time, readings.dt, readings.reading
-        span = time - start
+        start, time, reading = readings.start, readings.time, readings.reading
+        span, own = time - start, np.diag(readings.error**2)
         operator, x = self.problem.operator, self._grid[None]
         if not self.problem.kind.accumulates:
-            for k in range(readings.steps):
-                self._move(*self._transition(start + k * dt, dt))
-            self._weigh(reading, operator(time, x, self._a), self._R)
+            for t, dt in steps_of_row(readings):
+                self._move(*self._transition(t, dt))
+            hold_inputs(readings)
+            self._weigh(reading, operator(time, x, self._a), self._R + own)
         elif span:
-            self._check_row(span, readings.carries)
+            self._check_row(span, readings.carries or readings.pieces > 1)
+            open_piece(readings, 0)
             centres, variance = self._transition(start, span)
             if self.problem.kind.along:
-                self._weigh(reading, span * operator(start, x, self._a), span * self._R)
+                self._weigh(reading, span * operator(start, x, self._a), span * self._R + own)
             else:
                 # The reading tells part of this step's noise; the rest is spread as usual.
                 H, seen = operator.times(np.ones((1, 1))), ~np.isnan(reading)
-                noise = variance * H @ H.T + span * self._R
+                noise = variance * H @ H.T + span * self._R + own
                 solved = self._weigh(reading, H * (centres - self._grid), noise)
                 cross = variance * H[seen, 0]
                 centres = centres + cross @ solved

@@ -31,6 +31,10 @@ def observed_path(problem: Problem, user: str) -> tuple[Array, Array]:
         raise InputError(
             f'{user} needs a record of the whole state: kind = "increments" with H = I.'
         )
+    if features := problem.features():
+        raise InputError(
+            f'{user} cannot use {next(iter(features.values()))}. Use method = "hybrid".'
+        )
     values = data.values
     if problem.sensor.differences:
         values = np.cumsum(np.vstack([0 * problem.start, values[1:]]), axis=0)

@@ -16,10 +16,22 @@ from .._kernels.compile import kernel
 from .._kernels.lanes import assign, assign_line
 from .._kernels.linalg import combine, fill
 from .._kernels.maps import LinearMap, add_mapped
+from .._kernels.positive import add_kicks, cut_off
 from .._kernels.records import Flags, Indices, Pointer, Record, Stack, unset
 from .._kernels.team import Team, team_sum
-from .._problem.readings import Readings, close_row, drop_row, gate_limit, is_kept, open_row
+from .._problem.readings import (
+    Readings,
+    close_row,
+    drop_row,
+    gate_limit,
+    hold_inputs,
+    is_kept,
+    open_piece,
+    open_row,
+    opens_series,
+)
 from .analysis import DENSITY, DISTANCE, STOCHASTIC, TOTAL, Analysis, Row
+from .angles import Angles, turn_towards
 from .draws import Draws, draw
 from .history import History, record
 from .inflation import Inflation, inflate, note_spread
@@ -29,6 +41,7 @@ from .members import (
     measure_sizes,
     refresh_parameters,
     restart_group,
+    restore_positive,
 )
 from .noise import Noise, add_reading_noise, sum_closed_noise
 from .tallies import tally
@@ -56,6 +69,7 @@ class Engine(Record):
     early_share: float  # of a step's noise, which comes before it
     predicts_afresh: bool  # P is no linear function of the present X
 
+    angles: Angles
     analysis: Analysis
     innovation: int
     followed: Indices  # if the data are the state itself, and members need only copy them
@@ -73,31 +87,36 @@ class Engine(Record):
 
 @kernel
 def take_rows(engine: Engine, stop: int) -> None:
-    readings, history = engine.readings, engine.history
-    while readings.row < stop and history.count < len(history.rows):
+    """Up to a row, or to the start of another series."""
+    readings, history, early = engine.readings, engine.history, engine.early_share
+    while readings.row < stop and history.count < len(history.rows) and not opens_series(readings):
         open_row(readings)
-        steps, dt, early = readings.steps, readings.dt, engine.early_share
         if engine.wanders:
             _wander(engine)
-        if engine.at_start and steps:  # increments: P = -H X ...
+        if engine.at_start and readings.pieces:  # increments: P = -H X ...
             apply(engine.observe, readings.start, engine.at_start)
-        if early and steps:  # a second-order step has half its noise before it
-            _add_noise(engine, readings.start, early * dt, True)
-        for step in range(steps):
-            t, is_last = readings.start + step * dt, step == steps - 1
-            if engine.along:  # integrated: P += h(X) dt
-                apply(engine.observe, t, (1 - early) * dt)
-            if is_last and engine.analyses_first:
-                _assimilate(engine, 0.0)
-            _step(engine, t, dt, is_last)  # X = F(X)
-            if engine.along and early:
-                apply(engine.observe, t + dt, early * dt)
-            if not (is_last and engine.withholds_noise):  # X += w
-                _add_noise(engine, t + dt, (1 - early * is_last) * dt, not is_last)
-        if not engine.analyses_first and (steps or not engine.noise.accumulates):
+        for piece in range(readings.pieces):  # one, unless an input turns within the row
+            open_piece(readings, piece)
+            steps, dt = readings.steps, readings.dt
+            if early:  # a second-order step has half its noise before it
+                _add_noise(engine, readings.since, early * dt, True)
+            for step in range(steps):
+                t, ends_piece = readings.since + step * dt, step == steps - 1
+                is_last = ends_piece and piece == readings.pieces - 1
+                if engine.along:  # integrated: P += h(X) dt
+                    apply(engine.observe, t, (1 - early) * dt)
+                if is_last and engine.analyses_first:
+                    _assimilate(engine, 0.0)
+                _step(engine, t, dt, is_last)  # X = F(X)
+                if engine.along and early:
+                    apply(engine.observe, t + dt, early * dt)
+                if not (is_last and engine.withholds_noise):  # X += w
+                    _add_noise(engine, t + dt, (1 - early * ends_piece) * dt, not is_last)
+        if not engine.analyses_first and (readings.pieces or not engine.noise.accumulates):
+            hold_inputs(readings)
             if engine.at_end:  # ... + H X; discrete: P = h(X)
                 apply(engine.observe, readings.time, engine.at_end)
-            _assimilate(engine, (1 - early) * dt if engine.withholds_noise else 0.0)
+            _assimilate(engine, (1 - early) * readings.dt if engine.withholds_noise else 0.0)
         close_row(readings)
         _strike_out_diverged(engine)
         engine.after_row()
@@ -123,6 +142,8 @@ def _step(engine: Engine, t: float, dt: float, is_last: bool) -> None:
     if len(engine.diffuse.call.out) and not engine.early_share:
         _draw_model_noise(engine, t, dt, not is_last)  # Itô's rule takes σ before the step.
     apply(engine.advance, t, dt)
+    if len(engine.ensemble.positive.rows):
+        cut_off(engine.ensemble.positive, engine.ensemble.members)
 
 
 @kernel
@@ -131,9 +152,8 @@ def _add_noise(engine: Engine, t: float, dt: float, is_within_row: bool) -> None
     if engine.early_share or not len(kicks):
         scale = _draw_model_noise(engine, t, dt, is_within_row)
         add_mapped(noise.model, scale, noise.draws.values, members)
-    for g in range(len(kicks)):
-        for i in range(kicks.shape[1]):
-            assign_line(members[g, i], members[g, i], 1.0, kicks[g, i])
+    if len(kicks) or len(engine.ensemble.positive.rows):
+        add_kicks(engine.ensemble.positive, kicks, members)
     apply(engine.add_covariance, t, dt)
 
 
@@ -175,6 +195,8 @@ def _score(engine: Engine, pending_dt: float) -> None:
     """Each group's density of the reading, unless that is missing or the gate drops it."""
     readings, scores, votes = engine.readings, engine.row.scores, engine.votes
     sum_closed_noise(engine.noise, readings, pending_dt)
+    if len(engine.angles.periods):
+        turn_towards(engine.angles, readings.reading)
     if readings.seen:
         engine.analysis.score()
     if readings.seen and gate_limit(readings) < math.inf:
@@ -236,6 +258,8 @@ def _end_analysis(engine: Engine) -> None:
     if readings.seen:
         inflate(engine.inflation, readings.reading)
         refresh_parameters(ensemble)
+    if len(ensemble.positive.rows):
+        restore_positive(ensemble)
 
 
 @kernel

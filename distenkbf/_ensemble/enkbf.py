@@ -14,7 +14,7 @@ from .analysis import TOTAL
 from .draws import protected_parameters
 from .filter import Filter, Rows, State, divergence, gaussian_interval, only_row
 from .groups import AnalysisMaker, Groups
-from .members import refresh_parameters
+from .members import refresh_parameters, restore_positive
 from .outliers import Watch, share_out_outliers, watch_for_outliers
 
 # The most parameters whose posterior replays can check, or refine.
@@ -62,6 +62,7 @@ class EnKBF(Filter):
             rows = slice(group.ensemble.states, group.ensemble.predicted_row)
             share_out_outliers(self.layout, self.members, rows, self._seed, self._watch.rows)
             refresh_parameters(group.ensemble)
+            restore_positive(group.ensemble)
             history += [group.moments()] if is_kept(readings, every) else []
         return history
 

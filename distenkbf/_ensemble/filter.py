@@ -11,7 +11,7 @@ from .._kernels.random import Normals, Purpose
 from .._parallel.layout import Layout
 from .._problem.priors import Parameters
 from .._problem.problem import Problem
-from .._problem.readings import close_row, is_kept, make_readings, open_row
+from .._problem.readings import begin_series, close_row, is_kept, open_row, opens_series
 from .tallies import LATEST, TALLIES, tally
 
 State = dict[str, Array]
@@ -30,7 +30,7 @@ class Filter(ABC):
 
     def __init__(self, problem: Problem, time: float, longest_step: float | None) -> None:
         self.problem = problem
-        self.readings = make_readings(problem.sensor, problem.observed, time, longest_step)
+        self.readings = problem.readings(time, longest_step)
         self.resolved: dict[str, Any] = {}
 
     @abstractmethod
@@ -87,7 +87,14 @@ class RowByRow(Filter):
         """Forecast to the row that `readings` has in hand, and assimilate it."""
         raise NotImplementedError
 
+    def _start_afresh(self) -> None:
+        """Take the state from x0, for the series in hand."""
+        raise NotImplementedError
+
     def _take_row(self) -> None:
+        if opens_series(self.readings):
+            begin_series(self.readings)
+            self._start_afresh()
         open_row(self.readings)
         self._filter_row()
         close_row(self.readings)

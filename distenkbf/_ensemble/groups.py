@@ -9,15 +9,17 @@ from .._errors import InputError
 from .._kernels.calls import Call, Function
 from .._kernels.lanes import aligned, whole_vectors
 from .._kernels.maps import add_mapped, map_of_entries
+from .._kernels.positive import reflect
 from .._kernels.random import Purpose
 from .._kernels.records import Pointer
 from .._kernels.team import Team, team_of
 from .._parallel.comm import Comm
 from .._parallel.layout import Layout
 from .._problem.problem import Problem
-from .._problem.readings import Readings
+from .._problem.readings import Readings, begin_series, opens_series
 from .._problem.settings import EnsembleSettings
 from .analysis import INNOVATIONS, STOCHASTIC, Analysis, Row
+from .angles import make_angles
 from .draws import Draws, draw, make_draws, room_for_exact_moments, shape_draws
 from .engine import Engine, take_rows
 from .ensemble_space import ensemble_space
@@ -29,9 +31,14 @@ from .members import Ensemble, refresh_parameters
 from .noise import Noise
 from .noise_terms import model_draws, noise_levels, noisy_components, root_map, set_noise_terms
 from .observation_space import observation_space
+from .residuals import Residuals
 from .tallies import TALLIES
+from .weighted import make_weighing, weighted_analysis
 
-# Given the row and a way to make the Kalman analysis, returns the analysis to use.
+# Each series has this many places in the noise's stream, so its noise depends on no other.
+_DRAWS_A_SERIES = 2**24
+
+# Given the row and a way to make the usual analysis, returns the analysis to use.
 AnalysisMaker = Callable[[Row, Callable[[], Analysis]], Analysis]
 
 
@@ -43,17 +50,19 @@ def choose_innovation(problem: Problem, asked: str | None) -> str:
             "correlated (increments with H Q ≠ 0), unless H = I, R = 0 and x0 is known. "
             'Use innovation = "stochastic".'
         )
+    if problem.is_weighted:  # It has no innovation, and this one draws nothing.
+        return "square_root"
     return asked or ("stochastic" if needs_noise else "square_root")
 
 
 def uses_ensemble_space(problem: Problem, members: int, is_localised: bool) -> bool:
-    if problem.observed < members or is_localised:
+    if problem.observed < members or is_localised or problem.reads_exactly or problem.is_weighted:
         return False
     return noise_levels(problem, problem.Q.samples, problem.R.samples)[0].shape[2] == 1
 
 
 def as_team(comm: Comm) -> Team:
-    return team_of(comm.size, comm.is_root, comm.sum)
+    return team_of(comm.size, comm.is_root, comm.sum, comm.max)
 
 
 def _allocate(problem: Problem, layout: Layout, joint: int, lagged: int) -> Ensemble:
@@ -64,7 +73,6 @@ def _allocate(problem: Problem, layout: Layout, joint: int, lagged: int) -> Ense
     width = local if problem.functions.any_in_python else whole_vectors(local)
     padded = aligned(groups, height, width, width)
     members = padded[..., :local]
-    members[:, :states] = problem.start[:, None]
     unbounded = members[:, states : states + joint]
     is_natural = joint == len(priors.fixed) and priors.all_normal
     natural = unbounded if is_natural else aligned(groups, len(priors.fixed), local, width)
@@ -79,6 +87,8 @@ def _allocate(problem: Problem, layout: Layout, joint: int, lagged: int) -> Ense
         count=layout.members,
         team=as_team(layout.team),
         start=problem.start,
+        positive=problem.bounds,
+        positive_sums=np.zeros((groups, len(problem.positive), 2)),
         means=np.zeros((groups, height, 1)),
         natural=natural,
         transforms=priors.transforms[: 0 if is_natural else joint],
@@ -93,6 +103,7 @@ class Groups:
 
     With it, groups may diverge singly. Noise that `is_shared` starts from the same draws for
     member j of every group. Groups are `is_mixed` if a transport will average their members.
+    Innovations that cost extra are found only if it `reports` them.
     """
 
     def __init__(
@@ -109,10 +120,12 @@ class Groups:
         is_mixed: bool = False,
         shapes_noise: bool = True,
         wants_exact_moments: bool = True,
+        reports: bool = True,
         analysis: AnalysisMaker | None = None,
     ) -> None:
         self.problem, self.layout, self.readings = problem, layout, readings
         self._settings, self._seed, self._is_shared = settings, seed, is_shared
+        self._reports = reports
         self.joint = problem.parameters.count if parameters is None else 0
         self.innovation = choose_innovation(problem, settings.innovation)
         self.ensemble = ensemble = _allocate(problem, layout, self.joint, lagged)
@@ -130,7 +143,7 @@ class Groups:
             ]
             refresh_parameters(ensemble)
         a = self._local_parameters(parameters)
-        self._draw_start(a)
+        self.start_afresh()
         self.noise = self._make_noise()
         self._set_noise_terms(a)
         row = Row(
@@ -143,7 +156,11 @@ class Groups:
             scores=self.scores,
             solved=aligned(groups, size, local),
         )
-        chosen = analysis(row, lambda: self._kalman(row)) if analysis else self._kalman(row)
+        chosen = (
+            analysis(row, lambda: self._usual_analysis(row))
+            if analysis
+            else self._usual_analysis(row)
+        )
         self.engine = self._assemble(row, chosen, may_lose_groups=parameters is not None)
         self._totals: list[str] = []
 
@@ -180,22 +197,44 @@ class Groups:
             shape_draws(draws, self.ensemble, self._room, fewest_rows, self._rates)
         return draws
 
-    def _draw_start(self, a: Array) -> None:
-        ensemble, covariance = self.ensemble, self.problem.start_cov
+    def start_afresh(self) -> None:
+        """Draw the states from x0, for the series in hand. The parameters stay as they are."""
+        ensemble, series, groups = self.ensemble, self.readings.in_series, len(self.members)
+        ensemble.draws, ensemble.predicted[...] = series * _DRAWS_A_SERIES, 0
+        if groups:
+            a = ensemble.natural[0] if self.joint else ensemble.natural[..., 0].T
+            means = self.problem.origin.means(
+                np.ascontiguousarray(a), series, self.readings.start_inputs
+            )
+            self._spread_start(means[None] if self.joint else means.T[..., None], a)
+
+    def _spread_start(self, means: Array, a: Array) -> None:
+        ensemble, covariance = (
+            self.ensemble,
+            self.problem.origin.covariance(self.readings.start_inputs),
+        )
+        self.members[:, : ensemble.states] = means
         if len(noisy := noisy_components(covariance)):
             draws = self._draws(Purpose.START, len(noisy), self.joint + len(noisy) - 1)
             ensemble.draws -= 1  # The start has a stream of its own, and is its step 0.
-            scale = draw(
-                draws, ensemble, 0, len(noisy), ensemble.states, ensemble.states + self.joint, 0
+            # A smoother's rows, too, must not correlate with a new series.
+            bottom = (
+                ensemble.predicted_row if self.readings.in_series else ensemble.states + self.joint
             )
+            scale = draw(draws, ensemble, 0, len(noisy), ensemble.states, bottom, 0)
             stack, is_wild = covariance.stack_for_groups(a)
             add_mapped(root_map(stack, noisy, len(self.members)), scale, draws.values, self.members)
             self._lose(is_wild)
+        reflect(ensemble.positive, self.members)
 
     def _make_noise(self) -> Noise:
         problem, count = self.problem, model_draws(self.problem)
-        height = count + len(noisy_components(problem.R))
+        each = np.arange(problem.observed * problem.sensor.has_errors)
+        height = count + len(noisy_components(problem.R)) + len(each)
+        own_error = map_of_entries(each, each, np.ones((1, len(each))), len(self.members))
+        own_error.row_scales = self.readings.error
         return Noise(
+            own_error=own_error,
             draws=self._draws(Purpose.FILTER, height, self.ensemble.predicted_row),
             model_draws=count,
             all_draws=height,
@@ -205,8 +244,14 @@ class Groups:
             root_spans=np.zeros(problem.observed),
         )
 
-    def _kalman(self, row: Row) -> Analysis:
+    def _usual_analysis(self, row: Row) -> Analysis:
         problem, localisation = self.problem, self._settings.localisation
+        if problem.is_weighted:
+            weighing = make_weighing(problem, row)
+            if self._reports:
+                residuals = Residuals(problem, row, weighing.density, self.layout, self._seed)
+                weighing.report = Pointer(residuals)
+            return weighted_analysis(weighing)
         if uses_ensemble_space(problem, self.layout.members, localisation is not None):
             return ensemble_space(row, self.layout, self._seed, problem.noise_is_correlated)
         rows = self.members.shape[1]
@@ -242,6 +287,7 @@ class Groups:
             withholds_noise=kind.sees_model_noise,
             early_share=0.5 * is_split,
             predicts_afresh=kind.accumulates or problem.operator.function is not None,
+            angles=make_angles(problem, ensemble, ensemble.predicted, problem.sensor.h is not None),
             analysis=analysis,
             innovation=innovation,
             followed=np.array(selection if follows else [], np.int64),
@@ -267,6 +313,10 @@ class Groups:
         """Run up to a row, or until `pause` is set. Returns the history of every n-th row."""
         self.pause[0], self.engine.history.every, found = False, every, []
         while self.readings.row < stop and not self.pause[0]:
+            if opens_series(self.readings):
+                begin_series(self.readings)
+                self.start_afresh()
+                self.noise.overdue[...] = 0
             take_rows(self.engine, stop)
             found += [self._take_history()] if self.engine.history.count else []
         return found

@@ -42,7 +42,7 @@ def _read_states(problem: Problem) -> tuple[Array, Array]:
         x = problem.near_start(np.array([0.0, 0.1]))[:, 1:]
         moved = x + 0.01 * np.eye(size, size + 1) * (abs(x) + 1)
         a = np.repeat(problem.parameters.probes(2)[:, 1:], size + 1, axis=1)
-        readings = operator(problem.probe_times()[0], moved, a)
+        readings = operator(next(problem.probe_times()), moved, a)
         components, states = np.nonzero(readings[:, :-1] != readings[:, -1:])
     return components, states
 

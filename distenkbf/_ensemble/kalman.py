@@ -20,10 +20,12 @@ from .._kernels.records import Pointer, Record, Stack, unset
 from .._parallel.comm import Comm
 from .._parallel.layout import Layout
 from .._problem.covariance import roots
+from .._problem.probing import probe_linearity
 from .._problem.problem import Problem
 from .._problem.readings import Readings
 from .._problem.settings import EnsembleSettings
 from .analysis import Analysis, Row
+from .angles import make_angles
 from .draws import make_draws
 from .engine import Engine
 from .filter import matched_scores
@@ -47,8 +49,11 @@ def why_not_kalman(
         return "is exact, and has no inflation, localisation or deterministic innovation"
     if problem.states + problem.observed > MOST_ROWS:
         return f"suits up to {MOST_ROWS} states and observed components together"
-    if not (problem.probe_linearity() if is_asked else problem.is_linear):
-        return "needs a model and readings that are linear in the state, and Q in place of sigma"
+    if not (probe_linearity(problem) if is_asked else problem.is_linear):
+        return (
+            "needs a model and Gaussian readings that are linear in the state, Q in place of "
+            "sigma, and no positive states"
+        )
     return None
 
 
@@ -208,9 +213,13 @@ class KalmanGroups(Groups):
     def snapshot_members(self) -> int:
         return self._settings.members
 
-    def _draw_start(self, a: Array) -> None:
-        stack, is_wild = self.problem.start_cov.stack_for_groups(a)
-        self.members[..., :-1] = 0
+    def _spread_start(self, means: Array, a: Array) -> None:
+        stack, is_wild = self.problem.origin.covariance(
+            self.readings.start_inputs
+        ).stack_for_groups(a)
+        states, first = self.problem.states, self.ensemble.predicted_row
+        self.members[:, :states] = self.members[..., :states] = self.members[..., first:-1] = 0
+        self.members[:, :states, -1:] = means
         _add_block(_MAGNIFIED, _as_matrices(stack, len(self.members)), 0, self.members)
         self._lose(is_wild)
 
@@ -239,7 +248,7 @@ class KalmanGroups(Groups):
         noise.error_level = noise.seen_level if accumulates else error
         self._lose(lacks_Q | lacks_R)
 
-    def _kalman(self, row: Row) -> Analysis:
+    def _usual_analysis(self, row: Row) -> Analysis:
         groups, size, _ = self.members.shape
         gains = aligned(groups, self.problem.observed + 1, size)
         record = _Conditioning(space=make_space(row), gains=gains)
@@ -277,6 +286,7 @@ class KalmanGroups(Groups):
         engine.add_covariance = Function(
             call=spreading.call, run=Pointer(_add_covariance, spreading)
         )
+        engine.angles = make_angles(self.problem, self.ensemble, p[..., -1:], turns_each=True)
         engine.analyses_first = engine.withholds_noise = False
         engine.followed = np.empty(0, np.int64)
         moments = _Moments(members=self.members, out=engine.history.own[..., :states])

@@ -6,7 +6,8 @@ row of data in hand. A is unbounded; `natural` has the model's own `a`, fixed en
 """
 
 from .._kernels.compile import kernel, swapped
-from .._kernels.lanes import Lanes, assign, row_sums, total
+from .._kernels.lanes import Lanes, assign, multiply, row_sums, total
+from .._kernels.positive import Positive, raise_to_zero
 from .._kernels.records import Matrix, Pointer, Record, Stack, Vector, unset
 from .._kernels.team import Team, team_sum
 from .._kernels.transforms import to_natural
@@ -25,6 +26,8 @@ class Ensemble(Record):
     count: int  # of a group's members, over its whole team
     team: Team
     start: Vector  # the mean of x0
+    positive: Positive
+    positive_sums: Stack
     means: Stack  # (group, row, 1), to work in
     draws: int = unset()  # noise is a function of this count
 
@@ -49,6 +52,25 @@ def row_means(ensemble: Ensemble, rows: Stack, means: Stack) -> None:
         for g in range(len(rows)):
             means[g, i, 0] = share * total(rows[g, i])[0]
     team_sum(ensemble.team, means)
+
+
+@kernel
+def restore_positive(ensemble: Ensemble) -> None:
+    """After a linear move: raise what is below zero, and shrink the rest to keep the mean."""
+    rows, members, sums = ensemble.positive.rows, ensemble.members, ensemble.positive_sums
+    if not len(rows):
+        return
+    for g in range(len(members)):
+        for k in range(len(rows)):
+            row = members[g, rows[k]]
+            sums[g, k, 0] = total(row)[0]
+            raise_to_zero(row)
+            sums[g, k, 1] = total(row)[0]
+    team_sum(ensemble.team, sums)
+    for g in range(len(members)):
+        for k in range(len(rows)):
+            if sums[g, k, 0] < sums[g, k, 1] and sums[g, k, 1] > 0:
+                multiply(members[g, rows[k]], max(sums[g, k, 0], 0.0) / sums[g, k, 1])
 
 
 @row_sums(1)

@@ -1,8 +1,9 @@
 """The model's noise w and the readings' errors v, drawn or in closed form.
 
 A row's last step of model noise, if the readings see it, and all of its errors stay in closed
-form until the analysis: N = dt H Q Hᵀ + span R. The errors of a carried component wait there
-too, unless they are correlated with those of others; then they are drawn, and P holds them.
+form until the analysis: N = dt H Q Hᵀ + span R + the squares of its own error bars. The errors of a
+carried component wait there too, unless they are correlated with those of others; then they are
+drawn, and P holds them.
 """
 
 import math
@@ -15,9 +16,10 @@ from .draws import Draws
 
 
 class Noise(Record):
-    draws: Draws  # the model's components first, then the errors'
+    draws: Draws  # the model's components first, then R's, then the error bars'
     model_draws: int
     all_draws: int
+    own_error: LinearMap = unset()  # from the last draws, if the readings have error bars
     accumulates: bool  # R is per unit time
     spans: Vector  # the time over which each component's error has built up
     overdue: Vector  # the part of that which earlier rows left
@@ -48,6 +50,8 @@ def sum_closed_noise(noise: Noise, readings: Readings, dt: float) -> None:
         for k in range(columns):
             for g in range(groups):
                 total[g, i, k] = dt * seen[g, i, k] + due * error[g, i, k]
+        for g in range(groups if len(readings.errors) else 0):
+            total[g, i, min(i, columns - 1)] += readings.error[i] ** 2
 
 
 @kernel
@@ -56,3 +60,4 @@ def add_reading_noise(noise: Noise, scale: float, dt: float, target: Stack) -> N
     values = noise.draws.values
     add_mapped(noise.seen, scale * math.sqrt(dt), values, target)
     add_mapped(noise.error, scale, values[:, noise.model_draws :], target)
+    add_mapped(noise.own_error, scale, values[:, noise.all_draws - target.shape[1] :], target)

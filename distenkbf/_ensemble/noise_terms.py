@@ -4,7 +4,7 @@ import numpy as np
 
 from .._arrays import Array
 from .._kernels.maps import LinearMap, map_of_entries, map_of_matrices
-from .._problem.covariance import Covariance, roots
+from .._problem.covariance import Covariance, diagonals, roots
 from .._problem.problem import Problem
 from .._problem.sensor import Operator
 from .noise import Noise
@@ -14,7 +14,7 @@ def noisy_components(covariance: Covariance) -> Array:
     """Components that need draws; all, if that could differ between groups and so ranks."""
     if covariance.varies:
         return np.arange(covariance.size)
-    return np.flatnonzero(_diagonals(covariance.samples)[0])
+    return np.flatnonzero(diagonals(covariance.samples)[0])
 
 
 def model_draws(problem: Problem) -> int:
@@ -50,16 +50,12 @@ def _correlation_maps(
     )
 
 
-def _diagonals(stack: Array) -> Array:
-    return stack if stack.ndim == 2 else stack.diagonal(axis1=1, axis2=2)
-
-
 def noise_levels(problem: Problem, Q: Array, R: Array) -> list[Array]:
     """H Q Hᵀ and R as (group, observed, observed); the last axis is 1 if both are diagonal."""
     is_seen = problem.kind.sees_model_noise
     levels = [np.array([problem.operator.seen(q) for q in Q]) if is_seen else 0 * R[:1], R]
-    if all(np.count_nonzero(level) == np.count_nonzero(_diagonals(level)) for level in levels):
-        return [_diagonals(level)[..., None].copy() for level in levels]
+    if all(np.count_nonzero(level) == np.count_nonzero(diagonals(level)) for level in levels):
+        return [diagonals(level)[..., None].copy() for level in levels]
     eye = np.eye(problem.observed)
     return [level if level.ndim == 3 else level[..., None] * eye for level in levels]
 
@@ -84,9 +80,9 @@ def set_noise_terms(noise: Noise, problem: Problem, a: Array, rates: Array) -> A
         np.broadcast_to(error, shape),
     )
     noise.total = np.zeros(shape)
-    rates[:, : problem.states] = _diagonals(Q)
+    rates[:, : problem.states] = diagonals(Q)
     both = seen + error
-    rates[:, -problem.observed :] = both[..., 0] if shape[2] == 1 else _diagonals(both)
+    rates[:, -problem.observed :] = both[..., 0] if shape[2] == 1 else diagonals(both)
     return lacks_Q | lacks_R
 
 

@@ -129,6 +129,9 @@ def _solve_innovations(space: Space) -> None:
             else:
                 assign_line(solved[g, i], misses[g, i, 0], 0.5, residuals[g, i])
     if innovation == SQUARE_ROOT:
+        for i in range(size):  # N may be singular.
+            for g in range(groups):
+                noise[g, i, i] += 1e-14 * noise[g, i, i] + 1e-300
         cholesky(noise)
         for i in range(size):
             for k in range(i + 1):

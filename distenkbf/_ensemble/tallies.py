@@ -16,6 +16,8 @@ def tally(reading: Vector, normalised: Matrix, tallies: Stack) -> None:
         if not math.isnan(reading[k]):
             for g in range(len(tallies)):
                 innovation = normalised[g, k]
+                if math.isnan(innovation):  # The analysis cannot tell.
+                    continue
                 tallies[g, COUNT, k] += 1.0
                 tallies[g, SQUARES, k] += innovation**2
                 tallies[g, LAGGED, k] += innovation * tallies[g, LATEST, k]

@@ -98,9 +98,7 @@ class Draws:
 
 def _is_free_of_noise(search: Search, fidelity: Fidelity, settings: HybridSettings) -> bool:
     problem, exact = search.problem, exact_members(search.problem)
-    if fidelity.members == 0 or (
-        problem.Q.is_zero and problem.start_cov.is_zero and not problem.brownian_motions
-    ):
+    if fidelity.members == 0 or problem.is_deterministic:
         return True
     is_plain = settings.state_filter == "enkbf" and settings.innovation is None
     return bool(is_plain and exact and fidelity.members >= exact and problem.is_linear)
@@ -143,7 +141,9 @@ def _check_shape(
         max(noise.shift, abs(noise.evidence) / 4) > _SUSPECT_NOISE and not problem.is_linear
     )
     can_tell = exact and exact < _KERNEL_MEMBERS / 4 and problem.observed <= 4
-    is_plain = settings.state_filter == "enkbf" and not settings.localisation
+    is_plain = settings.state_filter == "enkbf" and not (
+        settings.localisation or problem.is_weighted
+    )
     if not (is_suspect and can_tell and is_plain and search.work_at(usual) < _DEAREST_PASS):
         return Change()
     change = yield from draws.change(usual, usual._replace(uses_kernels=True))

@@ -4,17 +4,19 @@ Work is counted from the problem's sizes, in the seconds of a nominal core. No c
 run does the same on any machine and any rank count.
 """
 
-import numpy as np
-
 from .._ensemble.draws import members_for_exact_moments, room_for_exact_moments
 from .._ensemble.kalman import why_not_kalman
 from .._ensemble.noise_terms import model_draws, noisy_components
+from .._ensemble.weighted import fewest_members
 from .._problem.problem import Problem
+from .._problem.readings import all_substeps
 from .._problem.settings import EnsembleSettings, HybridSettings
 from .tasks import Fidelity, Step
 
 _NANOSECOND = 1e-9
 _FEWEST_MEMBERS = 16
+# Weights use a forecast's whole shape, which takes more members than its two moments do.
+_WEIGHTED_MEMBERS = 128
 # An ensemble for replays may grow unasked until it holds this many values.
 LARGEST_GROUP = 2**22
 # The Python of a feedback filter, for a member, a state and a row.
@@ -22,10 +24,7 @@ FEEDBACK_WORK = 4e-7
 
 
 def _steps_in(problem: Problem, step: Step) -> int:
-    assert problem.data is not None
-    spans = np.diff(problem.data.times)
-    counts = np.maximum(1, np.ceil(spans / step.dt - 1e-4)).sum() if step.dt else len(spans)
-    return int(counts) << step.halvings
+    return int(all_substeps(problem.feed.spans, step.dt).sum()) << step.halvings
 
 
 def work_of(problem: Problem, fidelity: Fidelity, company: int = 256) -> float:
@@ -42,17 +41,23 @@ def work_of(problem: Problem, fidelity: Fidelity, company: int = 256) -> float:
         step = members * (model + states + draws + 0.15 * is_exact * (states + draws) ** 2)
         rank = min(observed, members)
         row = members * (states + observed) * (1 + 0.15 * rank)
+        row += problem.is_weighted * (400 + members * (15 * observed + 0.6 * (states + 1) ** 2))
     else:
         step = 1000 + states * (2 * model + 2 * states)
         row = 1000 + states * observed * (2 + 0.04 * (states + observed))
-    steps = _steps_in(problem, fidelity.step)
-    return _NANOSECOND * (steps * (step + overhead) + len(problem.data.times) * (row + 150))
+    steps, starts = _steps_in(problem, fidelity.step), len(problem.data.starts) - 1
+    return _NANOSECOND * (
+        starts * 100_000 / company
+        + steps * (step + overhead)
+        + len(problem.data.times) * (row + 150)
+    )
 
 
 def exact_members(problem: Problem) -> int | None:
     """The fewest members, in whole vectors, whose noise has exact moments throughout."""
     size = problem.states + model_draws(problem) + problem.observed * problem.kind.accumulates
-    size += len(noisy_components(problem.R)) * problem.noise_is_correlated
+    errors = len(noisy_components(problem.R)) + problem.observed * problem.sensor.has_errors
+    size += errors * problem.noise_is_correlated
     members = members_for_exact_moments(max(size, len(noisy_components(problem.start_cov))))
     return members and max(_FEWEST_MEMBERS, -(-members // 8) * 8)
 
@@ -61,6 +66,11 @@ def _ensemble_for_replays(problem: Problem, settings: EnsembleSettings) -> int:
     members, exact = settings.members, exact_members(problem)
     if settings.localisation or settings.inflation != 1:
         return members
+    if problem.is_weighted and problem.is_deterministic:
+        return 2
+    if problem.is_weighted:
+        was_given = "members" in settings.model_fields_set
+        return max(members * was_given, _WEIGHTED_MEMBERS, 4 * fewest_members(problem.states))
     if problem.state_is_the_data:
         return min(members, exact or members)
     if exact and exact <= 4 * max(members, _FEWEST_MEMBERS):

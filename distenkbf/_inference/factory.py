@@ -3,8 +3,6 @@
 import math
 import socket
 
-import numpy as np
-
 from .._baselines.bootstrap import BootstrapFilter
 from .._baselines.feedback import feedback_analysis, feedback_settings
 from .._baselines.gaussian import ExtendedKalmanBucy, KalmanBucy, ThreeDVar
@@ -16,12 +14,13 @@ from .._ensemble.filter import Filter, require_known_noise
 from .._ensemble.groups import choose_innovation, uses_ensemble_space
 from .._ensemble.kalman import kalman_layout, why_not_kalman
 from .._ensemble.noise_terms import noisy_components
+from .._ensemble.weighted import fewest_members
 from .._errors import InputError
 from .._mixture.hybrid import Hybrid
 from .._parallel.comm import Comm
 from .._parallel.layout import Layout, share_of
 from .._parallel.memory import memory_limit
-from .._problem.data import Data
+from .._problem.feed import Feed
 from .._problem.problem import Problem
 from .._problem.settings import (
     EnsembleSettings,
@@ -35,6 +34,14 @@ from .._problem.settings import (
 
 _DISTRIBUTED = ("enkbf", "feedback_particle", "hybrid")
 _USUAL_PASSES = 100
+# The features of a problem that a method cannot use.
+_BEYOND = {
+    "kalman_bucy": ("weighted", "positive"),
+    "extended_kalman_bucy": ("weighted", "positive"),
+    "3dvar": ("weighted", "positive"),
+    "bootstrap": ("exact",),
+    "kushner_stratonovich": ("weighted", "positive", "exact"),
+}
 
 
 def require_memory(comm: Comm, needed: float, advice: str) -> None:
@@ -65,6 +72,7 @@ def ensemble_bytes(problem: Problem, method: Recipe, comm: Comm, members: int) -
     copies = groups if is_exact or (hybrid and hybrid.noise == "independent") else 1
     values = (groups * rows + copies * max(draws, len(noisy_components(problem.start_cov)))) * local
     values += is_exact * (problem.states + observed) * local
+    values += problem.is_weighted * groups * 3 * rows * local
     if uses_ensemble_space(problem, members, is_localised):
         values += groups * members * (members + local)
     else:
@@ -99,10 +107,36 @@ def require_refinable(problem: Problem, method: Recipe) -> None:
         )
 
 
+def _require_usable(problem: Problem, method: Recipe) -> None:
+    features, members = problem.features(), method.members or 0
+    for key in (key for key in _BEYOND.get(method.name, ()) if key in features):
+        raise InputError(
+            f'{method.name} cannot use {features[key]}. Use method = "hybrid", or "enkbf" if no '
+            "parameter is unknown."
+        )
+    if not isinstance(method.settings, EnsembleSettings) or method.has_exact_states:
+        return
+    if problem.is_weighted and method.localisation:
+        raise InputError(
+            f"The analysis for {features['weighted']} is not localised. Remove "
+            "filter.localisation, or give the readings Gaussian errors with R."
+        )
+    joint = problem.parameters.count * (method.name != "hybrid")
+    needed = problem.observed + 1 if problem.reads_exactly and not method.localisation else 2
+    if problem.is_weighted and (joint or not problem.is_deterministic):
+        needed = fewest_members(problem.states + joint)
+    if min(members, method.as_hybrid.refine_members or members) < needed:
+        raise InputError(
+            f"With {features.get('weighted') or features['exact']} this model needs at least "
+            f"{needed} members, and is better with many more. Raise filter.members."
+        )
+
+
 def check_method(problem: Problem, method: Recipe, comm: Comm) -> None:
     """The checks that need no data and allocate nothing. Collective."""
     settings = method.settings
     problem.check_noise()
+    _require_usable(problem, method)
     if method.name != "hybrid":
         require_known_noise(problem, method.name)
     # Whether a record of differences is complete cannot be told without it.
@@ -113,12 +147,12 @@ def check_method(problem: Problem, method: Recipe, comm: Comm) -> None:
         require_memory(comm, ensemble_bytes(problem, method, comm, method.members), advice)
 
 
-def expected_work(method: Recipe, data: Data) -> tuple[float, int]:
+def expected_work(method: Recipe, rows: Feed) -> tuple[float, int]:
     """Roughly how many model steps the engine will take, and of how many members each."""
     settings = method.settings
     if not isinstance(settings, EnsembleSettings | ParticleSettings):
         return 0, 0
-    steps = max(len(data.times), np.ptp(data.times) / (settings.dt or math.inf))
+    steps = max(len(rows.times), len(rows.spans), rows.spans.sum() / (settings.dt or math.inf))
     if isinstance(settings, HybridSettings):
         passes = _USUAL_PASSES if method.refines else 1
         return passes * steps, settings.groups * settings.members

@@ -1,6 +1,7 @@
 """A verdict from the normalised innovations, which a correct filter leaves white, of variance 1."""
 
 import math
+import re
 from statistics import NormalDist
 from typing import Any
 
@@ -62,21 +63,32 @@ def _advice(size: float, correlation: float, kind: Kind, few_members: bool) -> s
     return "The noise levels are too large. Lower R or Q, or learn them with the hybrid."
 
 
+def _in_terms_of(distribution: str | None, advice: str, size: float) -> str:
+    if distribution == "poisson" and size > 0 and "lags" not in advice:
+        return (
+            "The counts scatter more than Poisson counts do. Use distribution = "
+            '"negative_binomial", and learn its spread with the hybrid; or raise Q.'
+        )
+    if distribution is None:
+        return advice
+    return re.sub(r"\bR(\(a\))?(?!\w)", "the readings' scatter", advice.replace(" and R(a)", ""))
+
+
 def _strongest_line(times: Array, values: Array) -> tuple[float, float, int]:
     """The largest share of the variance at one frequency, its period, and how many were tried."""
-    spacing = max(float(np.median(np.diff(times))), np.ptp(times) / 2**15)
-    places = np.round((times - times[0]) / spacing).astype(int)
+    spacing = max(float(np.median(np.diff(np.unique(times)))), np.ptp(times) / 2**15)
+    places = np.round((times - times.min()) / spacing).astype(int)
     series = np.bincount(places, values)
-    powers = abs(np.fft.rfft(series, 2 * len(series))[2:]) ** 2
+    powers = abs(np.fft.rfft(series, max(8, 2 * len(series)))[2:]) ** 2
     share = 2 * powers.max() / (len(values) * values @ values)
-    return float(share), 2 * len(series) * spacing / (2 + int(powers.argmax())), len(powers)
+    return float(share), max(8, 2 * len(series)) * spacing / (2 + int(powers.argmax())), len(powers)
 
 
 def _shape_advice(times: Array, values: Array, chance: float) -> str | None:
     """What one component's innovations show beyond their size and their neighbours' likeness."""
     count, values = len(values), (values - values.mean()) / (values.std() or 1)
     limit = NormalDist().inv_cdf(1 - chance)
-    share, period, tried = _strongest_line(times, values)
+    share, period, tried = _strongest_line(times, values) if np.ptp(times) else (0, 0, 1)
     if share > _LINE_SHARE and (count / 2 - 1) * math.log(max(1 - share, 1e-300)) < math.log(
         chance / tried
     ):
@@ -103,8 +115,9 @@ def _shape_advice(times: Array, values: Array, chance: float) -> str | None:
     if kurtosis > max(_KURTOSIS, by_chance):
         return (
             f"innovations have heavy tails (excess kurtosis {kurtosis:.2g}): there are outliers, "
-            "which observations.gate can drop, or the state jumps or its noise changes, which a "
-            'Gaussian filter cannot follow; method = "bootstrap" can.'
+            "which observations.gate can drop and a student_t distribution allows for, or the "
+            "state jumps or its noise changes, which a Gaussian filter cannot follow; "
+            'method = "bootstrap" can.'
         )
     return None
 
@@ -127,7 +140,9 @@ def _odd_shapes(arrays: dict[str, Array]) -> list[str]:
     return []
 
 
-def assess(arrays: dict[str, Array], kind: Kind, members: int | None) -> dict[str, Any]:
+def assess(
+    arrays: dict[str, Array], kind: Kind, members: int | None, distribution: str | None = None
+) -> dict[str, Any]:
     """How well the model fits."""
     counts = np.nan_to_num(arrays["innovation_count"])
     # Fitting makes a few innovations small and alike, but nothing excuses their being huge.
@@ -157,6 +172,7 @@ def assess(arrays: dict[str, Array], kind: Kind, members: int | None) -> dict[st
             20, math.ceil(1.5 * len(arrays["state"]))
         )
         advice = _advice(signs[0][odd[0]], signs[1][odd[0]], kind, few_members)
+        advice = _in_terms_of(distribution, advice, signs[0][odd[0]])
         if odd[0]:
             k = odd[0] - 1
             advice = (

@@ -9,6 +9,7 @@ import numpy as np
 
 from .._arrays import Array
 from .._ensemble.weights import weighted_covariance
+from .._problem.probing import positivity_advice
 from .._problem.problem import Problem
 from .sampling import Part, Pool
 
@@ -30,7 +31,7 @@ def is_pressed(pool: Pool) -> bool:
 
 def _is_undefined(problem: Problem, a: Array) -> Array:
     """For each column: whether the functions fail at the start, before anything can blow up."""
-    t, model = problem.probe_times()[0], problem.model
+    t, model = next(problem.probe_times()), problem.model
     found = problem.Q.stack_for_groups(a)[1] | problem.R.stack_for_groups(a)[1]
     for k in np.flatnonzero(~found):
         x, own = problem.start[:, None].copy(), a[:, [k]]
@@ -71,5 +72,5 @@ def lost_region_doubts(problem: Problem, explored: Pool, pool: Pool) -> list[str
         f"The model gives NaN or diverges where about {region}, which is {share:.0%} of the prior"
         f"{', and the posterior presses against that region' * is_pressed(pool)}. The answer "
         "leaves it out, and is wrong if the truth lies there. Mend the model there, or exclude it "
-        "in the priors."
+        f"in the priors. {positivity_advice(problem)}".rstrip()
     ]

@@ -61,6 +61,7 @@ class Replay(Filter):
     """
 
     layout: Layout
+    _reports = False
 
     def __init__(
         self,
@@ -89,6 +90,7 @@ class Replay(Filter):
                 False,
                 kernel_analysis if fidelity.uses_kernels else None,
                 lagged,
+                self._reports,
             )
         finally:
             problem.functions.forgives = False
@@ -116,6 +118,8 @@ class Replay(Filter):
 class PosteriorPass(Replay):
     """Its groups are draws from the posterior, so they keep equal weights unless they diverge."""
 
+    _reports = True
+
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
         self._mixture = weigh_groups(self.groups, threshold=0, learns=False)
@@ -140,6 +144,7 @@ class PosteriorPass(Replay):
 
     def restore(self, state: State) -> None:
         super().restore(state)
+        self._mixture.totals[EVIDENCE] = 0
         self._mixture.log_weights[:], self.groups.weights[:] = (
             state["log_weights"],
             state["weights"],

@@ -74,7 +74,7 @@ class Ladder:
 
 def _fastest_rate(problem: Problem) -> float:
     """The spectral radius of the drift's Jacobian, near x0 and at the priors' medians."""
-    t, x = problem.probe_times()[0], problem.near_start(np.array([0.0, 0.01]))[:, 1:]
+    t, x = next(problem.probe_times()), problem.near_start(np.array([0.0, 0.01]))[:, 1:]
     units = 1e-6 * np.where(x, abs(x), 1)
 
     def slopes(directions: np.ndarray) -> np.ndarray:

@@ -16,11 +16,12 @@ from .._parallel.comm import Comm
 from .._problem.data import Data
 from .._problem.model import Equation
 from .._problem.priors import Parameters
-from .._problem.problem import Problem
-from .._problem.readings import substeps
+from .._problem.problem import problem_of
+from .._problem.readings import all_substeps
 from .._problem.sensor import Sensor
 from .._problem.settings import Recipe
-from .._problem.simulate import prior_draws, simulate_paths
+from .._problem.simulate import simulate_paths
+from .._problem.twins import prior_draws
 from .health import MISFIT
 
 _BATCH_VALUES = 2**24
@@ -50,25 +51,24 @@ class Meter(Protocol):
 def _data_rmse(candidate: Candidate, paths: int) -> float:
     """The rms difference between the data and the observations of free runs of the model."""
     data, longest = candidate.data, candidate.method.dt
-    spans, squares = np.diff(data.times), 0.0
-    problem = Problem(
-        candidate.model, candidate.sensor, data, float(data.times[0]), float(spans.min(initial=1))
-    )
-    counts = np.array([substeps(span, longest or 0.0) for span in spans.tolist()], dtype=int)
+    problem, squares = problem_of(candidate.model, candidate.sensor, data, longest), 0.0
+    counts, firsts = all_substeps(problem.feed.spans, longest), data.starts
     for batch in blocks(0, paths, data.values.size, _BATCH_VALUES):
         seeds = [_derived_seed(candidate.seed, k) for k in range(batch.start, batch.stop)]
         with np.errstate(all="ignore"):
             found = simulate_paths(
                 problem,
-                data.times,
+                problem.feed,
                 counts,
                 seeds,
                 prior_draws(candidate.model, seeds),
                 np.zeros(1, int),
             )
-        misses = found.values - data.values[..., None]
+        misses = problem.wrapped(found.values - data.values[..., None])
         if candidate.sensor.is_path:  # A path's starting level carries no information.
-            misses -= np.nan_to_num(misses[0])
+            misses -= np.repeat(
+                np.nan_to_num(misses[firsts]), np.diff(firsts, append=len(misses)), 0
+            )
         squares += np.nanmean(misses**2) * len(seeds)
     return math.sqrt(squares / paths)
 

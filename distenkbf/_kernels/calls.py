@@ -1,14 +1,14 @@
 """How a kernel calls one of the model's functions, whether built in, traced or left in Python."""
 
 from .compile import helper
-from .records import Pointer, Record, Stack, unset
+from .records import Pointer, Record, Stack, Vector, unset
 
 
 class Call(Record):
     """The arguments. Traced code reads them by their places, so the order is fixed.
 
     advance   x ← one noise-free step of dt from t; a built-in model works in `out`
-    observe   out += dt h(t, x, a)
+    observe   out += dt h(t, x, a); likewise a spread, or the log density of `reading`
     diffuse   out = dt σ(t, x, a) noise
     """
 
@@ -18,6 +18,8 @@ class Call(Record):
     a: Stack
     out: Stack = unset()
     noise: Stack = unset()
+    line: Vector = unset()  # of the inputs: a time, their values then, and their slopes
+    reading: Vector = unset()
 
 
 class Function(Record):

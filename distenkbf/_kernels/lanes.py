@@ -54,6 +54,20 @@ class Lanes:
     def __mul__(self, other: "Lanes") -> "Lanes":
         return self._with("fmul", other)
 
+    def __truediv__(self, other: "Lanes") -> "Lanes":
+        return self._with("fdiv", other)
+
+    def __neg__(self) -> "Lanes":
+        return Lanes(self._builder, self._builder.fsub(_ZERO, self.value))
+
+    def number(self, value: float) -> "Lanes":
+        return Lanes(self._builder, _VECTOR([value] * WIDTH))
+
+    def at_least(self, floor: "Lanes") -> "Lanes":
+        """NaN stays NaN."""
+        is_below = self._builder.fcmp_ordered("<", self.value, floor.value)
+        return Lanes(self._builder, self._builder.select(is_below, floor.value, self.value))
+
 
 def _shuffled(builder: Any, one: Any, other: Any, picks: list[int]) -> Any:
     return builder.shuffle_vector(one, other, ir.VectorType(_INT, len(picks))(picks))

@@ -32,6 +32,7 @@ class Purpose(IntEnum):
     TRUTH_PARAMETERS = 7
     RESAMPLING = 8
     ROTATION = 9
+    RESIDUALS = 10
 
 
 @strict_helper

@@ -15,12 +15,16 @@ class Team(Record):
 
     values: Stack = unset()
     reduce: Pointer = unset()
+    maximise: Pointer = unset()
     is_split: bool
     is_root: bool
 
 
-def team_of(size: int, is_root: bool, add_up: Callable[[Array], object]) -> Team:
-    """`add_up` sums a contiguous array over the ranks, in place."""
+Reduction = Callable[[Array], object]
+
+
+def team_of(size: int, is_root: bool, add_up: Reduction, take_largest: Reduction) -> Team:
+    """The reductions work on a contiguous array, in place."""
     team = Team(is_split=size > 1, is_root=is_root)
     words = team.words_of("values")
 
@@ -28,15 +32,15 @@ def team_of(size: int, is_root: bool, add_up: Callable[[Array], object]) -> Team
     def view(described: bytes) -> Array:
         return array_at(np.frombuffer(described, np.int64).tolist())
 
-    def reduce() -> None:
+    def reduce(reduction: Reduction = add_up) -> None:
         values = view(words.tobytes())
         if values.flags.c_contiguous:
-            add_up(values)
+            reduction(values)
         else:
-            values[...] = add_up(values.copy())
+            values[...] = reduction(values.copy())
 
     if size > 1:
-        team.reduce = Pointer(reduce)
+        team.reduce, team.maximise = Pointer(reduce), Pointer(lambda: reduce(take_largest))
     return team
 
 
@@ -44,3 +48,9 @@ def team_of(size: int, is_root: bool, add_up: Callable[[Array], object]) -> Team
 def team_sum(team: Team, values: Stack) -> None:
     team.values = values
     team.reduce()
+
+
+@helper
+def team_max(team: Team, values: Stack) -> None:
+    team.values = values
+    team.maximise()

@@ -21,7 +21,7 @@ from .._errors import InputError
 from .._kernels.random import Normals, Purpose
 from .._parallel.layout import Layout
 from .._problem.problem import Problem
-from .._problem.readings import Readings, is_kept
+from .._problem.readings import Readings, is_kept, opens_series
 from .._problem.settings import EnsembleSettings, HybridSettings
 from .alignment import align
 from .lattice import stratified_normals
@@ -42,6 +42,7 @@ def state_filters(
     is_online: bool,
     analysis: AnalysisMaker | None = None,
     lagged: int = 0,
+    reports: bool = True,
 ) -> Groups:
     """A group for each column of parameters.
 
@@ -60,7 +61,7 @@ def state_filters(
     return Groups(
         problem, own, layout, seed, readings, parameters,
         is_shared=is_shared, is_mixed=is_online and settings.threshold > 0, analysis=analysis,
-        wants_exact_moments=settings.state_filter == "enkbf", lagged=lagged,
+        wants_exact_moments=settings.state_filter == "enkbf", lagged=lagged, reports=reports,
     )  # fmt: skip
 
 
@@ -95,7 +96,7 @@ class Hybrid(Filter):
     def advance(self, stop: int, every: int = 0) -> list[Rows]:
         readings, groups, history = self.readings, self._groups, []
         while readings.row < stop:
-            if self._walk is not None:
+            if self._walk is not None and not opens_series(readings):
                 self._wander(self._walk, readings.times[readings.row] - readings.time)
             history += groups.take(stop if self._walk is None else readings.row + 1, every)
             if self._mixture.totals[EVIDENCE] == -math.inf:
@@ -114,6 +115,11 @@ class Hybrid(Filter):
     def set_parameters(self, unbounded: Array) -> None:
         self.unbounded = np.ascontiguousarray(unbounded)
         self._groups.set_parameters(self.unbounded)
+
+    def start_from(self, unbounded: Array) -> None:
+        """Other first values than the prior's draws."""
+        self.set_parameters(unbounded)
+        self._groups.start_afresh()
 
     def _set_weights(self, log_weights: Array) -> None:
         self.log_weights[:], self._groups.weights[:] = log_weights, np.exp(log_weights)

@@ -12,6 +12,9 @@ from .._kernels.compile import kernel
 from .._kernels.lanes import aligned
 from .._kernels.maps import LinearMap, add_mapped, map_of_entries, map_of_matrices
 from .._kernels.records import Pointer, Record
+from .forcing import Forcing
+from .functions import UserFunction
+from .likelihood import Likelihood
 from .model import Equation
 from .sensor import Operator
 
@@ -87,14 +90,23 @@ def _in_python(call: Call, function: Callable[..., None], *stacks: Array) -> Poi
     return Pointer(side_by_side)
 
 
+def _with_floor(drift: Callable[..., Any], floor: Array) -> Callable[..., Any]:
+    """The inner stages of a step may stray below zero."""
+    return lambda t, x, a, **inputs: drift(t, np.maximum(x, floor), a, **inputs)
+
+
 class Functions:
     """Binds the functions to (group, row, member) arrays. All start in Python."""
 
-    def __init__(self, model: Equation, operator: Operator) -> None:
-        self._model, self._operator = model, operator
-        given = {"drift": model.drift, "step": model.step, "sigma": model.sigma}
-        given["h"] = operator.function
-        self._given = {name: function for name, function in given.items() if function is not None}
+    def __init__(
+        self, model: Equation, operator: Operator, likelihood: Likelihood, forcing: Forcing
+    ) -> None:
+        self._model, self._operator, self._likelihood = model, operator, likelihood
+        self._line = forcing.line
+        given: dict[str, Any] = {"drift": model.drift, "step": model.step, "sigma": model.sigma}
+        given |= {"h": operator.function, "spread": likelihood.spread_function}
+        given["log_density"] = likelihood.log_density
+        self._given: dict[str, UserFunction] = {name: f for name, f in given.items() if f}
         self._compiled: dict[str, Any] = {}
         self.is_untraceable = False
         # Whether tracing has shown that they may be called anywhere, and leave no trace of it.
@@ -105,7 +117,12 @@ class Functions:
         if not model.compile:
             self._reasons = dict.fromkeys(self._given, "model.compile is false")
 
-    def compile_for(self, steps: float, values: int, probes: Callable[[], Any]) -> None:
+    def compile_for(
+        self,
+        steps: float,
+        values: int,
+        probes: Callable[[], tuple[list[float], float, Array, Array, Array]],
+    ) -> None:
         """Trace the functions, if this many steps of this many values in all make that pay."""
         calls = steps * self._model.stages
         is_long = calls * (1 + values / _VALUES_A_CALL) >= _CALLS_A_COMPILATION
@@ -119,12 +136,18 @@ class Functions:
             "step": _tracing.compile_step,
             "sigma": _tracing.compile_noise,
             "h": _tracing.compile_observation,
+            "spread": _tracing.compile_observation,
+            "log_density": _tracing.compile_density,
         }
-        trials = _tracing.Probes(*probes())
+        trials = _tracing.Probes(*probes(), self._likelihood.typical_reading)
         self._was_tried = self.are_pure = True
         for name, function in self._given.items():
+            plain, floor = function.plain, self._model.floor
+            if name == "drift" and integrator == "rk4" and floor is not None:
+                plain = _with_floor(plain, floor)
             try:
-                self._compiled[name] = compilers[name](function, probes=trials)
+                own = trials if function.takes_inputs else trials._replace(inputs=None)
+                self._compiled[name] = compilers[name](plain, probes=own)
             except _tracing.Untraceable as reason:
                 self._reasons[name], self.is_untraceable = str(reason), True
                 self.are_pure &= isinstance(reason, _tracing.TooLarge)
@@ -153,6 +176,7 @@ class Functions:
         self, name: str, call: Call, python: Callable[..., None], *stacks: Array
     ) -> Function:
         if name in self._compiled:
+            call.line = self._line
             return Function(call=call, run=Pointer(self._compiled[name], call))
         python = _forgiven(python, call.x.shape[2]) if self.forgives else python
         return Function(call=call, run=_in_python(call, python, *stacks))
@@ -170,11 +194,20 @@ class Functions:
         if operator.function is None:
             linear = _LinearReading(call=call, operator=operator_map(operator, len(x)))
             return Function(call=call, run=Pointer(_observe_linearly, linear))
+        return self._adding("h", operator, call)
 
+    def _adding(self, name: str, function: Callable[..., Array], call: Call) -> Function:
         def add(t: float, factor: float, out: Array, x: Array, a: Array) -> None:
-            out += factor * operator(t, x, a)
+            out += factor * function(t, x, a)
 
-        return self._bound("h", call, add, out, x, a)
+        return self._bound(name, call, add, call.out, call.x, call.a)
+
+    def spread(self, x: Array, a: Array, out: Array) -> Function:
+        return self._adding("spread", self._likelihood.spreads, Call(x=x, a=a, out=out))
+
+    def log_density(self, x: Array, a: Array, out: Array, reading: Array) -> Function:
+        own_logs, call = self._likelihood.own_logs, Call(x=x, a=a, out=out, reading=reading)
+        return self._adding("log_density", lambda t, x, a: own_logs(t, reading, x, a), call)
 
     def diffuse(self, x: Array, a: Array, noise: Array) -> Function:
         """Its result is in the call's `out`, which is empty unless the model has a sigma."""

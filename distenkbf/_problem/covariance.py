@@ -8,6 +8,7 @@ import numpy as np
 
 from .._arrays import Array, finite_array
 from .._errors import InputError, describe
+from .functions import input_argument
 
 _ROUNDING, _WILD = 1e-10, 1e150
 
@@ -66,6 +67,10 @@ def dense(covariance: Array) -> Array:
     return np.diag(covariance) if covariance.ndim == 1 else covariance
 
 
+def diagonals(stack: Array) -> Array:
+    return stack if stack.ndim == 2 else stack.diagonal(axis1=1, axis2=2)
+
+
 def roots(stack: Array) -> Array:
     """F with F Fᵀ = each covariance of a stack. It is smooth in them, singular or not."""
     if stack.ndim == 2:
@@ -82,6 +87,17 @@ class Covariance:
     def __init__(self, value: Any, size: int, name: str, probes: Array, extremes: Array) -> None:
         self.size, self.name = size, name
         self._function: Callable[[Array], Any] | None = value if callable(value) else None
+        if (
+            name in ("Q", "R")
+            and (inputs := input_argument(value, 1))
+            and inputs.default is inputs.empty
+        ):
+            other = (
+                "sigma(t, x, a, u)"
+                if name == "Q"
+                else 'distribution = "normal" with spread(t, x, a, u)'
+            )
+            raise InputError(f"{name}(a) has no time, and so no inputs u. Use {other}.")
         if self._function is None:
             self.samples = checked_covariance(value, size, name)[None]
         else:

@@ -14,7 +14,7 @@ _HISTORY_VALUES = 2**23
 class Truth:
     """What a twin experiment hides from the filter. `recipe` identifies how it was made."""
 
-    times: Array
+    rows: Array  # of the data as simulated, at which there are states
     states: Array
     parameters: dict[str, float]
     recipe: dict[str, object]
@@ -62,7 +62,12 @@ class Data:
     source_rows: Array | None = None  # each row's number, as its author would count it
 
     def place(self, row: int) -> str:
+        if len(self.times) == 1 and self.source_rows is None:
+            return self.source
         return f"{self.source}, row {row if self.source_rows is None else self.source_rows[row]}"
+
+    def called(self, series: int) -> str:
+        return f"series {self.series.labels[series]}" if self.series else "the record"
 
     @property
     def starts(self) -> Array:
@@ -92,10 +97,13 @@ class Data:
         )
 
 
-def default_every(rows: int, width: int) -> int:
+def most_kept_rows(width: int) -> int:
     """About 2000 rows of history, or fewer when each is very wide."""
-    wanted = max(10, min(_HISTORY_ROWS, _HISTORY_VALUES // width))
-    return max(1, round((rows - 1) / wanted))
+    return max(10, min(_HISTORY_ROWS, _HISTORY_VALUES // width))
+
+
+def default_every(rows: int, width: int) -> int:
+    return max(1, round((rows - 1) / most_kept_rows(width)))
 
 
 def kept_rows(rows: int, every: int) -> Array:

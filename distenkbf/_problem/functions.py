@@ -1,5 +1,6 @@
 """Calling a user's functions, and finding their usual mistakes before a run starts."""
 
+import inspect
 import sysconfig
 import traceback
 from collections.abc import Callable
@@ -10,6 +11,7 @@ import numpy as np
 
 from .._arrays import Array
 from .._errors import InputError, describe
+from .forcing import Forcing
 
 _NOT_THE_USERS = (
     str(Path(__file__).parents[1]),
@@ -17,6 +19,16 @@ _NOT_THE_USERS = (
     sysconfig.get_path("stdlib"),
     "<frozen",
 )
+# What NumPy says of code that was written for one member, and what to do about it.
+_HINTS = {
+    "truth value of an array": "Write np.where(condition, a, b) in place of `if`, and np.maximum "
+    "or np.minimum in place of max or min",
+    "to Python scalars": "Use NumPy's functions, such as np.sin, in place of math's, float or int",
+    "inhomogeneous": "Return a plain list, in which numbers and rows may be mixed, in place of "
+    "np.array([...])",
+    "setting an array element with a sequence": "Return a list of rows, or make the result with "
+    "np.zeros_like(x)",
+}
 
 
 def blame(error: BaseException) -> str:
@@ -26,6 +38,67 @@ def blame(error: BaseException) -> str:
     own = [frame for frame in own if frame.filename.endswith(".py") or frame.filename[0] == "<"]
     place = f" ({Path(own[-1].filename).name}, line {own[-1].lineno})" if own else ""
     return describe(error) + place
+
+
+def input_argument(function: Any, leading: int) -> inspect.Parameter | None:
+    """Its `u`, unless that is its name for one of the leading arguments, such as the state."""
+    try:
+        arguments = list(inspect.signature(function).parameters.values())
+    except (TypeError, ValueError):
+        return None
+    return next((argument for argument in arguments[leading:] if argument.name == "u"), None)
+
+
+class UserFunction:
+    """Called without `u`. `plain` still takes it, by keyword, and is what gets compiled."""
+
+    def __init__(self, given: Callable[..., Any], key: str, leading: int, forcing: Forcing) -> None:
+        self.given, self.plain, self._forcing = given, given, forcing
+        self._has_time = leading > 1
+        argument = input_argument(given, leading)
+        self.takes_inputs = argument is not None and forcing.size > 0
+        if argument is not None and argument.default is argument.empty and not forcing.size:
+            raise InputError(
+                f"{key} has an argument u, but there are no inputs. Name their columns in "
+                "observations.inputs, or remove u."
+            )
+        forcing.is_used |= self.takes_inputs
+        forcing.acts_after_start |= self.takes_inputs and self._has_time
+
+    def __call__(self, *arguments: Any) -> Any:
+        if not self.takes_inputs:
+            return self.plain(*arguments)
+        return self.plain(*arguments, u=self._forcing.at(arguments[0] if self._has_time else None))
+
+    def standardise(self, t: float, x: Array, a: Array, rows: int = 1, *y: Array) -> None:
+        """Let its result leave out the members' axis, or the components' if `rows` are alike."""
+        with np.errstate(all="ignore"):
+            results = [self(t, *y, x[:, :n].copy(), a[:, :n].copy()) for n in (3, 2)]
+        many, few = map(_axes, results)
+        has_members, is_list = many != few, isinstance(results[0], list | tuple)
+        depth = len(many) - has_members
+        is_standard = depth == 1 if is_list else has_members and depth > 0
+        if is_standard or depth > 2 or -1 in many:
+            return
+        given = self.given
+
+        def spread_out(value: Any, zero: Any, depth: int) -> Any:
+            if not depth:
+                return value + zero
+            return np.stack([spread_out(part, zero, depth - 1) for part in value])
+
+        def plain(*arguments: Any, **inputs: Any) -> Any:
+            value, zero = given(*arguments, **inputs), 0 * arguments[-2][0]
+            return spread_out(value if depth else [value] * rows, zero, max(depth, 1))
+
+        self.plain = plain
+
+
+def _axes(value: Any) -> tuple[int, ...]:
+    """The shape of numbers and arrays in nested lists, by the deepest; (-1,) if it has none."""
+    if isinstance(value, list | tuple):
+        return len(value), *max(map(_axes, value), key=len, default=())
+    return np.shape(value) if np.asarray(value).dtype.kind in "fiub" else (-1,)
 
 
 def as_rows(value: Any, shape: tuple[int, ...], name: str) -> Array:
@@ -44,6 +117,21 @@ def as_rows(value: Any, shape: tuple[int, ...], name: str) -> Array:
     return np.ascontiguousarray(found, dtype=float)
 
 
+class Untried(InputError):
+    """A function failed where it was tried, and may yet work at another time."""
+
+
+def _failure(name: str, error: Exception, x: Array, a: Array) -> InputError:
+    tried = f"{name} failed when tried with x of shape {x.shape} and a of shape {a.shape}"
+    hint = next((hint for words, hint in _HINTS.items() if words in str(error)), None)
+    if hint is None:
+        return Untried(f"{tried}: {blame(error)}")
+    place = blame(error).removeprefix(describe(error))
+    return InputError(
+        f"{tried}{place}. Each x[i] and a[i] is an array, with a value for every member. {hint}."
+    )
+
+
 def try_out(
     call: Callable[[Array, Array], Array],
     x: Array,
@@ -60,10 +148,7 @@ def try_out(
     except InputError:
         raise
     except Exception as error:
-        raise InputError(
-            f"{name} failed when tried with x of shape {x.shape} and a of shape {a.shape}: "
-            f"{blame(error)}"
-        ) from error
+        raise _failure(name, error, x, a) from error
     if not np.array_equal(given_a, a) or not (may_overwrite or np.array_equal(given_x, x)):
         raise InputError(f"{name} changes its arguments; it must leave them as they are.")
     scale = np.abs(whole[np.isfinite(whole)]).max(initial=0)

@@ -1,5 +1,6 @@
 """The hidden dynamics: dX = f(t, X, a) dt + Q^½ dW."""
 
+import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -7,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._arrays import Array, finite_array
-from .._errors import InputError
+from .._errors import InputError, suggest
 from .._validation import Table, validate
 from .builtin import Builtin
 from .functions import as_rows
@@ -36,12 +37,15 @@ class Equation:
     Q: Any  # as given, and 0 with sigma
     entries: Mapping[str, Any]  # each parameter's number or prior, as given
     parameters: Parameters
-    start_mean: Array | None  # None for the data's first row
+    start_mean: Array | Callable[..., Any] | None  # None for the data's first row
     start_cov: Any
     coordinates: Array | None
     period: float | None
     recipe: dict[str, Any]  # the plain keys that a resumed run must repeat
     compile: bool
+    state_names: list[str]  # or none
+    positive: Any  # as given
+    floor: Array | None = None  # (state, 1), once a problem has found which those are
 
     @property
     def stages(self) -> int:
@@ -81,6 +85,7 @@ class Equation:
 
     def rate(self, t: float, x: Array, a: Array) -> Array:
         assert self.drift is not None
+        x = x if self.floor is None else np.maximum(x, self.floor)
         return as_rows(self.drift(t, x, a), x.shape, "The model's drift")
 
     def mean_rate(self, t: float, x: Array, a: Array, dt: float) -> Array:
@@ -100,7 +105,7 @@ class Equation:
         return as_rows(value, shape, "The model's sigma")
 
 
-def parse_start(x0: Any) -> tuple[Array | None, Any]:
+def parse_start(x0: Any) -> tuple[Array | Callable[..., Any] | None, Any]:
     if x0 is None:
         raise InputError("model.x0 is missing: give the starting state, or its mean and cov.")
     covariance = 0.0
@@ -109,7 +114,48 @@ def parse_start(x0: Any) -> tuple[Array | None, Any]:
         x0, covariance = start.mean, start.cov
     if isinstance(x0, str) and x0 == "data":
         return None, covariance
+    if callable(x0):
+        return x0, covariance
     mean = np.atleast_1d(finite_array(x0, "model.x0"))
     if mean.ndim != 1 or not mean.size:
         raise InputError(f"model.x0 has shape {mean.shape}, but must list one number a state.")
     return mean, covariance
+
+
+def parse_names(given: Any) -> list[str]:
+    names = [] if given is None else [given] if isinstance(given, str) else given
+    if not (isinstance(names, list | tuple) and all(isinstance(n, str) and n for n in names)):
+        raise InputError(
+            f'model.states = {given!r:.60} is not a list of names, such as ["S", "I", "R"].'
+        )
+    if len(set(names)) < len(names):
+        twice = next(name for k, name in enumerate(names) if name in names[:k])
+        raise InputError(f"model.states has '{twice}' twice; give each state a name of its own.")
+    return list(names)
+
+
+def state_indices(given: Any, states: int, names: list[str], key: str) -> Array:
+    """From names, numbers or a range such as "0:10"; `key` is the setting that gave them."""
+    if isinstance(given, bool | None) and key == "model.positive":
+        return np.arange(states if given else 0)
+    if isinstance(given, str) and re.fullmatch(r"\d*:\d*(:[1-9]\d*)?", given):
+        start, stop, *stride = (int(part) if part else None for part in given.split(":"))
+        given = range(start or 0, states if stop is None else stop, *filter(None, stride))
+    given = [given] if isinstance(given, str) else given
+    if isinstance(given, list | tuple):
+        numbers = {name: k for k, name in enumerate(names)}
+        for name in (n for n in given if isinstance(n, str) and n not in numbers):
+            if not name.isdigit():
+                hint = suggest(name, names) if names else "Name the states in model.states."
+                raise InputError(f"{key} has '{name}', which is no state's name. {hint}")
+        given = [numbers.get(item, item) if isinstance(item, str) else item for item in given]
+    indices = np.atleast_1d(finite_array(given, key))
+    is_mask = np.asarray(given).dtype == bool
+    if is_mask or indices.ndim != 1 or (indices != indices.round()).any():
+        raise InputError(f'{key} must list state indices or names, or be a range like "0:10".')
+    if len(outside := indices[(indices < 0) | (indices >= states)]):
+        raise InputError(
+            f"{key} has the index {outside[0]:g}, but the model's {states} states are numbered 0 "
+            f"to {states - 1}."
+        )
+    return indices.astype(np.int64)

@@ -5,77 +5,104 @@ its component is *carried*, and a later row supplies the whole increment.
 """
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
 from .._arrays import Array
 from .._kernels.compile import helper, kernel
-from .._kernels.records import Flags, Matrix, Record, Vector, unset
-from .sensor import Sensor
+from .._kernels.records import Flags, Indices, Matrix, Record, Vector, unset
+from .feed import Feed
 
 
 class Readings(Record):
+    # As in `Feed`.
     times: Vector = unset()
     values: Matrix = unset()
+    errors: Matrix = unset()
+    series: Indices = unset()
+    firsts: Indices = unset()
+    lines: Matrix = unset()
+    inputs: Matrix = unset()
     dropped: Flags = unset()  # by the gate; a replay is given those of the online pass
     row: int = unset()  # the one in hand, or else the next
 
     is_path: bool
-    longest_step: float  # 0 for one step a row
+    longest_step: float  # 0 for one step a piece
     halvings: int = unset()  # of every step, to check that it is small enough
     limits: Vector  # the gate's, on the squared distance of 1, 2, ... components; or empty
     anchors: Vector  # each component's last value used
+    in_series: int = unset()
+    start_inputs: Vector  # at that series' first row
 
-    # The row in hand runs from `start` to `time` in `steps` of `dt`.
+    # The row in hand runs from `start` to `time`, in pieces that end where an input turns.
     start: float = unset()
     time: float
-    steps: int = unset()
-    dt: float = unset()
+    pieces: int = unset()
     reading: Vector  # NaN where there is none
+    error: Vector  # its own sd
     carried: Flags
     seen: int = unset()  # components with a reading
     carries: bool = unset()
 
-
-def make_readings(sensor: Sensor, size: int, time: float, longest_step: float | None) -> Readings:
-    limits = np.empty(0)
-    if sensor.gate is not None:
-        from scipy.special import chdtri
-
-        tail = math.erfc(sensor.gate / math.sqrt(2))
-        limits = chdtri(np.arange(1, size + 1), max(tail, 1e-300))
-    return Readings(
-        is_path=sensor.is_path,
-        longest_step=longest_step or 0.0,
-        limits=limits,
-        anchors=np.full(size, np.nan),
-        time=time,
-        reading=np.zeros(size),
-        carried=np.zeros(size, bool),
-    )
+    # The piece in hand runs from `since` in `steps` of `dt`.
+    since: float = unset()
+    steps: int = unset()
+    dt: float = unset()
+    line: Vector  # the inputs', which the user's functions read
 
 
-def feed(readings: Readings, times: Array, values: Array) -> None:
+def gate_limits(gate: float | None, size: int) -> Array:
+    if gate is None:
+        return np.empty(0)
+    from scipy.special import chdtri
+
+    return chdtri(np.arange(1, size + 1), max(math.erfc(gate / math.sqrt(2)), 1e-300))
+
+
+def feed(readings: Readings, rows: Feed) -> None:
     """Rows that follow any so far."""
-    readings.times, readings.values = np.ascontiguousarray(times, float), values
-    readings.dropped, readings.row = np.zeros(len(times), bool), 0
+    readings.times, readings.values = np.ascontiguousarray(rows.times, float), rows.values
+    readings.errors, readings.series = rows.errors, rows.series
+    readings.firsts, readings.lines, readings.inputs = rows.pieces
+    readings.dropped, readings.row = np.zeros(len(rows.times), bool), 0
 
 
 def seek(readings: Readings, row: int) -> None:
     """Stand where a pass would after the rows before this one."""
     readings.row, readings.time = row, readings.times[row - 1]
-    used = ~np.isnan(readings.values[:row]) & ~readings.dropped[:row, None]
+    readings.in_series = readings.series[row - 1] if len(readings.series) else 0
+    rows = slice(np.searchsorted(readings.series, readings.in_series), row)
+    used = ~np.isnan(readings.values[rows]) & ~readings.dropped[rows, None]
     latest = row - 1 - used[::-1].argmax(axis=0)
     found = readings.values[latest, np.arange(len(latest))]
     readings.anchors[:] = np.where(used.any(axis=0), found, np.nan)
 
 
 @helper
+def opens_series(readings: Readings) -> bool:
+    """Whether the next row is of another series, for which the filter must start afresh."""
+    return len(readings.series) > 0 and readings.series[readings.row] != readings.in_series
+
+
+def begin_series(readings: Readings) -> None:
+    readings.in_series, readings.time = readings.series[readings.row], readings.times[readings.row]
+    readings.anchors[:] = np.nan
+    if len(readings.inputs):
+        readings.start_inputs[:] = readings.inputs[readings.row]
+
+
+@helper
 def substeps(span: float, longest: float) -> int:
-    """Model steps across a row. The slack keeps rounded times from adding a step."""
+    """Model steps across a span. The slack keeps rounded times from adding a step."""
     if not (longest and span):
         return 1 if span else 0
     return max(1, math.ceil(span / longest - 1e-4))
+
+
+def all_substeps(spans: Array, longest: float | None) -> Array:
+    lengths, places = np.unique(spans, return_inverse=True)
+    return np.array([substeps(span, longest or 0.0) for span in lengths.tolist()], int)[places]
 
 
 @kernel
@@ -89,16 +116,50 @@ def _read(readings: Readings) -> None:
         carried[k] = is_path and math.isnan(value)
         seen += not math.isnan(reading[k])
         carries |= carried[k]
+    for k in range(readings.errors.shape[1]):
+        readings.error[k] = readings.errors[readings.row, k]
     readings.seen, readings.carries = seen, carries
 
 
 @kernel
 def open_row(readings: Readings) -> None:
-    readings.start, readings.time = readings.time, readings.times[readings.row]
-    span = readings.time - readings.start
-    readings.steps = substeps(span, readings.longest_step) << readings.halvings
-    readings.dt = span / max(readings.steps, 1)
+    row, firsts = readings.row, readings.firsts
+    readings.start, readings.time = readings.time, readings.times[row]
+    readings.pieces = (
+        firsts[row + 1] - firsts[row] if len(firsts) else readings.time > readings.start
+    )
+    readings.steps, readings.dt = 0, 0.0
     _read(readings)
+
+
+@kernel
+def open_piece(readings: Readings, piece: int) -> None:
+    since, until = readings.start, readings.time
+    if len(readings.firsts):
+        place = readings.firsts[readings.row] + piece
+        for k in range(len(readings.line)):
+            readings.line[k] = readings.lines[place, k]
+        since = readings.line[0]
+        until = readings.lines[place + 1, 0] if piece + 1 < readings.pieces else until
+    readings.since = since
+    readings.steps = substeps(until - since, readings.longest_step) << readings.halvings
+    readings.dt = (until - since) / readings.steps
+
+
+def steps_of_row(readings: Readings) -> Iterator[tuple[float, float]]:
+    """Each t and dt, with its inputs in hand, for filters outside the engine."""
+    for piece in range(readings.pieces):
+        open_piece(readings, piece)
+        since, dt = readings.since, readings.dt
+        yield from ((since + k * dt, dt) for k in range(readings.steps))
+
+
+@helper
+def hold_inputs(readings: Readings) -> None:
+    """The functions are to see the inputs of the row itself, which may just have jumped."""
+    size = readings.inputs.shape[1]
+    for k in range(size):
+        readings.line[1 + k], readings.line[1 + size + k] = readings.inputs[readings.row, k], 0.0
 
 
 @helper

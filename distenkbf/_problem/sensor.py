@@ -1,8 +1,7 @@
 """How the data depend on the state: the observation kind, H or h, and R."""
 
-import re
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,8 +9,10 @@ import numpy as np
 from .._arrays import Array, finite_array
 from .._errors import InputError
 from .covariance import dense
-from .functions import as_rows
+from .distributions import Distribution
+from .functions import UserFunction, as_rows, input_argument
 from .kinds import Kind
+from .model import state_indices
 
 
 @dataclass(frozen=True)
@@ -25,39 +26,56 @@ class Sensor:
     R: Any
     differences: bool
     gate: float | None
+    has_errors: bool = False  # the data's own error bars
+    distribution: Distribution | None = None
+    spread: Any = None
+    log_density: Callable[..., Any] | None = None
+    period: Any = None
 
     @property
     def is_path(self) -> bool:
         return self.kind.accumulates and not self.differences
 
 
-def _indices(observe: Any, states: int) -> Array:
-    if isinstance(observe, str) and re.fullmatch(r"\d*:\d*(:[1-9]\d*)?", observe):
-        start, stop, *stride = (int(part) if part else None for part in observe.split(":"))
-        observe = range(start or 0, states if stop is None else stop, *filter(None, stride))
-    indices = np.atleast_1d(finite_array(observe, "observations.observe"))
-    is_mask = np.asarray(observe).dtype == bool
-    if is_mask or indices.ndim != 1 or not indices.size or (indices != indices.round()).any():
-        raise InputError('observations.observe must list state indices, or be a range like "0:10".')
-    if indices.min() < 0 or indices.max() >= states:
-        worst = indices.min() if indices.min() < 0 else indices.max()
+def matched_by_name(sensor: Sensor, names: list[str], columns: list[str]) -> Sensor:
+    """With `observe` as numbers. Columns that are all named after states read those states."""
+    observe, are_states = sensor.observe, bool(columns) and set(columns) <= set(names)
+    if observe is None and sensor.H is None and sensor.h is None and are_states:
+        observe = columns
+    if observe is None or not names:
+        return sensor
+    indices = state_indices(observe, len(names), names, "observations.observe")
+    read = [names[k] for k in indices]
+    if read != columns and sorted(read) == sorted(columns):
         raise InputError(
-            f"observations.observe has the index {worst:g}, but the model's {states} states are "
-            f"numbered 0 to {states - 1}."
+            f"observations.observe lists {', '.join(read[:6])}, but the data's columns are "
+            f"{', '.join(columns[:6])}. Put them in the same order, or leave observe out."
         )
-    return indices.astype(int)
+    return replace(sensor, observe=indices)
+
+
+def periods(sensor: Sensor, size: int) -> Array:
+    """For each component, with 0 for none; empty if there is no angle."""
+    given = finite_array(0 if sensor.period is None else sensor.period, "observations.period")
+    if given.shape not in ((), (size,)) or (given < 0).any():
+        raise InputError(
+            f"observations.period = {sensor.period!r:.60} is not valid. Give one length, such as "
+            f"360, or one for each of the {size} observed components, with 0 for no angle."
+        )
+    return given * np.ones(size) if given.any() else np.empty(0)
 
 
 class Operator:
     """A selection of distinct states, a matrix, or a function; exactly one is set."""
 
-    def __init__(self, sensor: Sensor, states: int) -> None:
-        self.states, self.function = states, sensor.h
+    def __init__(self, sensor: Sensor, states: int, h: UserFunction | None = None) -> None:
+        self.states, self.function = states, h
         self.selection: Array | None = None
         self.matrix: Array | None = None
         self.size = 0
         if sensor.H is not None:
-            matrix = np.atleast_2d(finite_array(sensor.H, "observations.H"))
+            given = sensor.H.toarray() if hasattr(sensor.H, "toarray") else sensor.H
+            matrix = np.atleast_2d(finite_array(given, "observations.H"))
             if matrix.ndim != 2 or matrix.shape[1] != states or not len(matrix):
                 raise InputError(
                     f"observations.H has shape {matrix.shape}, but needs one row an observed "
@@ -68,7 +86,18 @@ class Operator:
             if np.count_nonzero(matrix) == len(matrix) and (matrix.max(axis=1) == 1).all():
                 self._select(picks)
         elif sensor.h is None:
-            self._select(_indices(":" if sensor.observe is None else sensor.observe, states))
+            observe = ":" if sensor.observe is None else sensor.observe
+            self._select(state_indices(observe, states, [], "observations.observe"))
+            if not self.size:
+                raise InputError("observations.observe is empty; list the states that are read.")
+
+    def read_nothing(self, size: int) -> None:
+        """A log_density needs no prediction, only a place for each component."""
+        self.selection, self.matrix, self.size = None, np.zeros((size, self.states)), size
+
+    @property
+    def reads_nothing(self) -> bool:
+        return self.matrix is not None and not self.matrix.any()
 
     def _select(self, indices: Array) -> None:
         self.size = len(indices)
@@ -101,3 +130,26 @@ class Operator:
         """C = H Q Hᵀ + R"""
         seen = self.seen(Q)
         return seen + R if seen.ndim == R.ndim else dense(seen) + dense(R)
+
+
+def on_leading_states(sensor: Sensor, operator: Operator, states: int) -> Sensor:
+    """For a truth with more states than the operator's, whose first ones are those."""
+    size = operator.states
+    if states < size:
+        raise InputError(f"truth.model has {states} states, but needs at least the model's {size}.")
+
+    def narrowed(function: Any) -> Any:
+        if not callable(function):
+            return function
+        if input_argument(function, 3):
+            return lambda t, x, a, u=None: function(
+                t, x[:size], a, **({} if u is None else {"u": u})
+            )
+        return lambda t, x, a: function(t, x[:size], a)
+
+    sensor = replace(sensor, h=narrowed(sensor.h), spread=narrowed(sensor.spread))
+    if operator.matrix is not None:
+        return replace(
+            sensor, H=np.pad(operator.matrix, [(0, 0), (0, states - size)]), observe=None
+        )
+    return replace(sensor, H=None, observe=operator.selection)

@@ -111,7 +111,10 @@ def summarise(contents: Contents) -> dict[str, Any]:
             "dropped_times": dropped[:_LISTED_TIMES],
         },
         "health": assess(
-            arrays, KINDS[settings["observations"]["kind"]], settings["filter"].get("members")
+            arrays,
+            KINDS[settings["observations"]["kind"]],
+            settings["filter"].get("members"),
+            settings["observations"].get("distribution"),
         ),
         "warnings": attributes["warnings"].splitlines(),
         "notes": attributes["notes"].splitlines(),
@@ -124,6 +127,10 @@ def summarise(contents: Contents) -> dict[str, Any]:
         summary["final_state"] = {
             kind: arrays[f"state_{kind}"][reached - 1].tolist() for kind in ("mean", "std")
         }
+    if arrays["state"].dtype.kind == "U" and len(arrays["state"]) <= 8:
+        summary["states"] = arrays["state"].tolist()
+    if "series" in arrays and reached:
+        summary["last_series"] = arrays["series"][reached - 1].item()
     if is_finished and "refine_ess" in arrays:
         summary["log_evidence"] = _number(arrays["refine_log_evidence"])
         if "final_state" in summary:

@@ -24,7 +24,11 @@ _OF_A_STATE = {
     "forecast_std": "forecast_std",
     "truth": "truth_state",
 }
-_OF_A_READING = {"observed": "observation", "fitted": "fitted_reading"}
+_OF_A_READING = {
+    "observed": "observation",
+    "error": "observation_error",
+    "fitted": "fitted_reading",
+}
 _OF_A_PARAMETER = {"online_mean": "parameter_mean", "online_std": "parameter_std"}
 
 
@@ -80,6 +84,10 @@ def write_table(contents: Contents, path: Path) -> int:
     keys = {"time": list(map(_cell, times.tolist()))}
     if (dates := as_dates(times, contents.attributes["time_unit"])) is not None:
         keys = {"date": _date_cells(dates)} | keys
+    if "series" in arrays:
+        names = [axis.replace("time", "series") for axis in counts]
+        found = [arrays[name][:count] for name, count in zip(names, counts.values(), strict=True)]
+        keys = {"series": np.concatenate(found).astype(str).tolist()} | keys
     columns, labels = _columns(contents), zip(*keys.values(), strict=True)
     height = max(1, BLOCK_VALUES // len(columns))
     with replacing(Comm(), path) as beside, open(beside, "w", newline="", encoding="utf-8") as file:

@@ -86,8 +86,13 @@ def summary_text(summary: dict[str, Any]) -> str:
             )
     for label, key in (("State", "final_state"), ("Forecast", "forecast")):
         if state := summary.get(key):
-            values = ", ".join(map(plus_minus, state["mean"], state["std"]))
-            lines.append(f"{label} at t = {state.get('time', summary['time']):g}: {values}")
+            values = list(map(plus_minus, state["mean"], state["std"]))
+            if names := summary.get("states"):
+                values = [f"{name} = {value}" for name, value in zip(names, values, strict=True)]
+            label += f" of series {summary['last_series']}" if "last_series" in summary else ""
+            lines.append(
+                f"{label} at t = {state.get('time', summary['time']):g}: {', '.join(values)}"
+            )
     lines.append(f"Log evidence: {_evidence(summary)} ({summary['method']})")
     if refinement := summary.get("refinement"):
         outcome = "converged" if refinement["converged"] else "NOT converged"

@@ -40,7 +40,9 @@ def filter_datasets(filter: Filter) -> dict[str, Array]:
     )
 
 
-def fitted_readings(contents: Contents, problem: Problem, method: Recipe) -> dict[str, Array]:
+def fitted_readings(
+    contents: Contents, problem: Problem, method: Recipe, rows: Array
+) -> dict[str, Array]:
     """H x or h(x) along the fitted path, since a result cannot hold the function itself."""
     arrays = contents.arrays
     if "fitted_reading" not in arrays:
@@ -52,6 +54,8 @@ def fitted_readings(contents: Contents, problem: Problem, method: Recipe) -> dic
     a, estimated = problem.parameters.fixed[:, None].copy(), problem.parameters.estimated_rows
     for row, time in enumerate(arrays["time"].tolist()):
         drifts = method.random_walk
+        if problem.forcing.size:
+            problem.forcing.hold(problem.feed.pieces.at_rows[rows[row]])
         a[estimated, 0] = arrays["parameter_mean"][row] if drifts else arrays["posterior_mean"]
         # A mean can lie where no member did, and a finished run must not fail for a picture.
         with np.errstate(all="ignore"), contextlib.suppress(Exception):
@@ -68,15 +72,18 @@ def filter_doubts(contents: Contents, filter: Filter, method: Recipe) -> list[st
 
 
 def closing_doubts(contents: Contents, problem: Problem, method: Recipe) -> list[str]:
-    found = doubts.gate_doubts(contents.arrays["row_dropped"]) if problem.sensor.gate else []
+    found = doubts.gate_doubts(contents) if problem.sensor.gate else []
     if np.isnan(contents.arrays.get("forecast_mean", 0)).any():
         found.append(
             "The forecast diverged, at least for some of the posterior, so it is empty. Shorten "
             "output.forecast."
         )
+    distribution = problem.given[1].distribution
     return found + [
         MISFIT + advice
-        for advice in assess(contents.arrays, problem.kind, method.members)["advice"]
+        for advice in assess(
+            contents.arrays, problem.kind, method.members, distribution and distribution.name
+        )["advice"]
     ]
 
 

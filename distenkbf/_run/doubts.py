@@ -45,15 +45,16 @@ def online_doubts(contents: Contents, problem: Problem, is_static: bool, method:
             'method = "hybrid" can tell which.'
         )
     spread, level = arrays["state_std"][-1], abs(arrays["state_mean"][-1])
-    if not problem.state_is_the_data and (spread <= 1e-14 * level).all():
+    is_meant = problem.state_is_the_data or problem.reads_exactly
+    if not is_meant and (spread <= 1e-14 * level).all():
         found.append(
             "The state has no spread, so the data cannot correct it. Give x0 a cov, or raise Q."
         )
     return found
 
 
-def gate_doubts(row_dropped: np.ndarray) -> list[str]:
-    dropped, rows = int(row_dropped.sum()), len(row_dropped)
+def gate_doubts(contents: Contents) -> list[str]:
+    dropped, rows = int(contents.arrays["row_dropped"].sum()), contents.attributes["rows"]
     if dropped <= max(3, 0.1 * rows):
         return []
     return [

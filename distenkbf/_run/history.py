@@ -1,5 +1,7 @@
 """Which datasets a result has, and recording a filter's rows and snapshots into them."""
 
+import re
+from collections import deque
 from collections.abc import Callable
 from typing import Any
 
@@ -10,7 +12,8 @@ from .._ensemble.filter import Filter, Rows
 from .._inference.forecasting import Horizon
 from .._parallel.comm import Comm
 from .._parallel.layout import Share
-from .._problem.data import Data, kept_rows
+from .._problem.data import Data, Series, kept_rows
+from .._problem.problem import Problem
 from .._storage.results import Contents, FileStore, MemoryStore
 
 _HISTORY_AXES = {
@@ -48,6 +51,16 @@ class Schedule:
         ).astype(int)
 
 
+def state_axis(problem: Problem) -> Array:
+    return np.array(problem.state_names) if problem.state_names else np.arange(problem.states)
+
+
+def _labels(series: Series) -> Array:
+    """As whole numbers, if they all are."""
+    are_numbers = all(re.fullmatch(r"0|-?[1-9]\d{0,17}", label) for label in series.labels)
+    return np.array(series.labels, dtype=str).astype(np.int64 if are_numbers else str)
+
+
 def plan_contents(filter: Filter, data: Data, schedule: Schedule, is_refined: bool) -> Contents:
     problem, contents = filter.problem, Contents()
 
@@ -61,16 +74,21 @@ def plan_contents(filter: Filter, data: Data, schedule: Schedule, is_refined: bo
 
     times = data.times[schedule.kept]
     add_axis("time", times)
-    add_axis("state", problem.states)
+    add_axis("state", state_axis(problem))
+    if data.series:
+        labels = _labels(data.series)
+        add("series", "time", values=labels[problem.feed.series[schedule.kept]])
     add_axis("parameter", np.array(problem.parameters.names, dtype=str))
     add_axis("observed", np.array(data.names, dtype=str))
     add_axis("sample", filter.sample_size)
     for name in dict.fromkeys([*_HISTORY_AXES, *filter.estimate()]):
         add(name, *_HISTORY_AXES.get(name, ("time",)))
     add("observation", "time", "observed", values=data.values[schedule.kept])
+    if data.errors is not None:
+        add("observation_error", "time", "observed", values=data.errors[schedule.kept])
     if problem.operator.selection is not None:
         add("observed_state", "observed", values=problem.operator.selection.astype(float))
-    elif not problem.kind.sees_model_noise:
+    elif not (problem.kind.sees_model_noise or problem.operator.reads_nothing):
         add("fitted_reading", "time", "observed")
     for name in ("innovation_count", "innovation_size", "innovation_autocorrelation"):
         add(name, "observed")
@@ -90,6 +108,8 @@ def plan_contents(filter: Filter, data: Data, schedule: Schedule, is_refined: bo
         add(name, "time", "state")
     if schedule.horizon:
         add_axis("forecast_time", schedule.horizon.times)
+        if data.series:
+            add("forecast_series", "forecast_time", values=labels.repeat(schedule.horizon.length))
         add("forecast_mean", "forecast_time", "state")
         add("forecast_std", "forecast_time", "state")
     if filter.layout and len(schedule.snapshots):
@@ -106,9 +126,8 @@ def plan_contents(filter: Filter, data: Data, schedule: Schedule, is_refined: bo
     if (truth := data.truth) is not None:
         states = np.full((len(times), problem.states), np.nan)
         size = min(problem.states, truth.states.shape[1])
-        states[np.isin(times, truth.times), :size] = truth.states[
-            np.isin(truth.times, times), :size
-        ]
+        rows = schedule.kept if data.source_rows is None else data.source_rows[schedule.kept]
+        states[np.isin(rows, truth.rows), :size] = truth.states[np.isin(truth.rows, rows), :size]
         add("truth_state", "time", "state", values=states)
         add(
             "truth_parameter",
@@ -169,7 +188,7 @@ class ThinHistory:
 
 
 class Recorder:
-    """Stores the `columns` of the history from a given row on, and takes the snapshots."""
+    """Stores the `columns` of the history from a given row on, and what falls due on the way."""
 
     def __init__(
         self,
@@ -182,28 +201,37 @@ class Recorder:
         self._comm, self._store, self._schedule = comm, store, schedule
         self._columns = columns
         self._written = int(np.searchsorted(schedule.kept, row))
-        self._snapshot = int(np.searchsorted(schedule.snapshots, row))
         self._waiting: list[Rows] = []
+        # The last series is forecast after the pass.
+        self._series_ends = (
+            schedule.horizon.last_rows[:-1] if schedule.horizon else np.empty(0, int)
+        )
+        due = np.union1d(schedule.snapshots, self._series_ends)
+        self._due = deque(due[due >= row].tolist())
 
     def advance(self, filter: Filter, stop: int) -> None:
-        snapshots, every = self._schedule.snapshots, self._schedule.every
-        while self._snapshot < len(snapshots) and (due := snapshots[self._snapshot]) < stop:
-            self._waiting += filter.advance(int(due) + 1, every)
-            self._take_snapshot(filter)
-        self._waiting += filter.advance(stop, every)
+        schedule = self._schedule
+        while self._due and self._due[0] < stop:
+            row = self._due.popleft()
+            self._waiting += filter.advance(row + 1, schedule.every)
+            if row in schedule.snapshots:
+                self._take_snapshot(filter, int(np.searchsorted(schedule.snapshots, row)))
+            if schedule.horizon and row in self._series_ends:
+                first = filter.readings.in_series * schedule.horizon.length
+                self._store.write(schedule.horizon.forecast_aside(filter), first)
+        self._waiting += filter.advance(stop, schedule.every)
         if sum(rows["state_mean"].size for rows in self._waiting) > 4 * BLOCK_VALUES:
             self.flush()
 
-    def _take_snapshot(self, filter: Filter) -> None:
+    def _take_snapshot(self, filter: Filter, number: int) -> None:
         share = owned_share(self._comm, filter)
         if filter.layout and filter.layout.members != filter.snapshot_members:
             share = share._replace(members=slice(0, filter.snapshot_members))
         names = "ensemble_state", "ensemble_parameter"
         for name, local in zip(names, filter.snapshot(), strict=True):
             if local.shape[1]:
-                self._store.write_share(name, self._snapshot, local, share)
-        self._store.write({"ensemble_weight": filter.group_weights()[None]}, self._snapshot)
-        self._snapshot += 1
+                self._store.write_share(name, number, local, share)
+        self._store.write({"ensemble_weight": filter.group_weights()[None]}, number)
 
     def flush(self) -> None:
         if waiting := self._waiting:

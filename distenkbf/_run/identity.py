@@ -63,7 +63,7 @@ def _signature(array: Any) -> dict[str, list[float]]:
 
 
 def fingerprint(problem: Problem, resolved: Mapping[str, Any], model_files: list[Path]) -> str:
-    model, sensor, operator, data = problem.model, problem.sensor, problem.operator, problem.data
+    (model, sensor), operator, data = problem.given, problem.operator, problem.data
     assert data is not None
     found: dict[str, Any] = {
         "seed": resolved["seed"],
@@ -93,15 +93,29 @@ def fingerprint(problem: Problem, resolved: Mapping[str, Any], model_files: list
         arrays["observations.H"] = (
             operator.matrix if operator.selection is None else operator.selection
         )
+    found["observations.distribution"] = sensor.distribution and sensor.distribution.name
+    found["model.states"] = _digest(" ".join(model.state_names).encode())
+    rows = problem.feed
+    arrays |= {
+        "model.positive": problem.positive,
+        "observations.period": problem.periods,
+        "observations.spread": problem.likelihood.constant_spread,
+        "observations.errors": rows.errors,
+        "observations.series": rows.series,
+        "observations.inputs": np.append(rows.pieces.lines, rows.pieces.at_rows),
+    }
     found |= {name: _signature(array) for name, array in arrays.items()}
     functions = {
         "model.drift": model.drift,
         "model.step": model.step,
         "model.sigma": model.sigma,
         "observations.h": sensor.h,
+        "observations.spread": sensor.spread,
+        "observations.log_density": sensor.log_density,
+        "model.x0": model.start_mean,
     }
     found |= {
-        f"the code of {name}": _function_code(f) for name, f in functions.items() if f is not None
+        f"the code of {name}": _function_code(f) for name, f in functions.items() if callable(f)
     }
     found["the model's file"] = [
         _code(path.read_text(errors="replace").lstrip("\ufeff")) for path in model_files

@@ -3,8 +3,6 @@
 import math
 import uuid
 
-import numpy as np
-
 from .._ensemble.filter import State
 from .._errors import InputError, RunError
 from .._inference.factory import expected_work, require_memory, require_refinable
@@ -16,7 +14,9 @@ from .._inference.steps import Ladder, plan_ladder
 from .._inference.tasks import Conclusion, Script
 from .._parallel.comm import Comm
 from .._problem.data import default_every
-from .._problem.problem import Problem
+from .._problem.feed import Feed
+from .._problem.probing import positivity_advice
+from .._problem.problem import problem_of
 from .._problem.settings import HybridSettings
 from .._storage import checkpoints, slabs
 from .._storage.results import Contents, FileStore, MemoryStore, create_file, read_everywhere
@@ -26,7 +26,7 @@ from .history import Schedule, add_missing, plan_contents
 from .journal import Journal
 from .output import Destination
 from .pace import Pace
-from .passes import Passes, filter_at, first_dt
+from .passes import Passes, filter_at
 from .progress import Progress
 from .record import Request, attributes, headline, resolved_settings, stepping_attributes
 from .sweep import Sweeper
@@ -49,28 +49,27 @@ class Run:
         self._comm, self._request, self._destination = comm, request, destination
         self._progress, self._deadline = Progress(shows_progress and comm.is_root), deadline
         data, method = request.data, request.method
-        dt = first_dt(data, method.dt)
-        self._problem = problem = Problem(
-            request.model, request.sensor, data, float(data.times[0]), dt
-        )
+        self._problem = problem = problem_of(request.model, request.sensor, data, method.dt)
         require_refinable(problem, method)
         self._stored = None
         if destination and destination.continues:
             self._stored = read_everywhere(comm, destination.path)
         # A run keeps the step that it began with, though an earlier release chose none.
         may_choose = self._stored is None or "step" in self._stored.attributes
-        output, spans = request.output, np.diff(data.times)
-        horizon = Horizon(data.times, output.forecast, method) if output.forecast else None
+        output, spans = request.output, problem.feed.spans
+        horizon = Horizon(problem, output.forecast, method) if output.forecast else None
         if horizon and not len(spans):
             spans = horizon.spans
         self._ladder = plan_ladder(problem, method, spans, may_choose)
         self._ladder = self._ladder.starting_at(comm.broadcast(self._ladder.first))
         first = self._ladder.first
-        problem.compile_for(*expected_work(method.changing(dt=first.dt), data))
+        problem.compile_for(*expected_work(method.changing(dt=first.dt), problem.feed))
+        self._rows = problem.feed
         if method.window > 1:
             data = data.subsampled(method.window, request.sensor.differences)
-        filter = filter_at(problem, method, comm, request.seed, data, first)
-        self._data, self._ready = data, {first: filter}
+            self._rows = Feed(data.times, data.values)
+        filter = filter_at(problem, method, comm, request.seed, self._rows, first)
+        self._ready = {first: filter}
         rows = len(data.times)
         every = output.every or default_every(rows, problem.states + problem.observed)
         smooths, groups = output.smooth, method.as_hybrid.groups
@@ -111,15 +110,17 @@ class Run:
         try:
             journal = Journal(comm, lambda: self._script(self._ladder))
             passes = Passes(
-                comm, request, self._problem, self._data, self._schedule, store, sweeper, journal,
+                comm, request, self._problem, self._rows, self._schedule, store, sweeper, journal,
                 self._ready,
             )  # fmt: skip
             if state is not None:
                 passes.resume(state)
             while not isinstance(task := journal.task, Conclusion):
                 journal.answer(passes.perform(task))
-        except RunError:
+        except RunError as error:
             store.mark_failed()
+            if "finite" in str(error) and (advice := positivity_advice(self._problem)):
+                raise RunError(f"{str(error).partition('. ')[0]}. {advice}") from None
             raise
         finally:
             self._progress.end()
@@ -176,7 +177,9 @@ class Run:
             add_note(store, note)
         store.write(conclusion.datasets)
         contents = store.contents()
-        if fitted := fitted_readings(contents, self._problem, self._request.method):
+        if fitted := fitted_readings(
+            contents, self._problem, self._request.method, self._schedule.kept
+        ):
             store.write(fitted)
             contents.arrays |= fitted
         found = conclusion.doubts + closing_doubts(contents, self._problem, self._request.method)

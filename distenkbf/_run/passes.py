@@ -1,7 +1,6 @@
 """Doing a script's tasks: each is one or more filters swept over the data."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 from typing import TypeVar
 
@@ -34,7 +33,7 @@ from .._inference.tasks import (
 )
 from .._mixture.hybrid import Hybrid
 from .._parallel.comm import Comm
-from .._problem.data import Data
+from .._problem.feed import Feed
 from .._problem.problem import Problem
 from .._problem.readings import feed, substeps
 from .._problem.settings import Recipe
@@ -51,26 +50,21 @@ _ONLINE_NAMES = {"state_mean": "online_state_mean", "state_std": "online_state_s
 _LAST_NAMES = ("state_mean", "state_std", "innovation")
 
 
-def first_dt(data: Data, longest: float | None) -> float:
-    """The model step across the first row, which stands for a typical one."""
-    span = float(data.times[1] - data.times[0]) if len(data.times) > 1 else 1.0
-    return span / substeps(span, longest or 0.0)
-
-
 def filter_at(
-    problem: Problem, method: Recipe, comm: Comm, seed: int, data: Data, step: Step
+    problem: Problem, method: Recipe, comm: Comm, seed: int, rows: Feed, step: Step
 ) -> Filter:
-    """The method's own filter, with the data's rows to take."""
+    """The method's own filter, with these rows to take."""
+    span = float(rows.spans[0]) if len(rows.spans) else 1.0
     filter = make_filter(
         problem.with_integrator(step.integrator),
         method.changing(dt=step.dt),
         comm,
         seed,
-        float(data.times[0]),
-        first_dt(data, step.dt),
+        float(rows.times[0]),
+        span / substeps(span, step.dt or 0.0),
     )
     filter.readings.halvings = step.halvings
-    feed(filter.readings, data.times, data.values)
+    feed(filter.readings, rows)
     return filter
 
 
@@ -82,14 +76,14 @@ class Passes:
         comm: Comm,
         request: Request,
         problem: Problem,
-        data: Data,
+        rows: Feed,
         schedule: Schedule,
         store: MemoryStore | FileStore,
         sweeper: Sweeper,
         journal: Journal,
         ready: dict[Step, Filter],
     ) -> None:
-        self._comm, self._request, self._problem, self._data = comm, request, problem, data
+        self._comm, self._request, self._problem, self._rows = comm, request, problem, rows
         self._schedule, self._store, self._sweeper, self._journal = (
             schedule,
             store,
@@ -97,14 +91,16 @@ class Passes:
             journal,
         )
         self._ready, self._layouts = ready, Layouts(comm)
-        self._dropped = np.zeros(len(data.times), bool)
+        self._dropped = np.zeros(len(rows.times), bool)
         self._paused: State | None = None
 
     def resume(self, state: State) -> None:
         """Stand where a checkpoint was written."""
-        # Format 1 has no journal, and lists the rows dropped so far under another name.
-        dropped = np.append(state["dropped"], state.get("gate.dropped", []))
-        self._dropped[:] = np.isin(self._data.times, dropped)
+        # Earlier releases list the rows dropped so far by their times. Format 1 has no journal.
+        dropped = np.append(state.get("dropped", []), state.get("gate.dropped", []))
+        self._dropped[:] = np.isin(self._rows.times, dropped)
+        if "dropped_rows" in state:
+            self._dropped[:] = np.isin(np.arange(len(self._dropped)), state["dropped_rows"])
         if "journal" in state:
             task = self._journal.restore(state["journal"]) and self._journal.task
             is_due = isinstance(task, Task) and is_same(signature(task), state["task"])
@@ -137,7 +133,7 @@ class Passes:
 
     def _context(self, task: Task, **extra: Array) -> dict[str, Array]:
         known = {"journal": self._journal.save(), "task": signature(task)}
-        return known | {"dropped": self._data.times[self._dropped]} | extra
+        return known | {"dropped_rows": np.flatnonzero(self._dropped)} | extra
 
     def _recorded(
         self,
@@ -165,11 +161,11 @@ class Passes:
         filter = self._ready.pop(task.step, None)
         self._ready.clear()
         filter = filter or filter_at(
-            problem, method, self._comm, request.seed, self._data, task.step
+            problem, method, self._comm, request.seed, self._rows, task.step
         )
         if task.start is not None:
             assert isinstance(filter, Hybrid)
-            filter.set_parameters(problem.parameters.unbounded(task.start))
+            filter.start_from(problem.parameters.unbounded(task.start))
         if not paused:
             # Replays have judged the parameters without the rows that the gate first dropped.
             self._dropped &= method.refines and self._journal.has_answers
@@ -197,13 +193,10 @@ class Passes:
         self._forecast(filter)
         return answer | {"log_evidence": evidence, "doubts": doubts}
 
-    def _first_rows(self, rows: int) -> Data:
-        return replace(self._data, times=self._data.times[:rows], values=self._data.values[:rows])
-
     def _trial(self, task: Trial, paused: State | None) -> Answer:
         filter: Filter
         if task.scores is None:
-            method, data = self._request.method, self._first_rows(task.rows)
+            method, data = self._request.method, self._rows[: task.rows]
             method = method.changing(members=task.members) if task.members else method
             filter = filter_at(self._problem, method, self._comm, task.seed, data, task.step)
         else:
@@ -240,7 +233,7 @@ class Passes:
         lagged: int = 0,
         gates: bool = False,
     ) -> R:
-        data = self._first_rows(rows)
+        data = self._rows[:rows]
         problem = self._problem.with_integrator(fidelity.step.integrator)
         layout = self._layouts.of(
             problem, fidelity, 1 if scores is None else scores.shape[1], lagged
@@ -256,7 +249,7 @@ class Passes:
                 float(data.times[0]),
                 scores,
             )
-        feed(replay.readings, data.times, data.values)
+        feed(replay.readings, data)
         replay.readings.halvings = fidelity.step.halvings
         if not gates:  # Likelihoods can be compared only on the same data.
             replay.readings.limits, replay.readings.dropped = np.empty(0), self._dropped
@@ -281,7 +274,7 @@ class Passes:
         return {"values": values}
 
     def _last(self, task: Last, paused: State | None) -> Answer:
-        filter = self._replay(PosteriorPass, task.fidelity, task.scores, len(self._data.times))
+        filter = self._replay(PosteriorPass, task.fidelity, task.scores, len(self._rows.times))
         if not paused:
 
             def make_room(contents: Contents) -> None:
@@ -305,7 +298,8 @@ class Passes:
 
     def _forecast(self, filter: Filter) -> None:
         if horizon := self._schedule.horizon:
-            self._store.write(horizon.forecast(filter))
+            first = filter.readings.in_series * horizon.length
+            self._store.write(horizon.forecast(filter), first)
 
     def _smooth(self, task: Smooth, paused: State | None) -> Answer:
         problem, kept, scores = self._problem, self._schedule.kept, task.scores
@@ -324,7 +318,7 @@ class Passes:
             count = int(paused["count"]) if paused else usual
             some = None if scores is None else scores[:, done : done + count]
             filter = self._replay(
-                partial(Smoothing, kept=kept), task.fidelity, some, len(self._data.times), lagged
+                partial(Smoothing, kept=kept), task.fidelity, some, len(self._rows.times), lagged
             )
             if paused:
                 self._sweeper.restore(filter, paused)
@@ -333,10 +327,12 @@ class Passes:
             pooled, done, paused = merged(pooled, filter.pooled()), done + count, None
             del filter
         if not pooled[0, 0, 0]:
-            raise divergence(self._data.times[-1], "Every group's state")
+            raise divergence(self._rows.times[-1], "Every group's state")
         if (window := window_of(problem, task.fidelity, joint)) < len(kept):
             note = f"To bound memory, the smoother looks {window // 2} to {window} kept rows ahead."
             add_note(self._store, note)
+        # The recursion is linear, and knows of no bound.
+        pooled[:, 1, problem.positive] = np.maximum(pooled[:, 1, problem.positive], 0)
         self._store.write(
             {"smoothed_mean": pooled[:, 1], "smoothed_std": np.sqrt(pooled[:, 2] / pooled[:, 0])}
         )

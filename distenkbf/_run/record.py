@@ -49,6 +49,7 @@ def resolved_settings(request: Request, chosen: dict[str, Any], every: int) -> d
     described = {
         "model": model.recipe
         | {"drift": model.drift, "step": model.step, "sigma": model.sigma, "Q": model.Q}
+        | {"states": model.state_names or None, "positive": model.positive}
         | {
             "x0": {
                 "mean": "data" if model.start_mean is None else model.start_mean,
@@ -63,6 +64,10 @@ def resolved_settings(request: Request, chosen: dict[str, Any], every: int) -> d
             "h": sensor.h,
             "R": sensor.R,
             "gate": sensor.gate,
+            "distribution": sensor.distribution and sensor.distribution.name,
+            "spread": sensor.spread,
+            "log_density": sensor.log_density,
+            "period": sensor.period,
         },
     }
     tables = {"seed": request.seed, **(request.source or described)}
@@ -89,9 +94,14 @@ def attributes(
 ) -> dict[str, Any]:
     data = request.data
     method, notes = request.method, list(data.notes)
+    if data.inputs and (count := np.isnan(data.inputs.values).sum()):
+        how = "held from the one before" if data.inputs.holds else "interpolated"
+        notes.append(f"{count} missing values of the inputs are {how}.")
     if method.ignored:
         notes.append(f"{method.name} does not use filter.{', filter.'.join(method.ignored)}.")
-    gaps = np.isnan(data.values[1:] if request.sensor.differences else data.values)
+    gaps = np.isnan(
+        np.delete(data.values, data.starts, 0) if request.sensor.differences else data.values
+    )
     return {
         "format_version": FORMAT_VERSION,
         "status": "running",
@@ -111,17 +121,22 @@ def attributes(
 
 def stepping_attributes(attributes: dict[str, Any], problem: Problem, step: Step) -> dict[str, str]:
     """Those that say which step was used."""
-    assert problem.data is not None
     tables, has_drift = tomllib.loads(attributes["run_file"]), problem.model.drift is not None
     text = "one step a row"
-    if len(spans := np.diff(problem.data.times)) and tables["filter"]["method"] != "multiscale":
+    if len(spans := problem.feed.spans) and tables["filter"]["method"] != "multiscale":
         if step.dt or has_drift:
             tables["filter"]["dt"] = step.dt or float(spans.max())
         if (most := substeps(spans.max(), step.dt or 0.0)) > 1:
             text = f"dt = {step.dt:.6g}, up to {most} steps a row"
+        if len(spans) > np.count_nonzero(problem.feed.row_spans):
+            text = text.replace("a row", "from each turn of an input or row to the next")
     if has_drift:
         tables["model"]["integrator"], text = step.integrator, f"{step.integrator}, {text}"
     return {"run_file": tomli_w.dumps(tables), "step": text}
+
+
+def _listed(names: list[str], most: int = 12) -> str:
+    return ", ".join(names[:most]) + ", ..." * (len(names) > most)
 
 
 def headline(
@@ -137,21 +152,27 @@ def headline(
         )
 
     data, parameters = request.data, request.model.parameters
-    names = ", ".join(data.names[:4]) + ", ..." * (len(data.names) > 4)
-    span = f"t = {data.times[0]:g} to {data.times[-1]:g} {data.time_unit}".rstrip()
+    span = f"t = {data.times.min():g} to {data.times.max():g} {data.time_unit}".rstrip()
+    span += f", in {len(data.starts)} series" * (data.series is not None)
+    inputs, states = data.inputs, request.model.state_names
     entries = [
         name
         + " (fixed)" * (rows.start not in parameters.estimated_rows)
         + f" × {rows.stop - rows.start}" * (rows.stop - rows.start != 1)
         for name, rows in parameters.rows_of.items()
     ]
+    told = [f"States: x = [{_listed(states)}]"] * bool(states)
+    if inputs:
+        between = "held" if inputs.holds else "linear"
+        told.append(f"Inputs: u = [{_listed(inputs.names)}], {between} between their times")
     lines = [
         f"distenkbf {__version__} on {comm.size} rank{'s' * (comm.size > 1)}, seed {request.seed}",
         f"Data: {len(data.times)} {'simulated ' * (data.truth is not None)}rows of "
-        f"{request.sensor.kind.name} observations ({names}), {span}",
+        f"{request.sensor.kind.name} observations ({_listed(data.names, 4)}), {span}",
         f"Model: {ladder.problem.with_integrator(ladder.first.integrator).functions.describe()}",
         f"Step: {attributes.get('step', 'as when this run began')}"
         + ", or finer if a check calls for that" * ladder.chooses,
+        *told,
         f"Parameters: a = [{', '.join(entries)}]",
         textwrap.fill(f"Filter: {listed(resolved['filter'])}", 100, subsequent_indent="  "),
         f"Output: {listed(resolved['output'])}",

@@ -71,7 +71,9 @@ def load_on(
     truth = run_file.truth and references.resolve(run_file.truth, "truth")
     if truth and "model" in truth:
         truth["model"] = _model(truth["model"], None, "truth.model")
-    if file is not None and with_data:
+    if file is not None and (
+        with_data or (truth and "duration" not in truth) or settings.get("inputs")
+    ):
         unread = observations
         observations = unread._holding(comm.on_root(lambda: unread._read(file)))
 

@@ -37,7 +37,7 @@ class References:
                 raise InputError(
                     f"{key}: cannot read {value} ({describe(error)}). Check the path and the file."
                 ) from None
-        if key.rpartition(".")[2] in ("drift", "step", "sigma", "h"):
+        if key.rpartition(".")[2] in ("drift", "step", "sigma", "h", "log_density"):
             raise InputError(
                 f'{key} = "{value}" must name a file and a function in it, such as '
                 '"model.py:drift".'

@@ -25,7 +25,11 @@ def write_twin(paths: list[Path], data: Data) -> None:
     values = np.array(list(truth.parameters.values()), dtype=float)
     with slabs.writing(paths[0], InputError):
         if len(paths) == 1:
-            axes = {"time": data.times, "observed": np.array(data.names), "truth_time": truth.times}
+            axes = {
+                "time": data.times,
+                "observed": np.array(data.names),
+                "truth_time": data.times[truth.rows],
+            }
             axes |= {
                 "state": np.arange(truth.states.shape[1]),
                 "parameter": np.array(list(truth.parameters), dtype=str),
@@ -49,7 +53,11 @@ def write_twin(paths: list[Path], data: Data) -> None:
             (
                 [*states, *truth.parameters],
                 np.column_stack(
-                    [truth.times, truth.states, np.tile(values, (len(truth.times), 1))]
+                    [
+                        data.times[truth.rows],
+                        truth.states,
+                        np.tile(values, (len(data.times[truth.rows]), 1)),
+                    ]
                 ),
             ),
         ]

@@ -5,12 +5,19 @@
     lowering     write the graph as vector instructions (vectors, elementary, scalars)
     loop         put those in a loop over groups and members
     machine      turn that text into machine code
-    kernels      the four things compiled, each checked against the original
+    kernels      the things compiled, each checked against the original
 
 The machine code is `int32 f(void*, void*, int64* call)`; `loop` describes `call`.
 """
 
-from .kernels import Probes, compile_drift, compile_noise, compile_observation, compile_step
+from .kernels import (
+    Probes,
+    compile_density,
+    compile_drift,
+    compile_noise,
+    compile_observation,
+    compile_step,
+)
 from .machine import Compiled
 from .refusal import TooLarge, Untraceable
 
@@ -19,6 +26,7 @@ __all__ = [
     "Probes",
     "TooLarge",
     "Untraceable",
+    "compile_density",
     "compile_drift",
     "compile_noise",
     "compile_observation",

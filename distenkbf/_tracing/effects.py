@@ -46,7 +46,7 @@ _TYPE_TESTS = {"isinstance", "issubclass", "type", "hasattr", "isscalar"}
 _TYPE_ATTRIBUTES = {"isscalar", "__class__"}
 
 
-def call_watched(function: Callable[..., Any], *arguments: Any) -> Any:
+def call_watched(function: Callable[..., Any], *arguments: Any, **inputs: Any) -> Any:
     """Call the function, and refuse it if it has effects or could tell that it is being traced."""
     before = _state(function)
     watcher = _Watcher(sys._getframe())
@@ -56,7 +56,7 @@ def call_watched(function: Callable[..., Any], *arguments: Any) -> Any:
     gc.disable()
     sys.setprofile(watcher.see)
     try:
-        result = function(*arguments)
+        result = function(*arguments, **inputs)
     except Exception as error:
         raise refusal_for(error) from error
     finally:

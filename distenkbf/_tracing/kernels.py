@@ -1,4 +1,4 @@
-"""The four things that are compiled.
+"""The things that are compiled.
 
 Each is a formula round the user's function, written once over rows. Given vectors it writes the
 code, and given NumPy's rows it gives the answer that the code is checked against.
@@ -18,7 +18,7 @@ from .loop import Loop, Rows, call_record
 from .lowering import Lowering
 from .machine import Compiled
 from .refusal import TooLarge, Untraceable, refusal_for
-from .trace import stack_rows, trace
+from .trace import call_with, stack_rows, trace
 
 _MOST_ROWS = 2000
 # Up to this size, two AVX-512 vectors at a time hide each other's latency and fit in registers.
@@ -36,6 +36,8 @@ class Probes(NamedTuple):
     dt: float
     x: Array
     a: Array
+    inputs: Array | None = None  # rows of u, for a function that takes it
+    reading: Array = np.empty(0)
 
 
 class _Operands(NamedTuple):
@@ -69,6 +71,11 @@ def compile_step(step: Function, probes: Probes) -> Compiled:
 def compile_observation(h: Function, probes: Probes) -> Compiled:
     """out += dt h(t, x, a)."""
     return _compile(h, _Kernel(_observation, "out"), probes)
+
+
+def compile_density(log_density: Function, probes: Probes) -> Compiled:
+    """out += dt log_density(t, reading, x, a)."""
+    return _compile(log_density, _Kernel(_observation, "out", 1, ("t", "y", "x", "a")), probes)
 
 
 def compile_noise(sigma: Function, probes: Probes) -> Compiled:
@@ -113,17 +120,26 @@ def _noise(f: Model, given: _Operands, shape: tuple[int, ...]) -> Sequence[Any]:
     ]
 
 
+def _inputs_at(line: Any, size: int, t: Any) -> list[Any]:
+    return [line[1 + k] + (t - line[0]) * line[1 + size + k] for k in range(size)]
+
+
 def _compile(function: Function, kernel: _Kernel, probes: Probes) -> Compiled:
     if len(probes.x) + len(probes.a) > _MOST_ROWS:
         raise TooLarge
+    inputs = np.empty((1, 0)) if probes.inputs is None else probes.inputs
+    if probes.inputs is not None:
+        kernel = kernel._replace(arguments=(*kernel.arguments, "u"))
     try:
         with np.errstate(all="ignore"):
-            t, dt = float(probes.times[0]), float(probes.dt)
             # Fresh objects, so that a function that keeps one is seen to change something.
-            _call(partial(call_watched, function), kernel, t + 0.0, dt + 0.0, probes.x, probes.a)
-            compiled, shape = _build(function, kernel, len(probes.x), len(probes.a))
-            for t in probes.times:
-                _check(compiled, function, kernel, shape, float(t), probes)
+            t, dt = probes.times[0] + 0.0, probes.dt + 0.0
+            _call(partial(call_watched, function), kernel, t, dt, probes.x, inputs[0], probes)
+            compiled, shape = _build(function, kernel, probes, inputs.shape[1])
+            for k, t in enumerate(probes.times):
+                u, later = inputs[k % len(inputs)], inputs[(k + 1) % len(inputs)]
+                line = np.concatenate([[t], u, (later - u) / (2 * probes.dt)])
+                _check(compiled, function, kernel, shape, line, probes)
     except Untraceable:
         raise
     except Exception as error:
@@ -131,24 +147,25 @@ def _compile(function: Function, kernel: _Kernel, probes: Probes) -> Compiled:
     return compiled
 
 
-def _call(function: Function, kernel: _Kernel, t: float, dt: float, x: Any, a: Array) -> Array:
-    given = {
-        "t": t,
-        "dt": dt,
-        "x": np.array(x, float, order="C"),
-        "a": np.array(a, float, order="C"),
-    }
-    value = function(*(given[name] for name in kernel.arguments))
-    rows = stack_rows(value, a.shape[1], np.asarray)
+def _call(
+    function: Function, kernel: _Kernel, t: float, dt: float, x: Any, u: Any, probes: Probes
+) -> Array:
+    arrays = {"x": x, "a": probes.a, "u": u, "y": probes.reading}
+    given = {name: np.array(value, float, order="C") for name, value in arrays.items()}
+    given |= {"t": float(t), "dt": float(dt)}  # type: ignore[dict-item]
+    value = call_with(function, {name: given[name] for name in kernel.arguments})
+    rows = stack_rows(value, probes.a.shape[1], np.asarray)
     if rows.dtype.kind not in "fiub":
         raise Untraceable("its result is not real numbers")
     return rows.astype(float)
 
 
 def _build(
-    function: Function, kernel: _Kernel, states: int, parameters: int
+    function: Function, kernel: _Kernel, probes: Probes, inputs: int
 ) -> tuple[Compiled, tuple[int, ...]]:
-    shapes = {"t": (), "dt": (), "x": (states,), "a": (parameters,)}
+    states, components = len(probes.x), len(probes.reading) * ("y" in kernel.arguments)
+    shapes = {"t": (), "dt": (), "x": (states,), "a": (len(probes.a),)}
+    shapes |= {"u": (inputs,), "y": (components,)}
     graph, results = trace(function, {n: shapes[n] for n in kernel.arguments}, kernel.may_change)
     if results.ndim > (2 if kernel.formula is _noise else 1) or (
         len(results) != states and kernel.formula is not _observation
@@ -160,9 +177,12 @@ def _build(
     loop = Loop(16 if is_small and processor.has("avx512f") else 8, processor.has("avx"))
     arrays = (Rows(loop, name) for name in ("x", "a", "out", "noise"))
     given = _Operands(loop.number("t"), loop.number("dt"), *arrays)
+    line = [loop.entry("line", k) for k in range(1 + 2 * inputs if inputs else 0)]
+    shared = given._asdict() | {"y": [loop.entry("reading", k) for k in range(components)]}
 
     def model(t: Any, x: Any) -> Sequence[Any]:
-        return lowering.write(loop.code, given._asdict() | {"t": t, "x": x})
+        own = {"t": t, "x": x, "u": _inputs_at(line, inputs, t)}
+        return lowering.write(loop.code, shared | own)
 
     text = loop.finish(kernel.writes, kernel.formula(model, given, results.shape))
     return machine.compile_text(text, max(1, loop.code.cost), processor), results.shape
@@ -173,18 +193,18 @@ def _check(
     function: Function,
     kernel: _Kernel,
     shape: tuple[int, ...],
-    t: float,
+    line: Array,
     probes: Probes,
 ) -> None:
     x, a = (np.array(array, float, order="C") for array in (probes.x, probes.a))
-    members = x.shape[1]
+    members, t = x.shape[1], float(line[0])
     noise = 2 + np.sin(np.arange(shape[-1] * members)).reshape(-1, members)
     arrays = {"x": x, "a": a, "out": np.zeros((shape[0], members)), "noise": noise}
     # Where dt is only a factor, it must not hide a difference.
     dt = float(probes.dt) if kernel.writes == "x" else 0.75
 
     def model(t: Any, x: Any) -> Sequence[Any]:
-        rows = _call(function, kernel, t, dt, x, a)
+        rows = _call(function, kernel, t, dt, x, _inputs_at(line, len(line) // 2, t), probes)
         if rows.shape != (*shape, members):
             raise Untraceable("its result has the wrong shape")
         return list(rows.reshape(-1, members))
@@ -192,7 +212,10 @@ def _check(
     expected = np.array(kernel.formula(model, _Operands(t, dt, **arrays), shape))
     found = arrays[kernel.writes]
     tolerance = 1e-9 * _scale(expected - found) + 1e-13 * _scale(expected)
-    compiled.run(call_record(t, dt, {name: array[None] for name, array in arrays.items()}))
+    vectors = {"line": line, "reading": np.array(probes.reading, float)}
+    compiled.run(
+        call_record(t, dt, {name: array[None] for name, array in arrays.items()} | vectors)
+    )
     same = (found == expected) | (np.isnan(found) & np.isnan(expected))
     if not (same | (np.abs(found - expected) <= tolerance)).all():
         raise Untraceable("its compiled form gives other results")

@@ -2,7 +2,7 @@
 
 `call` is 64-bit words: t and dt as doubles, then a descriptor for each of x, a, out and noise. A
 descriptor is an address, a shape (groups, rows, members) and three strides in bytes; members are
-always adjacent.
+always adjacent. Then come the vectors line and reading, each as an address, a length and a stride.
 
 There is one copy of the arithmetic. Only the loads before it and the stores after it come twice:
 plain for a whole vector of members, and masked for the last few.
@@ -18,6 +18,7 @@ from .vectors import ATTRIBUTES, Code, Module, Vector
 ENTRY = "kernel"
 _NUMBERS = ("t", "dt")
 _ARRAYS = ("x", "a", "out", "noise")
+_VECTORS, _VECTOR_WORDS = ("line", "reading"), 3
 _ADDRESS, _GROUPS, _MEMBERS, _GROUP_STRIDE, _ROW_STRIDE, _DESCRIPTOR_WORDS = 0, 1, 3, 4, 5, 7
 
 _MASKED = """
@@ -83,16 +84,18 @@ end:
 
 
 def call_record(t: float, dt: float, arrays: dict[str, Array]) -> Array:
-    """The record for arrays of shape (groups, rows, members), which the caller keeps alive."""
-    words = np.zeros(len(_NUMBERS) + _DESCRIPTOR_WORDS * len(_ARRAYS), np.int64)
+    """The record for these arrays, which the caller keeps alive."""
+    words = np.zeros(_first_word(_VECTORS[-1]) + _VECTOR_WORDS, np.int64)
     words.view(float)[: len(_NUMBERS)] = t, dt
     for name, array in arrays.items():
         descriptor = array.ctypes.data, *array.shape, *array.strides
-        words[_first_word(name) :][:_DESCRIPTOR_WORDS] = descriptor
+        words[_first_word(name) :][: len(descriptor)] = descriptor
     return words
 
 
 def _first_word(array: str) -> int:
+    if array in _VECTORS:
+        return _first_word(_ARRAYS[-1]) + _DESCRIPTOR_WORDS + _VECTOR_WORDS * _VECTORS.index(array)
     return len(_NUMBERS) + _DESCRIPTOR_WORDS * _ARRAYS.index(array)
 
 
@@ -125,6 +128,12 @@ class Loop:
     def number(self, name: str) -> Vector:
         word = self._word(_NUMBERS.index(name))
         return self.code.shared(self.code.write(f"bitcast i64 {word} to double", self.code.once))
+
+    def entry(self, vector: str, index: int) -> Vector:
+        code = self.code
+        start = code.write(f"inttoptr i64 {self._word(_first_word(vector))} to double*", code.once)
+        place = code.write(f"getelementptr double, double* {start}, i64 {index}", code.once)
+        return code.shared(code.write(f"load double, double* {place}", code.once))
 
     def load(self, array: str, row: int) -> Vector:
         self.code.module.spend(4)

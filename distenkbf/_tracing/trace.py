@@ -38,6 +38,12 @@ def trace(
             raise first from first.__cause__
 
 
+def call_with(function: Callable[..., Any], arguments: Mapping[str, Any]) -> Any:
+    """In order, but for the inputs, which go by their name."""
+    leading = [value for name, value in arguments.items() if name != "u"]
+    return function(*leading, u=arguments["u"]) if "u" in arguments else function(*leading)
+
+
 def stack_rows(value: Any, members: int, as_array: Callable[[Any], Array]) -> Array:
     """A function's result as one array. A list of rows may hold plain numbers."""
     if not isinstance(value, list | tuple):
@@ -73,7 +79,7 @@ def _trace_once(
         given[name] = cells[..., None] + owners if varies else cells
     arguments = {name: Recording(graph, cells.copy()) for name, cells in given.items()}
     try:
-        value = function(*arguments.values())
+        value = call_with(function, arguments)
         cells = stack_rows(value, members, lambda row: record(graph, row).cells)
     except Exception as error:
         raise refusal_for(graph.refusal or error) from error

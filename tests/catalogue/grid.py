@@ -1,5 +1,6 @@
 """Nonlinear SDEs with one hidden state, filtered by quadrature."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -45,6 +46,8 @@ class ScalarProblem(Problem):
     grid: np.ndarray
     # The noise of one substep must still span a cell of the grid.
     substeps: int
+    # A reading's distribution, from the state, if it is not the sensor's Gaussian.
+    scatter: Callable | None = None
 
     def drift(self, x, a):
         return self.model["drift"](0.0, x, a)
@@ -56,6 +59,18 @@ class ScalarProblem(Problem):
     def read(self, x):
         return self.sensor["h"](0.0, x, None) if "h" in self.sensor else x
 
+    def reading(self, x):
+        if self.scatter:
+            return self.scatter(x)
+        return stats.norm(self.read(x), np.sqrt(self.sensor["R"]))
+
+    def densities(self, values):
+        reading = self.reading(self.grid)
+        return np.maximum((getattr(reading, "pmf", None) or reading.pdf)(values), 1e-80)
+
+    def start(self):
+        return normal_kernel(self.grid, self.model["x0"]["mean"], [self.model["x0"]["cov"]])[0]
+
     def simulate(self, generator, steps=200):
         a, x0, dt = self.truth, self.model["x0"], (self.times[1] - self.times[0]) / steps
         states = [x := generator.normal(x0["mean"][0], np.sqrt(x0["cov"]))]
@@ -65,7 +80,7 @@ class ScalarProblem(Problem):
                 slope = self.drift(x, a)
                 x += kick + dt * (slope + self.drift(x + dt * slope + kick, a)) / 2
             states.append(x)
-        return generator.normal(self.read(np.c_[states]), np.sqrt(self.sensor["R"]))
+        return 1.0 * self.reading(np.c_[states]).rvs(random_state=generator)
 
     def kernel(self, a):
         """A power of the locally linearised substep: second order, and exact for a linear drift."""
@@ -77,10 +92,7 @@ class ScalarProblem(Problem):
         return np.linalg.matrix_power(substep, self.substeps)
 
     def log_likelihood(self, a, values):
-        start = normal_kernel(self.grid, self.model["x0"]["mean"], [self.model["x0"]["cov"]])[0]
-        densities = np.maximum(
-            normal_density(values, self.read(self.grid), self.sensor["R"]), 1e-80
-        )
+        start, densities = self.start(), self.densities(values)
         return np.array([grid_filter(start, self.kernel(point), densities) for point in a.T])
 
 

@@ -57,6 +57,9 @@ class Problem:
         """For parameters of shape (parameters, n)."""
         raise NotImplementedError
 
+    def likelihood_of(self, values):
+        return lambda a: self.log_likelihood(a, values)
+
     def readings(self, seed):
         return self.simulate(np.random.default_rng(seed))
 
@@ -67,7 +70,7 @@ class Problem:
     def reference(self, seed):
         values, priors = self.readings(seed), list(self.priors.values())
         posterior = Posterior(
-            lambda a: self.log_likelihood(a, values), priors, self.truth, **self.search
+            self.likelihood_of(values), priors, self.truth, **self.search
         )
         with threadpool_limits(1), np.errstate(all="ignore"):
             points = self.integrate(posterior)

@@ -1,0 +1,101 @@
+"""The distributions that a `discrete` reading may have, about m = h(x) and with a spread s.
+
+Their densities are in `_ensemble/density.py`, where they are compiled.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from .._arrays import Array
+from .._errors import InputError
+from .data import Data
+
+NORMAL, LOGNORMAL, STUDENT_T, POISSON, NEGATIVE_BINOMIAL, OWN = range(6)
+# Lange, Little and Taylor (1989) found this a good choice where it is not estimated.
+FREEDOM = 4.0
+
+
+class Distribution(NamedTuple):
+    name: str
+    code: int
+    spread: str  # what its second argument is, if it has one
+
+    @property
+    def counts(self) -> bool:
+        return self.code in (POISSON, NEGATIVE_BINOMIAL)
+
+    @property
+    def is_additive(self) -> bool:
+        return self.code in (NORMAL, STUDENT_T)
+
+    def as_scipy(self, m: Array, s: Array) -> tuple[object, tuple[Array | float, ...]]:
+        from scipy import stats
+
+        mean = np.maximum(m, 1e-300)
+        if self.code == POISSON:
+            return stats.poisson, (mean,)
+        if self.code == NEGATIVE_BINOMIAL:
+            return stats.nbinom, (s, s / (s + mean))
+        if self.code == LOGNORMAL:
+            return stats.lognorm, (s, 0.0, mean)
+        return (stats.norm, (m, s)) if self.code == NORMAL else (stats.t, (FREEDOM, m, s))
+
+    def draw(self, scores: Array, m: Array, s: Array) -> Array:
+        """The readings with these normal scores."""
+        from scipy.special import ndtr
+
+        family, arguments = self.as_scipy(m, s)
+        quantile: Callable[..., Array] = getattr(family, "ppf")  # noqa: B009
+        return quantile(ndtr(scores), *arguments)
+
+    def below(self, y: Array, m: Array, s: Array) -> Array:
+        """The chance of a reading of at most y."""
+        from scipy import special
+
+        if self.is_additive:
+            z = (y - m) / s
+            return special.ndtr(z) if self.code == NORMAL else special.stdtr(FREEDOM, z)
+        m = np.maximum(m, 1e-300)
+        if self.code == LOGNORMAL:
+            return special.ndtr(np.log(y / m) / s)
+        if self.code == POISSON:
+            return np.where(y < 0, 0, special.pdtr(y, m))
+        return np.where(y < 0, 0, special.betainc(s, y + 1, s / (s + m)))
+
+    def miss_and_variance(self, y: Array, m: Array, s: Array) -> tuple[Array, Array]:
+        """Of a reading about m; in logs for a lognormal one."""
+        if self.counts:
+            return y - m, abs(m) + (m**2 / s if self.code == NEGATIVE_BINOMIAL else 0)
+        miss = np.log(y / np.maximum(m, 1e-300)) if self.code == LOGNORMAL else y - m
+        return miss, s**2 * (FREEDOM / (FREEDOM - 2) if self.code == STUDENT_T else 1)
+
+    def check(self, data: Data) -> None:
+        values = data.values
+        if self.counts:
+            is_bad, wanted = (values < 0) | (values % 1 > 0), "a count: a whole number, 0 or more"
+            fix = "Mend it, or mark it with observations.missing"
+        elif self.code == LOGNORMAL:
+            is_bad, wanted = values <= 0, "above zero"
+            fix = "Mark it with observations.missing, or choose another distribution"
+        else:
+            return
+        if is_bad.any():
+            row, column = np.argwhere(is_bad)[0]
+            raise InputError(
+                f"{data.place(row)}: '{data.names[column]}' is {values[row, column]:.10g}, but a "
+                f"{self.name} reading must be {wanted}. {fix}."
+            )
+
+
+DISTRIBUTIONS = {
+    distribution.name: distribution
+    for distribution in (
+        Distribution("normal", NORMAL, "the sd"),
+        Distribution("lognormal", LOGNORMAL, "the sd of the log"),
+        Distribution("student_t", STUDENT_T, "the scale"),
+        Distribution("poisson", POISSON, ""),
+        Distribution("negative_binomial", NEGATIVE_BINOMIAL, "the size k in variance = m + m²/k"),
+    )
+}

@@ -1,0 +1,68 @@
+"""Rows of data in the form that a pass takes them."""
+
+import itertools
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from .._arrays import Array
+from .data import Data
+from .forcing import NO_PIECES, Forcing, Pieces, joined
+
+
+@dataclass(frozen=True)
+class Feed:
+    """An array is empty where the data bring no such thing."""
+
+    times: Array
+    values: Array
+    errors: Array = field(default_factory=lambda: np.empty((0, 0)))
+    series: Array = field(default_factory=lambda: np.empty(0, np.int64))  # each row's number
+    pieces: Pieces = NO_PIECES
+
+    def __getitem__(self, rows: slice) -> "Feed":
+        first, stop, _ = rows.indices(len(self.times))
+        firsts, lines, at_rows = self.pieces
+        pieces = Pieces(firsts[first : stop + 1], lines, at_rows[rows])
+        return Feed(
+            self.times[rows], self.values[rows], self.errors[rows], self.series[rows], pieces
+        )
+
+    @property
+    def series_rows(self) -> list[slice]:
+        edges = [0, *(np.flatnonzero(np.diff(self.series)) + 1).tolist(), len(self.times)]
+        return [slice(*ends) for ends in itertools.pairwise(edges)]
+
+    @cached_property
+    def row_spans(self) -> Array:
+        """The time from the row before; 0 at the start of a series."""
+        spans = np.diff(self.times, prepend=self.times[:1])
+        spans[np.flatnonzero(np.diff(self.series)) + 1] = 0
+        return spans
+
+    @cached_property
+    def spans(self) -> Array:
+        """The lengths of time that model steps must fill: the rows', cut where inputs turn."""
+        firsts, lines, _ = self.pieces
+        if not len(firsts):
+            return self.row_spans[self.row_spans > 0]
+        starts = lines[firsts[0] : firsts[-1], 0]
+        ends, has_pieces = np.roll(starts, -1), np.diff(firsts) > 0
+        ends[firsts[1:][has_pieces] - firsts[0] - 1] = self.times[has_pieces]
+        return ends - starts
+
+
+def feed_of(data: Data, forcing: Forcing) -> Feed:
+    parts: dict[str, Array] = {}
+    if data.errors is not None:
+        parts["errors"] = np.where(np.isnan(data.values), 0.0, data.errors)
+    if data.series is not None:
+        counts = np.diff(data.starts, append=len(data.times))
+        parts["series"] = np.repeat(np.arange(len(counts), dtype=np.int64), counts)
+    cuts = []
+    for series, rows in enumerate(data.spans if forcing.is_used else []):
+        times, fix = data.times[rows], "Add the missing inputs, or shorten the record."
+        forcing.require_cover(series, times[0], times[-1], data.called(series), fix)
+        cuts.append(forcing.cut(series, times))
+    return Feed(data.times, data.values, pieces=joined(cuts) if cuts else NO_PIECES, **parts)

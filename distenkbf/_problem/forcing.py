@@ -1,0 +1,125 @@
+"""Measured inputs u(t), cut into pieces on each of which they are a straight line.
+
+No model step crosses the end of a piece. Whoever takes the steps puts that piece's line in hand,
+and the user's functions, compiled or not, read their `u` from there.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._arrays import Array
+from .._errors import InputError
+from .data import Inputs
+
+# Times this close, as a share of the rows' spacing, are one time written in two ways.
+_SAME_TIME = 1e-6
+
+
+class Pieces(NamedTuple):
+    """Row r is reached by the pieces from firsts[r] to firsts[r + 1]."""
+
+    firsts: Array
+    lines: Array  # (piece, [its starting time, u then, du/dt])
+    at_rows: Array  # (row, input)
+
+
+NO_PIECES = Pieces(np.empty(0, np.int64), np.empty((0, 0)), np.empty((0, 0)))
+
+
+def _filled(times: Array, column: Array, holds: bool) -> Array:
+    known = np.flatnonzero(~np.isnan(column))
+    if len(known) in (0, len(column)):
+        return column
+    if holds:
+        return column[known[np.maximum(np.searchsorted(known, range(len(column)), "right") - 1, 0)]]
+    return np.where(np.isnan(column), np.interp(times, times[known], column[known]), column)
+
+
+def _snapped(knots: Array, times: Array) -> Array:
+    if len(times) < 2:
+        return knots
+    after = np.clip(np.searchsorted(times, knots), 1, len(times) - 1)
+    gaps = times[after] - times[after - 1]
+    nearest = times[after - (knots - times[after - 1] < gaps / 2)]
+    return np.where(abs(knots - nearest) <= _SAME_TIME * gaps, nearest, knots)
+
+
+class Forcing:
+    def __init__(self, inputs: Inputs | None) -> None:
+        self.inputs, self.size = inputs, len(inputs.names) if inputs else 0
+        self.line = np.zeros(1 + 2 * self.size)
+        self._values, self._slopes = self.line[1:].reshape(2, -1)
+        # What the model makes of them, which `Problem` finds out.
+        self.is_used = self.acts_after_start = False
+        self.cuts_at_jumps = self.cuts_at_bends = True
+
+    def at(self, t: float | None = None) -> Array:
+        return self._values + (0 if t is None else t - self.line[0]) * self._slopes
+
+    def hold(self, values: Array) -> None:
+        self._values[:], self._slopes[:] = values, 0
+
+    def _table(self, series: int) -> tuple[Array, Array]:
+        inputs = self.inputs
+        assert inputs is not None
+        edges = [0, None] if inputs.starts is None else [*inputs.starts[series : series + 2], None]
+        return inputs.times[edges[0] : edges[1]], inputs.values[edges[0] : edges[1]]
+
+    def examples(self, t: float, count: int) -> Array:
+        """Rows of u to try a function on: the first series' at t, then the most extreme."""
+        if self.inputs is None:
+            return np.empty((1, 0))
+        whole = self.inputs.values[~np.isnan(self.inputs.values).any(axis=1)]
+        rows: Any = (
+            np.column_stack([whole.argmax(0), whole.argmin(0)]).ravel() if len(whole) else []
+        )
+        first = self._pieces(*self._table(0), np.array([t])).at_rows
+        return np.nan_to_num(np.vstack([first, whole[list(dict.fromkeys(rows))][: count - 1]]))
+
+    def require_cover(self, series: int, start: float, end: float, what: str, fix: str) -> None:
+        assert self.inputs is not None
+        end, (knots, values) = end if self.acts_after_start else start, self._table(series)
+        slack = _SAME_TIME * np.ptp(knots) / len(knots)
+        for name, column in zip(self.inputs.names, values.T, strict=True):
+            known = knots[~np.isnan(column)]
+            if not len(known):
+                raise InputError(f"The input '{name}' has no value for {what}. {fix}")
+            last = knots[-1] if self.inputs.holds else known[-1]
+            if known[0] > start + slack or last < end - slack:
+                raise InputError(
+                    f"The input '{name}' covers t = {known[0]:g} to {last:g}, but {what} needs it "
+                    f"from {start:g} to {end:g}. {fix}"
+                )
+
+    def cut(self, series: int, times: Array) -> Pieces:
+        """For rows of one series; the first has no piece."""
+        return self._pieces(*self._table(series), times)
+
+    def _pieces(self, knots: Array, values: Array, times: Array) -> Pieces:
+        assert self.inputs is not None
+        holds, are_the_rows = self.inputs.holds, np.array_equal(knots, times)
+        values = np.column_stack([_filled(knots, column, holds) for column in values.T])
+        knots = _snapped(knots, times)
+        changes, spans = np.diff(values, axis=0, append=values[-1:]), np.diff(knots, append=np.inf)
+        is_sloped = (spans > 0)[:, None] & (not holds)
+        slopes = np.divide(changes, spans[:, None], out=np.zeros_like(changes), where=is_sloped)
+
+        def lines_at(t: Array) -> Array:
+            k = np.maximum(np.searchsorted(knots, t, "right") - 1, 0)
+            return np.column_stack([t, values[k] + (t - knots[k])[:, None] * slopes[k], slopes[k]])
+
+        jumps = (~is_sloped & (changes != 0)).any(axis=1)[:-1]
+        bends = ~np.isclose(slopes[1:], slopes[:-1], rtol=1e-9, atol=0).all(axis=1)
+        cuts = knots[1:][(jumps & self.cuts_at_jumps) | (bends & self.cuts_at_bends)]
+        cuts = cuts[(times[0] < cuts) & (cuts < times[-1])] if self.acts_after_start else cuts[:0]
+        starts = np.union1d(times, cuts)[:-1]
+        # Readings that share a time may each have inputs of their own.
+        at_rows = values if are_the_rows else lines_at(times)[:, 1 : 1 + self.size]
+        return Pieces(np.append(0, np.searchsorted(starts, times)), lines_at(starts), at_rows)
+
+
+def joined(parts: list[Pieces]) -> Pieces:
+    counts = np.concatenate([np.diff(part.firsts) for part in parts])
+    lines, at_rows = (np.vstack([part[field] for part in parts]) for field in (1, 2))
+    return Pieces(np.append(0, np.cumsum(counts)), lines, at_rows)

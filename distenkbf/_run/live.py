@@ -1,0 +1,195 @@
+"""A run that is handed one row at a time, and keeps a thinned history for its health."""
+
+import copy
+import math
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import tomli_w
+
+from .._arrays import Array
+from .._ensemble.filter import Filter, Rows
+from .._errors import InputError
+from .._inference.factory import make_filter
+from .._parallel.comm import Comm
+from .._problem.data import Data, Inputs, most_kept_rows
+from .._problem.exact_readings import without_known_starts
+from .._problem.feed import Feed
+from .._problem.forcing import NO_PIECES
+from .._problem.model import Equation
+from .._problem.problem import Problem
+from .._problem.readings import feed
+from .._problem.sensor import Sensor
+from .._problem.settings import Recipe
+from .._storage.results import Contents
+from .conclusion import closing_doubts, filter_datasets, filter_doubts
+from .history import state_axis
+
+_ADVICE_TO_REFINE = "Set filter.refine = true"
+
+
+@dataclass(frozen=True)
+class Setup:
+    model: Equation
+    sensor: Sensor
+    method: Recipe
+    seed: int
+    inputs: Inputs | None  # a table of their own; else any come with each row
+    names: list[str]  # of the data's columns, if they are known
+
+
+@dataclass
+class Row:
+    time: float
+    values: Array
+    errors: Array | None
+    inputs: Array | None
+    series: int
+
+
+@dataclass
+class _Log:
+    first: Row
+    latest: Row
+    rows: int = 0
+    rows_missing: int = 0
+    values_missing: int = 0
+    dropped: list[float] = field(default_factory=list)
+    every: int = 1
+    kept: list[Rows] = field(default_factory=list)
+
+
+class LiveRun:
+    def __init__(self, setup: Setup) -> None:
+        self.setup = setup
+        self.log: _Log | None = None
+        self.filter: Filter | None = None
+
+    def start(self, row: Row, tries_values: bool = True) -> None:
+        """Try the functions at this row, and stand ready for it."""
+        setup, dt, inputs = self.setup, self.setup.method.dt or 1e-3, self.setup.inputs
+        if row.inputs is not None:
+            names = [f"u[{k}]" for k in range(len(row.inputs))]
+            holds = inputs is not None and inputs.holds
+            inputs = Inputs(np.array([row.time]), row.inputs[None], names, holds)
+        # Never compiled, since what its functions read may change between rows.
+        model, size = replace(setup.model, compile=False), len(row.values) if tries_values else 1
+        problem = Problem(model, setup.sensor, None, row.time, dt, inputs, size)
+        self.filter = make_filter(problem, setup.method, Comm(), setup.seed, row.time, dt)
+
+    def _feed(self, row: Row, before: Row | None) -> Feed:
+        assert self.filter
+        problem, name = self.filter.problem, f"The row at t = {row.time:g}"
+        if len(row.values) != problem.observed:
+            raise InputError(f"A row needs {problem.observed} values, not {len(row.values)}.")
+        is_first = before is None or before.series != row.series
+        if is_first and problem.state_is_the_data and np.isnan(row.values).any():
+            raise InputError("With H = I and R = 0, the path's first row must be complete.")
+        errors = None if row.errors is None else row.errors[None]
+        data = Data(
+            np.array([row.time]), row.values[None], self._names(), errors=errors, source=name
+        )
+        if problem.likelihood.distribution:
+            problem.likelihood.distribution.check(data)
+        pair, pieces = [row] if is_first or before is None else [before, row], NO_PIECES
+        times, forcing = np.array([own.time for own in pair]), problem.forcing
+        if forcing.inputs:
+            if row.inputs is not None:
+                values = np.array([own.inputs for own in pair])
+                forcing.inputs = replace(forcing.inputs, times=times, values=values)
+            forcing.require_cover(0, times[0], times[-1], name.lower(), "Add the missing inputs.")
+            firsts, lines, at_rows = forcing.cut(0, times)
+            pieces = pieces._replace(firsts=firsts[-2:], lines=lines, at_rows=at_rows[-1:])
+        values = data.values
+        if is_first and problem.reads_exactly:
+            values = without_known_starts(problem, data, pieces.at_rows, row.series)
+        errors = np.empty((0, 0)) if errors is None else np.nan_to_num(errors)
+        return Feed(data.times, values, errors, np.array([row.series]), pieces)
+
+    def take(self, row: Row) -> None:
+        if self.log is None:
+            self.start(row)
+        assert self.filter
+        filter, rows = self.filter, self._feed(row, self.log.latest if self.log else None)
+        log = self.log = self.log or _Log(row, row)
+        feed(filter.readings, rows)
+        for kept in filter.advance(1, int(log.rows % log.every == 0)):
+            log.kept.append(kept | {"time": rows.times, "observation": row.values[None]})
+        if len(log.kept) > 2 * most_kept_rows(filter.problem.states + len(row.values)):
+            log.kept, log.every = log.kept[::2], 2 * log.every
+        gaps = np.isnan(row.values)
+        log.latest, log.rows, log.rows_missing = row, log.rows + 1, log.rows_missing + gaps.all()
+        log.values_missing += int(gaps.sum())
+        log.dropped += [row.time] * int(filter.readings.dropped[0])
+
+    def _names(self) -> list[str]:
+        assert self.filter
+        problem = self.filter.problem
+        return (
+            self.setup.names if len(self.setup.names) == problem.observed else problem.reading_names
+        )
+
+    def contents(self) -> Contents:
+        """As a run on the rows so far would leave them, but for the ensemble."""
+        filter, log, (sensor, method) = (
+            self.filter,
+            self.log,
+            (self.setup.sensor, self.setup.method),
+        )
+        assert filter and log
+        problem, kept = filter.problem, log.kept
+        if (log.rows - 1) % log.every:
+            last = {name: np.array([value]) for name, value in filter.estimate().items()}
+            own = {"time": np.array([log.latest.time]), "observation": log.latest.values[None]}
+            kept = [*kept, last | own]
+        arrays = {name: np.concatenate([rows[name] for rows in kept]) for name in kept[0]}
+        none = np.empty((len(kept), 0))
+        arrays = {"parameter_mean": none, "parameter_std": none} | arrays | filter_datasets(filter)
+        arrays |= {
+            "state": state_axis(problem),
+            "parameter": np.array(problem.parameters.names, dtype=str),
+            "observed": np.array(self._names(), dtype=str),
+            "row": np.array(log.dropped),
+            "row_dropped": np.ones(len(log.dropped)),
+        }
+        described: dict[str, Any] = {"kind": sensor.kind.name}
+        described |= {"distribution": sensor.distribution.name} if sensor.distribution else {}
+        settings = {"members": method.members} if method.members else {}
+        settings |= {"localisation": 1} if method.localisation else {}
+        attributes = {
+            "method": method.name,
+            "status": "finished",
+            "notes": "",
+            "run_file": tomli_w.dumps({"observations": described, "filter": settings}),
+        }
+        counts = {
+            name: int(getattr(log, name)) for name in ("rows", "rows_missing", "values_missing")
+        }
+        contents = Contents({}, arrays, attributes | counts)
+        doubts = filter_doubts(contents, filter, method) + closing_doubts(contents, problem, method)
+        advice = "Give the whole record to `run`, which refines it"
+        contents.attributes["warnings"] = "\n".join(doubts).replace(_ADVICE_TO_REFINE, advice)
+        return contents
+
+    def __getstate__(self) -> dict[str, Any]:
+        """What a checkpoint would hold, since the engine's own records cannot be copied."""
+        saved: dict[str, Any] = {"log": self.log}
+        if self.log and (filter := self.filter):
+            saved |= {"state": filter.save(), "members": filter.members}
+            saved["anchors"] = filter.readings.anchors
+        return copy.deepcopy(saved) | {"setup": self.setup}
+
+    def __setstate__(self, saved: dict[str, Any]) -> None:
+        self.setup, self.log, self.filter = saved["setup"], saved["log"], None
+        if self.log:
+            self.start(self.log.first)
+            filter: Any = self.filter
+            readings, latest = filter.readings, self.log.latest
+            readings.time, readings.in_series = latest.time, latest.series
+            filter.members[...], readings.anchors[...] = saved["members"], saved["anchors"]
+            filter.restore(saved["state"])
+
+    @property
+    def time(self) -> float:
+        return self.log.latest.time if self.log else -math.inf
