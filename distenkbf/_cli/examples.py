@@ -4,7 +4,7 @@ from pathlib import Path
 
 from .._errors import InputError, suggest
 
-_COPIED = (".toml", ".py", ".c")
+_COPIED = (".toml", ".py", ".c", ".f90")
 
 
 def _folders() -> dict[str, Path]:
