@@ -11,7 +11,7 @@ import time
 import numpy as np
 import psutil
 import pytest
-from cases import assert_same, command, example, settings
+from cases import assert_same, command, example, ou_data, ou_model, settings
 
 import distenkbf as dk
 
@@ -108,6 +108,22 @@ def test_the_fortran_program_agrees(use, tmp_path):
 def test_a_failure_is_named(script, message, use):
     with pytest.raises(dk.RunError, match=f"from t = 2, .*program .*{message}"):
         use(script)(2.0, X, A, 0.1)
+
+
+def test_a_replay_does_not_take_a_failure_for_bad_parameters():
+    failures = []
+
+    def step(t, x, a, dt):
+        if x.shape[1] % 37 == 0:
+            failures.append(t)
+            raise dk.RunError("The disk is full.")
+        return x + dt * a * x
+
+    model = ou_model(drift=None, step=step, compile=False)
+    method = dk.Method("hybrid", groups=8, members=10, refine_members=37)
+    with pytest.raises(dk.RunError, match="The disk is full"):
+        dk.run(model, ou_data(1, 0.2), method)
+    assert len(failures) == 1
 
 
 def test_a_missing_program_is_named(use, tmp_path):

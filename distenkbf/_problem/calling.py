@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._arrays import BLOCK_VALUES, Array, blocks
+from .._errors import RunError
 from .._kernels.calls import Call, Function
 from .._kernels.compile import kernel
 from .._kernels.lanes import aligned
@@ -43,17 +44,24 @@ def operator_map(operator: Operator, groups: int) -> LinearMap:
 
 
 def _forgiven(function: Callable[..., None], members: int) -> Callable[..., None]:
-    """A group for which the function raises an error gets NaN, and the others go on."""
+    """A group for which the function raises an error gets NaN, and the others go on.
+
+    A RunError ends the run, since it says that the fault is not the parameters'.
+    """
 
     def call(t: float, dt: float, *rows: Array) -> None:
         before = rows[0].copy()
         try:
             function(t, dt, *rows)
+        except RunError:
+            raise
         except Exception:
             for first in range(0, before.shape[1], members):
                 own = [part[:, first : first + members].copy() for part in (before, *rows[1:])]
                 try:
                     function(t, dt, *own)
+                except RunError:
+                    raise
                 except Exception:
                     own[0][...] = np.nan
                 rows[0][:, first : first + members] = own[0]
