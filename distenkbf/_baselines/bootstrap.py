@@ -41,7 +41,7 @@ class _Weighing:
     def bind(self, row: Row, _usual: object) -> Analysis:
         self._row = row
         if self._problem.is_weighted:
-            self._density = make_density(self._problem, row.ensemble, row.readings)
+            self._density = make_density(self._problem, row)
             self._report = Residuals(self._problem, row, self._density, self._layout, self._seed)
             return Analysis(score=Pointer(self._score_by_density), update=Pointer(self._resample))
         return Analysis(score=Pointer(self._score), update=Pointer(self._update))

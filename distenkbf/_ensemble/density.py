@@ -1,4 +1,4 @@
-"""Each member's log density of the reading in hand, where that is not N(h(x), R)."""
+"""Each member's log density of the reading in hand, for analyses that weigh them."""
 
 import math
 
@@ -6,15 +6,14 @@ import numpy as np
 
 from .._kernels.calls import Call, Function, apply
 from .._kernels.compile import helper, kernel
-from .._kernels.lanes import aligned, assign
+from .._kernels.lanes import Lanes, aligned, assign, row_update
 from .._kernels.linalg import fill
-from .._kernels.records import Record, Stack, Vector
+from .._kernels.records import Pointer, Record, Stack, Vector, unset
 from .._problem.distributions import FREEDOM, LOGNORMAL, NORMAL, OWN, POISSON, STUDENT_T
 from .._problem.problem import Problem
 from .._problem.readings import Readings
-from .analysis import LOG_TWO_PI
+from .analysis import LOG_TWO_PI, Row
 from .angles import Angles, make_angles, turn_towards
-from .members import Ensemble
 
 _LOG_T_CONSTANT = (
     math.lgamma((FREEDOM + 1) / 2) - math.lgamma(FREEDOM / 2) - math.log(FREEDOM * math.pi) / 2
@@ -28,20 +27,23 @@ class Density(Record):
     observe: Function
     angles: Angles
     constant_spread: Vector
+    variances: Stack  # R, for each group, if that is what says how a reading errs
     add_spread: Function
     spreads: Stack  # with the reading's own error bar
     add_own: Function
     logs: Stack  # (group, 1, member); -inf where there is no density
+    report: Pointer = unset()  # finds the normalised innovations, where they are wanted
 
 
-def make_density(problem: Problem, ensemble: Ensemble, readings: Readings) -> Density:
+def make_density(problem: Problem, row: Row) -> Density:
+    ensemble, readings = row.ensemble, row.readings
     likelihood, functions, predicted = problem.likelihood, problem.functions, ensemble.predicted
     x, a = ensemble.members[:, : ensemble.states], ensemble.natural
     spreads, logs = aligned(*predicted.shape), aligned(len(x), 1, x.shape[2])
     nothing = Function(call=Call(x=x, a=a))
-    assert likelihood.code is not None
     return Density(
-        code=likelihood.code,
+        code=NORMAL if likelihood.code is None else likelihood.code,
+        variances=row.noise.error_level[: 0 if problem.is_weighted else None],
         readings=readings,
         predicted=predicted,
         observe=functions.observe(x, a, predicted),
@@ -109,7 +111,8 @@ def find_logs(density: Density) -> None:
     if density.code != OWN:
         for k in range(len(readings.reading)):
             for g in range(len(logs)):
-                assign(spreads[g, k], density.constant_spread[k])
+                sd = math.sqrt(density.variances[g, k, 0]) if len(density.variances) else 0.0
+                assign(spreads[g, k], sd + density.constant_spread[k])
         apply(density.add_spread, readings.time, 1.0)
         for k in range(len(readings.reading)):
             if not math.isnan(readings.reading[k]):
@@ -126,3 +129,23 @@ def predict_again(density: Density) -> None:
     fill(density.predicted, 0.0)
     apply(density.observe, density.readings.time, 1.0)
     turn_towards(density.angles, density.readings.reading)
+
+
+@row_update
+def exponential(out: Lanes, log: Lanes, top: Lanes, power: Lanes) -> Lanes:
+    """exp(power (log - top)), to ten digits, and no less than exp(-64)."""
+    x = (power * (log - top)).at_least(log.number(-64.0)) * log.number(2.0**-8)
+    value = log.number(1.0)
+    for order in range(10, 0, -1):
+        value = log.number(1.0) + log.number(1 / order) * x * value
+    for _ in range(8):
+        value = value * value
+    return value
+
+
+@helper
+def largest(logs: Vector) -> float:
+    one = other = logs[0]
+    for j in range(len(logs) // 2):  # Two at a time, since each waits for the one before.
+        one, other = max(one, logs[2 * j]), max(other, logs[2 * j + 1])
+    return max(one, other, logs[-1])

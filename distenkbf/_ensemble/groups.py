@@ -20,6 +20,7 @@ from .._problem.readings import Readings, begin_series, opens_series
 from .._problem.settings import EnsembleSettings
 from .analysis import INNOVATIONS, STOCHASTIC, Analysis, Row
 from .angles import make_angles
+from .density import make_density
 from .draws import Draws, draw, make_draws, room_for_exact_moments, shape_draws
 from .engine import Engine, take_rows
 from .ensemble_space import ensemble_space
@@ -31,9 +32,10 @@ from .members import Ensemble, refresh_parameters
 from .noise import Noise
 from .noise_terms import model_draws, noise_levels, noisy_components, root_map, set_noise_terms
 from .observation_space import observation_space
+from .resampling import resampling_analysis
 from .residuals import Residuals
 from .tallies import TALLIES
-from .weighted import make_weighing, weighted_analysis
+from .weighted import weighted_analysis
 
 # Each series has this many places in the noise's stream, so its noise depends on no other.
 _DRAWS_A_SERIES = 2**24
@@ -121,13 +123,14 @@ class Groups:
         shapes_noise: bool = True,
         wants_exact_moments: bool = True,
         reports: bool = True,
+        resamples: bool = False,
         analysis: AnalysisMaker | None = None,
     ) -> None:
         self.problem, self.layout, self.readings = problem, layout, readings
         self._settings, self._seed, self._is_shared = settings, seed, is_shared
-        self._reports = reports
+        self._reports, self._resamples = reports, resamples
         self.joint = problem.parameters.count if parameters is None else 0
-        self.innovation = choose_innovation(problem, settings.innovation)
+        self.innovation = choose_innovation(problem, None if resamples else settings.innovation)
         self.ensemble = ensemble = _allocate(problem, layout, self.joint, lagged)
         self.members, (groups, local), size = ensemble.members, layout.local.shape, problem.observed
         self._shapes_noise, self._rates = shapes_noise, np.zeros(self.members.shape[:2])
@@ -246,12 +249,13 @@ class Groups:
 
     def _usual_analysis(self, row: Row) -> Analysis:
         problem, localisation = self.problem, self._settings.localisation
-        if problem.is_weighted:
-            weighing = make_weighing(problem, row)
+        if problem.is_weighted or self._resamples:
+            density = make_density(problem, row)
             if self._reports:
-                residuals = Residuals(problem, row, weighing.density, self.layout, self._seed)
-                weighing.report = Pointer(residuals)
-            return weighted_analysis(weighing)
+                density.report = Pointer(Residuals(problem, row, density, self.layout, self._seed))
+            if self._resamples:
+                return resampling_analysis(row, density, self._seed)
+            return weighted_analysis(problem, row, density)
         if uses_ensemble_space(problem, self.layout.members, localisation is not None):
             return ensemble_space(row, self.layout, self._seed, problem.noise_is_correlated)
         rows = self.members.shape[1]

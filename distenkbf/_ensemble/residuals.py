@@ -9,6 +9,7 @@ import numpy as np
 from .._arrays import Array
 from .._kernels.random import Normals, Purpose
 from .._parallel.layout import Layout
+from .._problem.distributions import DISTRIBUTIONS
 from .._problem.problem import Problem
 from .analysis import DISTANCE, Row
 from .density import Density
@@ -24,6 +25,8 @@ class Residuals:
         self, problem: Problem, row: Row, density: Density, layout: Layout, seed: int
     ) -> None:
         self._distribution, self._team = problem.likelihood.distribution, layout.team
+        if not problem.is_weighted:
+            self._distribution = DISTRIBUTIONS["normal"]
         self._count = min(layout.members, _MOST_MEMBERS)
         self._own = slice(max(0, self._count - layout.local.members.start))
         self._means, self._spreads = density.predicted, density.spreads

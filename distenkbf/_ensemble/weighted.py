@@ -20,15 +20,16 @@ import numpy as np
 from .._kernels.compile import helper, kernel
 from .._kernels.lanes import Lanes, aligned, assign, assign_line, multiply, row_sums, row_update
 from .._kernels.linalg import cholesky, combine, fill, products, solve_triangle
-from .._kernels.records import Flags, Pointer, Record, Stack, unset
+from .._kernels.records import Flags, Pointer, Record, Stack
 from .._kernels.team import team_max, team_sum
 from .._problem.problem import Problem
 from .analysis import DENSITY, DISTANCE, Analysis, Row
-from .density import Density, find_logs, make_density, predict_again
+from .density import Density, exponential, find_logs, largest, predict_again
 from .members import refresh_parameters
 
-# The share of the members that weights must be worth.
-_WORTH = 0.3
+# Weights must be worth this many times √M members, and at most half of them. The noise and the use
+# of Gaussians then both vanish as M grows.
+_WORTH = 5.5
 _MOST_MOVES, _MOST_POWERS = 60, 40
 # Rows may be dependent, or have no spread but rounding.
 _RIDGE, _BESIDE_LEVEL = 1e-11, 1e-20
@@ -36,13 +37,12 @@ _RIDGE, _BESIDE_LEVEL = 1e-11, 1e-20
 
 def fewest_members(rows: int) -> int:
     """Those with which the weighted covariance of so many rows still has full rank."""
-    return math.ceil((rows + 2) / _WORTH)
+    return 3 * (rows + 2)
 
 
-class Weighing(Record):
+class _Weighing(Record):
     row: Row
     density: Density
-    report: Pointer = unset()  # finds the normalised innovations, where they are wanted
     rows: Stack  # the ensemble's, without P; none if the members are all alike
     is_rooted: Flags
     shifts: Stack  # (group, row, 1): the first member, about which sums are taken
@@ -56,17 +56,19 @@ class Weighing(Record):
     weights: Stack  # (group, 1, member)
     sums: Stack  # (1, 1, 2)
     top: Stack  # (1, 1, 1)
+    worth: float  # the share of the members that weights must be worth
+    is_polished: Flags
     is_open: Flags  # for each group, whether it is still on its way
     has_moved: Flags  # for the time being, in case the gate drops the row
 
 
-def make_weighing(problem: Problem, row: Row) -> Weighing:
+def weighted_analysis(problem: Problem, row: Row, density: Density) -> Analysis:
     ensemble, (groups, _, local) = row.ensemble, row.residuals.shape
     count = 0 if problem.is_deterministic and not ensemble.joint else ensemble.predicted_row
     root, moves, move, product = np.zeros((4, groups, count + 1, count + 1))
-    return Weighing(
+    weighing = _Weighing(
         row=row,
-        density=make_density(problem, ensemble, row.readings),
+        density=density,
         rows=ensemble.members[:, :count],
         is_rooted=np.isin(np.arange(count), problem.positive),
         shifts=np.zeros((groups, count, 1)),
@@ -80,12 +82,11 @@ def make_weighing(problem: Problem, row: Row) -> Weighing:
         weights=aligned(groups, 1, local),
         sums=np.zeros((1, 1, 2)),
         top=np.zeros((1, 1, 1)),
+        worth=min(0.5, _WORTH / math.sqrt(ensemble.count)),
+        is_polished=np.zeros(groups, bool),
         is_open=np.zeros(groups, bool),
         has_moved=np.zeros(groups, bool),
     )
-
-
-def weighted_analysis(weighing: Weighing) -> Analysis:
     score, update, finish = (Pointer(part, weighing) for part in (_score, _update, _finish))
     return Analysis(score=score, update=update, finish=finish)
 
@@ -100,7 +101,7 @@ def _lower_factor(stack: Stack) -> None:
 
 
 @kernel
-def _whiten(weighing: Weighing) -> None:
+def _whiten(weighing: _Weighing) -> None:
     ensemble, rows, white = weighing.row.ensemble, weighing.rows, weighing.white
     root, shifts, (groups, count, members) = weighing.root, weighing.shifts, rows.shape
     for g in range(groups):
@@ -129,42 +130,30 @@ def _whiten(weighing: Weighing) -> None:
     solve_triangle(root, False, white)
 
 
-@row_update
-def _tempered(out: Lanes, log: Lanes, top: Lanes, power: Lanes) -> Lanes:
-    """exp(power (log - top)), to ten digits, and no less than exp(-64)."""
-    x = (power * (log - top)).at_least(log.number(-64.0)) * log.number(2.0**-8)
-    value = log.number(1.0)
-    for order in range(10, 0, -1):
-        value = log.number(1.0) + log.number(1 / order) * x * value
-    for _ in range(8):
-        value = value * value
-    return value
-
-
 @row_sums(2)
 def _mass_and_squares(weight: Lanes) -> list[Lanes]:
     return [weight, weight * weight]
 
 
 @kernel
-def _weigh(weighing: Weighing, g: int, power: float) -> float:
+def _weigh(weighing: _Weighing, g: int, power: float) -> float:
     """Returns the share of the members that this power of the weights is worth."""
     ensemble, weights, sums = weighing.row.ensemble, weighing.weights[g, 0], weighing.sums
-    _tempered(weights, weighing.density.logs[g, 0], weighing.top[0, 0, 0], power)
+    exponential(weights, weighing.density.logs[g, 0], weighing.top[0, 0, 0], power)
     sums[0, 0, 0], sums[0, 0, 1] = _mass_and_squares(weights)
     team_sum(ensemble.team, sums)
     return sums[0, 0, 0] ** 2 / (sums[0, 0, 1] * ensemble.count)
 
 
 @kernel
-def _bearable_power(weighing: Weighing, g: int, worth: float) -> float:
+def _bearable_power(weighing: _Weighing, g: int, worth: float) -> float:
     """At which the weights keep their worth. It is interpolated, so that it makes no jump."""
     ensemble, logs, sums = weighing.row.ensemble, weighing.density.logs[g, 0], weighing.sums
     sums[0, 0, 0] = 0.0
     for j in range(len(logs)):
         sums[0, 0, 0] += logs[j] > -math.inf
     team_sum(ensemble.team, sums)
-    wanted, power = _WORTH * sums[0, 0, 0] / ensemble.count, 1.0
+    wanted, power = weighing.worth * sums[0, 0, 0] / ensemble.count, 1.0
     for _ in range(_MOST_POWERS if worth < wanted else 0):
         power, lower = power / 4, worth
         worth = _weigh(weighing, g, power)
@@ -179,7 +168,7 @@ def _scaled(out: Lanes, row: Lanes, weight: Lanes, share: Lanes, even: Lanes) ->
 
 
 @kernel
-def _move(weighing: Weighing, g: int) -> None:
+def _move(weighing: _Weighing, g: int, is_on_its_way: bool) -> None:
     """Follow the moves so far by the one to the moments that the weights give."""
     ensemble, white, work = weighing.row.ensemble, weighing.white, weighing.work
     own, size = slice(g, g + 1), white.shape[1]
@@ -190,9 +179,15 @@ def _move(weighing: Weighing, g: int) -> None:
     team_sum(ensemble.team, move)
     for i in range(size):
         move[0, i, i] += 1 + _RIDGE * (i > 0)
+    # On the way the spread is taken about the old mean, or it could shrink before it arrives.
+    for i in range(1, size if is_on_its_way else 0):
+        for k in range(1, i + 1):
+            move[0, i, k] += move[0, i, 0] * move[0, k, 0]
     _lower_factor(move)
     # As for a sample's variance, but never by more than weights of the wanted worth call for.
-    stretch = (1 - 1 / ensemble.count) / (1 - min(squares / mass**2, 1 / (_WORTH * ensemble.count)))
+    stretch = (1 - 1 / ensemble.count) / (
+        1 - min(squares / mass**2, 1 / (weighing.worth * ensemble.count))
+    )
     for i in range(size):
         multiply(move[0, i, 1:], math.sqrt(stretch))
     fill(product, 0.0)
@@ -207,7 +202,7 @@ def _squared(row: Lanes) -> Lanes:
 
 
 @kernel
-def _place(weighing: Weighing, g: int) -> None:
+def _place(weighing: _Weighing, g: int) -> None:
     """Put the members where the moves so far take them."""
     own, rows = slice(g, g + 1), weighing.rows
     moved = weighing.moved[own]
@@ -227,23 +222,29 @@ def _add_ratio(log: Lanes, before: Lanes, now: Lanes, log_scale: Lanes) -> Lanes
 
 
 @helper
-def _forget_moves(weighing: Weighing, g: int) -> None:
+def _forget_moves(weighing: _Weighing, g: int) -> None:
     moves = weighing.moves[g]
     for i in range(len(moves)):
         assign(moves[i], 0.0)
         moves[i, i] = 1.0
 
 
+@helper
+def _distance_moved(weighing: _Weighing, g: int) -> float:
+    moves, squares = weighing.moves[g], 0.0
+    for i in range(1, len(moves)):
+        squares += moves[i, 0] ** 2 + math.log(moves[i, i]) ** 2
+    return math.sqrt(squares)
+
+
 @kernel
-def _take_turn(weighing: Weighing, g: int, is_last: bool) -> None:
+def _take_turn(weighing: _Weighing, g: int, is_last: bool) -> None:
     """Weigh a group, and finish it if the weights will do; else move it part of the way."""
     ensemble, logs, top = weighing.row.ensemble, weighing.density.logs[g, 0], weighing.top
     for i in range(1, weighing.white.shape[1] if weighing.has_moved[g] else 0):
         log_scale = math.log(weighing.moves[g, i, i])
         _add_ratio(logs, weighing.white[g, i], weighing.moved[g, i], log_scale)
-    top[0, 0, 0] = -math.inf
-    for j in range(len(logs)):
-        top[0, 0, 0] = max(top[0, 0, 0], logs[j])
+    top[0, 0, 0] = largest(logs)
     team_max(ensemble.team, top)
     weighing.is_open[g], weighing.row.scores[g, DENSITY] = False, -math.inf
     if not abs(top[0, 0, 0]) < math.inf:
@@ -252,26 +253,32 @@ def _take_turn(weighing: Weighing, g: int, is_last: bool) -> None:
     weighing.row.scores[g, DENSITY] = top[0, 0, 0] + math.log(
         weighing.sums[0, 0, 0] / ensemble.count
     )
-    if worth < _WORTH and not is_last:
-        power = _bearable_power(weighing, g, worth)
-        # A move that is only just needed is next to none, so the likelihood makes no jump there.
-        weighing.is_open[g] = power < 0.999
-        _weigh(weighing, g, min(power, 3 * (1 - power)) if weighing.is_open[g] else 1.0)
+    # A move that is only just called for is next to none, so the likelihood makes no jump there.
+    power = 1.0 if is_last or worth >= weighing.worth else _bearable_power(weighing, g, worth)
+    if power < 0.999:
+        weighing.is_open[g] = True
+        _weigh(weighing, g, min(power, 3 * (1 - power)))
+    elif weighing.has_moved[g] and not (is_last or weighing.is_polished[g]):
+        # One more leaves the weights nearly even, and so the evidence nearly free of noise.
+        weighing.is_open[g] = weighing.is_polished[g] = True
+        _weigh(weighing, g, min(1.0, _distance_moved(weighing, g)))
+    elif worth < weighing.worth:
+        _weigh(weighing, g, 1.0)
     if weighing.rows.shape[1]:
-        _move(weighing, g)
+        _move(weighing, g, power < 0.999)
     if weighing.is_open[g]:
         weighing.has_moved[g] = True
         _place(weighing, g)
 
 
 @kernel
-def _score(weighing: Weighing) -> None:
+def _score(weighing: _Weighing) -> None:
     is_open, scores = weighing.is_open, weighing.row.scores
     find_logs(weighing.density)
     for g in range(len(is_open)):
-        is_open[g], scores[g, DISTANCE] = True, 0.0
+        is_open[g], weighing.is_polished[g], scores[g, DISTANCE] = True, False, 0.0
         _forget_moves(weighing, g)
-    weighing.report()
+    weighing.density.report()
     _whiten(weighing)
     for turn in range(_MOST_MOVES):
         any_open = False
@@ -287,14 +294,14 @@ def _score(weighing: Weighing) -> None:
 
 
 @kernel
-def _update(weighing: Weighing) -> None:
+def _update(weighing: _Weighing) -> None:
     for g in range(len(weighing.is_open) if weighing.rows.shape[1] else 0):
         weighing.has_moved[g] = False
         _place(weighing, g)
 
 
 @kernel
-def _finish(weighing: Weighing) -> None:
+def _finish(weighing: _Weighing) -> None:
     """If the gate has dropped the row, members that were on their way go back."""
     for g in range(len(weighing.has_moved)):
         if weighing.has_moved[g]:

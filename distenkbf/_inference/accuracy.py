@@ -17,7 +17,7 @@ from .effort import LARGEST_GROUP, exact_members
 from .lost import is_pressed, lost_nearby
 from .search import Search
 from .steps import CHOSEN_SHIFT, DOUBTED_SHIFT, Ladder
-from .tasks import Fidelity, Script
+from .tasks import KERNELS, Fidelity, Script
 
 # Monte Carlo error, in sds, for which members are raised, and at which the answer is doubted.
 _RAISED_NOISE, _DOUBTED_NOISE = 0.15, 0.3
@@ -27,7 +27,7 @@ _SUSPECT_NOISE, _KERNEL_MEMBERS = 0.05, 512
 # Kernels are blunt, so a large gain in evidence is a doubt even where they move nothing.
 _DOUBTED_SHAPE, _DOUBTED_GAIN = 0.5, 10.0
 # Of a pass for one group, in nominal seconds: the dearest that is chosen unasked, and a cheap one.
-_DEAREST_PASS, _CHEAP_PASS = 0.25, 0.005
+DEAREST_PASS, _CHEAP_PASS = 0.25, 0.005
 _MOST_MEMBERS = 1024
 _UNSTABLE = (
     "With other noise or more members the model diverges at these parameters, so the answer "
@@ -46,6 +46,15 @@ class Verdict(NamedTuple):
     shift: float  # from the present one to that
     evidence_error: float
     doubts: list[str]  # about the present one
+    shape: Change = Change()  # from scoring with kernels, which is in neither of those two
+
+    @property
+    def is_misshapen(self) -> bool:
+        return _is_misshapen(self.shape)
+
+
+def _is_misshapen(shape: Change) -> bool:
+    return shape.shift > _DOUBTED_SHAPE or shape.evidence > _DOUBTED_GAIN
 
 
 class Draws:
@@ -81,9 +90,17 @@ class Draws:
             )
         return self._values[fidelity]
 
-    def change(self, old: Fidelity, new: Fidelity) -> Script[Change]:
-        priors = self._search.problem.parameters
-        before, after = (yield from self._at(old)), (yield from self._at(new))
+    def noise_between(self, one: Fidelity, other: Fidelity) -> Script[float]:
+        """The sd of one log-likelihood, if these two differ only in their noise."""
+        differences = (yield from self._at(one)) - (yield from self._at(other))
+        return float(np.nan_to_num(np.sqrt(np.mean(differences**2) / 2), nan=np.inf))
+
+    def change(self, old: Fidelity, *new: Fidelity) -> Script[Change]:
+        """To the mean likelihood of the new ones."""
+        priors, before = self._search.problem.parameters, (yield from self._at(old))
+        after = np.full_like(before, -np.inf)
+        for fidelity in new:
+            after = np.logaddexp(after, (yield from self._at(fidelity)) - math.log(len(new)))
         is_finite = np.isfinite(before + after)
         # Points that both lose lie beyond an edge of the model, which no fidelity moves.
         if is_finite.sum() < max(2, np.isfinite(np.fmax(before, after)).sum() / 2):
@@ -144,13 +161,13 @@ def _check_shape(
     is_plain = settings.state_filter == "enkbf" and not (
         settings.localisation or problem.is_weighted
     )
-    if not (is_suspect and can_tell and is_plain and search.work_at(usual) < _DEAREST_PASS):
+    if not (is_suspect and can_tell and is_plain and search.work_at(usual) < DEAREST_PASS):
         return Change()
-    change = yield from draws.change(usual, usual._replace(uses_kernels=True))
+    change = yield from draws.change(usual, usual._replace(analysis=KERNELS))
     if change.shift > _DOUBTED_SHAPE:
         # Kernels have a sampling error of their own, so other noise must bear it out.
         other = usual._replace(seed=usual.seed ^ 2)
-        return min(change, (yield from draws.change(other, other._replace(uses_kernels=True))))
+        return min(change, (yield from draws.change(other, other._replace(analysis=KERNELS))))
     return change
 
 
@@ -177,7 +194,7 @@ def settle_step(
 ) -> Script[tuple[Fidelity, list[Change]]]:
     """The first rung that does, or the last that can be had; and each rung's error."""
     changes: list[Change] = []
-    dearest = max(_DEAREST_PASS, 16 * search.work_at(fidelity._replace(step=ladder.first)))
+    dearest = max(DEAREST_PASS, 16 * search.work_at(fidelity._replace(step=ladder.first)))
     while ladder.checks:
         change = yield from draws.change(
             fidelity, fidelity._replace(step=ladder.rival(fidelity.step))
@@ -218,10 +235,10 @@ def judge(search: Search, ladder: Ladder, settings: HybridSettings) -> Script[Ve
         if step := ladder.after(present.step):
             return Verdict(present._replace(step=step), math.inf, 0.0, [_UNSTABLE])
         return Verdict(present, 0.0, 0.0, [_UNSTABLE])
-    is_misshapen = shape.shift > _DOUBTED_SHAPE or shape.evidence > _DOUBTED_GAIN
+    is_misshapen = _is_misshapen(shape)
     if not settings.refine_members:
         # No number of members mends a forecast that is not Gaussian.
-        dearest = 0 if is_misshapen else _DEAREST_PASS
+        dearest = 0 if is_misshapen else DEAREST_PASS
         fidelity = yield from _settle_members(search, draws, noise, dearest)
     fidelity, errors = yield from settle_step(search, draws, fidelity, ladder, settings)
     shift = max(noise.shift, errors[0].shift)
@@ -232,18 +249,9 @@ def judge(search: Search, ladder: Ladder, settings: HybridSettings) -> Script[Ve
     doubts = []
     if errors[0].shift > DOUBTED_SHIFT:
         doubts.append(ladder.doubt(present.step, errors[0].shift, errors[0].name))
-    if is_misshapen:
-        doubts.append(
-            "Between readings the state's distribution is far from Gaussian, and the filter takes "
-            f"it for one. That costs about {max(shape.evidence, 1):.0f} in log evidence, and may "
-            "bias the estimates beyond their error bars. Check them with `distenkbf evidence` on "
-            'a grid, with method = "bootstrap".'
-        )
-    elif noise.shift > _DOUBTED_NOISE:
+    if noise.shift > _DOUBTED_NOISE and not is_misshapen:
         doubts.append(
             f"The ensemble's own noise moves {noise.name} by about {noise.shift:.2g} sd, "
             f"which is not in the error bars. Raise filter.refine_members from {present.members}."
         )
-    return Verdict(
-        fidelity, shift, math.hypot(noise.evidence, errors[0].evidence, shape.evidence), doubts
-    )
+    return Verdict(fidelity, shift, math.hypot(noise.evidence, errors[0].evidence), doubts, shape)

@@ -11,7 +11,7 @@ from .._ensemble.weighted import fewest_members
 from .._problem.problem import Problem
 from .._problem.readings import all_substeps
 from .._problem.settings import EnsembleSettings, HybridSettings
-from .tasks import Fidelity, Step
+from .tasks import PARTICLES, Fidelity, Step
 
 _NANOSECOND = 1e-9
 _FEWEST_MEMBERS = 16
@@ -41,7 +41,9 @@ def work_of(problem: Problem, fidelity: Fidelity, company: int = 256) -> float:
         step = members * (model + states + draws + 0.15 * is_exact * (states + draws) ** 2)
         rank = min(observed, members)
         row = members * (states + observed) * (1 + 0.15 * rank)
-        row += problem.is_weighted * (400 + members * (15 * observed + 0.6 * (states + 1) ** 2))
+        row += (problem.is_weighted or fidelity.analysis == PARTICLES) * (
+            400 + members * (15 * observed + 0.6 * (states + 1) ** 2)
+        )
     else:
         step = 1000 + states * (2 * model + 2 * states)
         row = 1000 + states * observed * (2 + 0.04 * (states + observed))

@@ -17,9 +17,11 @@ from .lost import lost_region_doubts
 from .remote import remote_notes
 from .sampling import Part, pareto_k
 from .search import Search
+from .shape import settle_shape
 from .smoothing import smooth
 from .steps import Ladder
 from .tasks import (
+    PARTICLES,
     Answer,
     Conclusion,
     Fidelity,
@@ -36,6 +38,7 @@ from .trials import settle_by_trials
 _MOST_ATTEMPTS, _MOST_GATINGS, _TRIAL_DRAWS = 6, 3, 6
 # In sds. After a larger change the posterior must be found again, and not only weighed again.
 _LARGE_SHIFT = 0.9
+_RESAMPLED = "The state is far from Gaussian, so the replays used a particle filter."
 
 
 def _hints(online: Answer) -> list[Part]:
@@ -153,7 +156,7 @@ def _settle_states(
     search: Search, ladder: Ladder, fidelity: Fidelity
 ) -> Script[tuple[Fidelity, list[str]]]:
     """A hidden state or a forecast may need a finer step than the parameters do."""
-    if not ladder.checks:
+    if not ladder.checks or fidelity.analysis == PARTICLES:
         return fidelity, []
 
     def work(step: Step) -> float:
@@ -175,6 +178,7 @@ def refined_run(
             break
         search.start_at(search.fidelity)
         verdict = yield from _fit(search, ladder, settings, online)
+    verdict = yield from settle_shape(search, ladder, settings, verdict)
     pool, step, weights = search.pool, search.fidelity.step, _weights(search)
     picks = pool.resample(settings.groups, weights)
     draws = pool.points[:, picks]
@@ -189,6 +193,8 @@ def refined_run(
     )
     doubts = search.doubts() + verdict.doubts + lost_region_doubts(problem, search.explored, pool)
     notes = [] if settings.max_passes else (yield from remote_notes(search))
+    if search.fidelity.analysis == PARTICLES:
+        notes.append(_RESAMPLED)
     fidelity, step_doubts = yield from _settle_states(search, ladder, fidelity)
     doubts += step_doubts * (not verdict.doubts)
     groups = equally_weighted(pool.points, weights, draws)

@@ -15,7 +15,7 @@ from .._parallel.comm import Comm
 from .._parallel.layout import Layout
 from .._problem.problem import Problem
 from .._problem.settings import HybridSettings
-from .tasks import Fidelity
+from .tasks import KERNELS, PARTICLES, USUAL, Fidelity
 
 # A rank takes at once about as many values as its cache holds, and a group below this is not split.
 _BATCH_VALUES = 2**15
@@ -47,7 +47,7 @@ class Layouts:
         if not fidelity.members:
             return kalman_layout(problem, self._comm, groups, lagged)
         # A whole group's digits are the same on any rank count, and a search builds on them.
-        splits = _values_a_group(problem, fidelity) > _BATCH_VALUES and not fidelity.uses_kernels
+        splits = _values_a_group(problem, fidelity) > _BATCH_VALUES and fidelity.analysis == USUAL
         key = groups, fidelity.members, splits
         if key not in self._made:
             self._made[key] = Layout(self._comm, *key)
@@ -88,9 +88,10 @@ class Replay(Filter):
                 self.readings,
                 unbounded,
                 False,
-                kernel_analysis if fidelity.uses_kernels else None,
+                kernel_analysis if fidelity.analysis == KERNELS else None,
                 lagged,
                 self._reports,
+                fidelity.analysis == PARTICLES,
             )
         finally:
             problem.functions.forgives = False

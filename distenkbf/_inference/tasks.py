@@ -19,13 +19,18 @@ class Step(NamedTuple):
     halvings: int = 0  # of every step, even of those that short rows have cut
 
 
+# A replay's analysis: the method's own; that, but scoring with kernels in place of one Gaussian;
+# or a particle filter's.
+USUAL, KERNELS, PARTICLES = range(3)
+
+
 class Fidelity(NamedTuple):
     """How a likelihood is worked out."""
 
     step: Step
     members: int  # 0 for the Kalman filter
     seed: int
-    uses_kernels: bool = False  # to score a reading, in place of one Gaussian
+    analysis: int = USUAL
 
 
 class Online(NamedTuple):

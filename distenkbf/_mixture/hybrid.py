@@ -43,6 +43,7 @@ def state_filters(
     analysis: AnalysisMaker | None = None,
     lagged: int = 0,
     reports: bool = True,
+    resamples: bool = False,
 ) -> Groups:
     """A group for each column of parameters.
 
@@ -62,6 +63,7 @@ def state_filters(
         problem, own, layout, seed, readings, parameters,
         is_shared=is_shared, is_mixed=is_online and settings.threshold > 0, analysis=analysis,
         wants_exact_moments=settings.state_filter == "enkbf", lagged=lagged, reports=reports,
+        resamples=resamples,
     )  # fmt: skip
 
 

@@ -37,7 +37,7 @@ def signature(task: Task) -> Array:
             scores.size,
             abs(scores).sum() / (1 + scores.size),
         ]
-        found += [task.fidelity.uses_kernels]
+        found += [task.fidelity.analysis]
     if isinstance(task, Online):
         found += [task.start is not None]
     return np.array(found, float)

@@ -119,7 +119,11 @@ class LiveRun:
         if len(log.kept) > 2 * most_kept_rows(filter.problem.states + len(row.values)):
             log.kept, log.every = log.kept[::2], 2 * log.every
         gaps = np.isnan(row.values)
-        log.latest, log.rows, log.rows_missing = row, log.rows + 1, log.rows_missing + gaps.all()
+        log.latest, log.rows, log.rows_missing = (
+            row,
+            log.rows + 1,
+            log.rows_missing + int(gaps.all()),
+        )
         log.values_missing += int(gaps.sum())
         log.dropped += [row.time] * int(filter.readings.dropped[0])
 

@@ -5,4 +5,6 @@ from .problem import Case, Problem, Reference
 
 __all__ = ["PROBLEMS", "Case", "Problem", "Reference"]
 
-PROBLEMS: dict[str, Problem] = linear.PROBLEMS | noise_free.PROBLEMS | nonlinear.PROBLEMS | non_gaussian.PROBLEMS
+PROBLEMS: dict[str, Problem] = (
+    linear.PROBLEMS | noise_free.PROBLEMS | nonlinear.PROBLEMS | non_gaussian.PROBLEMS
+)

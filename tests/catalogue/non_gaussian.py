@@ -147,13 +147,17 @@ class OutbreakProblem(Problem):
         turns = 2.39996 * np.arange(count)
         spiral = 3.5 * np.sqrt(np.arange(count) / count) * np.array([np.cos(turns), np.sin(turns)])
         logs = centre[:, None] + root @ spiral
-        found = np.array([self.filtered(a, values, generator, self.particles)[0] for a in np.exp(logs).T])
+        found = np.array(
+            [self.filtered(a, values, generator, self.particles)[0] for a in np.exp(logs).T]
+        )
         # Far below the top the filter is noisy.
         weights = 1 / (1 + (found.max() - found) / 2) ** 2
         fit = np.linalg.lstsq(weights[:, None] * terms(logs), weights * found)[0]
 
         def log_likelihood(a):
-            is_near = np.linalg.norm(np.linalg.solve(root, np.log(a) - centre[:, None]), axis=0) < 4.5
+            is_near = (
+                np.linalg.norm(np.linalg.solve(root, np.log(a) - centre[:, None]), axis=0) < 4.5
+            )
             return np.where(is_near, terms(np.log(a)) @ fit, -np.inf)
 
         return log_likelihood
@@ -164,14 +168,21 @@ class OutbreakProblem(Problem):
             surface = self.surface(values, centre, root, count, degree, generator)
             logs = centre[:, None] + root @ generator.uniform(-4.5, 4.5, (2, 20_000))
             weights = np.exp((heights := surface(np.exp(logs))) - heights.max())
-            centre, root = logs @ weights / weights.sum(), np.linalg.cholesky(np.cov(logs, aweights=weights))
+            centre, root = (
+                logs @ weights / weights.sum(),
+                np.linalg.cholesky(np.cov(logs, aweights=weights)),
+            )
         return surface
 
 
 PROBLEMS = {
     "volatility": hidden_process(
         "Returns whose log-variance is hidden.",
-        {"h": lambda t, x, a: 0 * x, "distribution": "normal", "spread": lambda t, x, a: np.exp(x / 2)},
+        {
+            "h": lambda t, x, a: 0 * x,
+            "distribution": "normal",
+            "spread": lambda t, x, a: np.exp(x / 2),
+        },
         lambda x: stats.norm(0, np.exp(x / 2)),
         [0.05, 0.12],
         600,

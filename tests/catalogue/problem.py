@@ -69,9 +69,7 @@ class Problem:
 
     def reference(self, seed):
         values, priors = self.readings(seed), list(self.priors.values())
-        posterior = Posterior(
-            self.likelihood_of(values), priors, self.truth, **self.search
-        )
+        posterior = Posterior(self.likelihood_of(values), priors, self.truth, **self.search)
         with threadpool_limits(1), np.errstate(all="ignore"):
             points = self.integrate(posterior)
         (mean, std), count = points.moments(), len(priors)
