@@ -1,184 +1,153 @@
-"""From raw columns to `Data`: choose the columns, order the rows, and refuse what is ambiguous."""
+"""From ordered rows to `Data`, with what the rows bring: error bars, inputs and series."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from .._arrays import Array
 from .._errors import InputError
-from .._problem.data import Data
-from .numbers import MISSING, NUMBER, numbers, refuse_sentinels
-from .options import TIME_NAMES, Columns, ReadOptions, find
-from .sources import open_source
-from .times import join_date_and_clock, read_times
-
-_EARTH_RADIUS_KM = 6371.0
-
-
-def _is_padding(table: Columns, column: int) -> bool:
-    """Left by a trailing delimiter, or by empty columns in a sheet."""
-    cells, name = table.cells[column], table.names[column]
-    return (
-        cells.dtype.kind == "O"
-        and name in ("", f"column {column}")
-        and not any(str(cell).strip() for cell in cells)
-    )
+from .._problem.data import Data, Inputs
+from .columns import Columns, Roles
+from .geography import east_and_north, put_longitude_first, require_degrees
+from .inputs import inputs_from_file
+from .layouts import without_numbered_header
+from .options import ReadOptions
+from .ordering import vet_repeats
+from .records import arrange, open_table, read_values
+from .times import start_clock
 
 
-def _is_remarks(table: Columns, column: int) -> bool:
-    """Some text and no number at all; text among numbers is an error instead."""
-    cells = table.cells[column]
-    if cells.dtype.kind not in "OU" or any(NUMBER.fullmatch(str(cell).strip()) for cell in cells):
-        return False
-    return any(str(cell).strip().lower() not in MISSING for cell in cells)
-
-
-def _is_row_counter(table: Columns, column: int) -> bool:
-    counts = [str(cell).strip() for cell in table.cells[column][:50]]
-    is_unnamed = table.names[column].lower() in ("", "index", "unnamed: 0", "#")
-    return is_unnamed and any(
-        counts == [str(first + k) for k in range(len(counts))] for first in (0, 1)
-    )
-
-
-def _choose(table: Columns, options: ReadOptions) -> tuple[int | None, list[int]]:
-    """The time column, if there is one, and the observed ones."""
-    present = [k for k in range(len(table.names)) if not _is_padding(table, k)]
-    if table.are_chosen:
-        return (0, present[1:]) if options.has_time else (None, present)
-    if len(present) > 1 + options.has_time and _is_row_counter(table, present[0]):
-        table.notes.append("The unnamed first column only counts the rows, and is left out.")
-        present = present[1:]
-    observed = [find(name, table.names, table.source) for name in options.wanted or []]
-    time = None
-    if options.time is not None:
-        time = find(options.time, table.names, table.source)
-    elif options.has_time:
-        named = [k for k in present if table.names[k].lower() in TIME_NAMES]
-        time = present[0]
-        if named and named[0] != time and not table.names[time].lower().startswith(TIME_NAMES):
-            time = named[0]
-            table.notes.append(f"The column '{table.names[time]}' is taken as the time.")
-    if time in observed:
+def _error_bars(table: Columns, roles: Roles, values: Array, options: ReadOptions) -> Array:
+    if len(roles.errors) not in (1, values.shape[1]):
         raise InputError(
-            f"{table.source}: '{table.names[time]}' cannot be both the time and observed. Set "
-            "observations.time."
+            f"observations.errors has {len(roles.errors)} columns for the {values.shape[1]} "
+            f"observed, {table.listing(roles.observed)}. Give one for each, or one for all."
         )
-    if not observed and options.geographic:
-        observed = [
-            k
-            for start in ("lon", "lat")
-            for k in present
-            if table.names[k].lower().startswith(start)
-        ]
-    if not observed:
-        observed = [k for k in present if k != time and not _is_remarks(table, k)]
-        others = [k for k in present if time is None or table.cells[k] is not table.cells[time]]
-        if remarks := [table.names[k] for k in others if k not in observed]:
-            table.notes.append(f"Columns of text are left out: {', '.join(remarks)}.")
-        if remarks and not observed:
-            raise InputError(f"{table.source} has no column of numbers besides the time.")
-    if not observed:
+    errors = np.where(np.isnan(values), np.nan, read_values(table, roles.errors, options))
+    for row, k in np.argwhere(~np.isnan(values) & ~(errors >= 0))[:1]:
+        cause = "missing" if np.isnan(errors[row, k]) else f"negative ({errors[row, k]:g})"
         raise InputError(
-            f"{table.source} has one column, which is taken as the time. If it holds readings, "
-            "give their spacing as observations.dt."
+            f"{table.place(row, roles.errors[k % len(roles.errors)])}: the error bar is {cause}. "
+            f"Give the sd of the reading in '{table.name(roles.observed[k])}', or leave that empty."
         )
-    return time, observed
+    return errors
 
 
-def _order(table: Columns, times: Array, rows: Array) -> slice:
-    """Forwards, or backwards if the newest row is first."""
-    steps = np.diff(times)
-    direction = -1 if (steps < 0).sum() > (steps > 0).sum() else 1
-    if (wrong := steps * direction <= 0).any():
-        k = wrong.argmax()
-        cause = "repeats that of" if steps[k] == 0 else "is out of order after"
-        raise InputError(
-            f"{table.place(rows[k + 1])}: the time {cause} row {table.rows[rows[k]]}. Sort "
-            "the rows by time and merge repeats, or name the right column with observations.time."
-        )
-    if direction < 0:
-        table.notes.append("The newest row is first; the rows are read in reverse.")
-    return slice(None, None, direction)
+def _summary(table: Columns, roles: Roles, options: ReadOptions) -> str:
+    time = table.listing(roles.time) if options.dt is None else f"0, {options.dt:g}, ..."
+    parts = {
+        "Time": time,
+        "longitude and latitude" if options.geographic else "readings": table.listing(
+            roles.observed
+        ),
+        "errors": table.listing(roles.errors),
+        "inputs": table.listing(roles.inputs),
+    }
+    if table.series and options.track is not None:
+        parts[f"track {options.track}"] = f"'{table.series.names[options.track]}'"
+    elif table.series:
+        parts["series"] = f"'{table.series_name}'"
+    return "; ".join(f"{role}: {text}" for role, text in parts.items() if text) + "."
 
 
-def east_and_north(table: Columns, degrees: Array, rows: Array) -> Array:
-    """Kilometres travelled east and north since the first fix, summed from fix to fix."""
-    if degrees.shape[1] != 2:
-        raise InputError(
-            f"{table.source}: geographic data need two columns, longitude then latitude; set "
-            "observations.columns."
-        )
-    if (outside := (abs(degrees) > [360, 90]).any(axis=1)).any():
-        raise InputError(
-            f"{table.place(rows[outside.argmax()])}: {degrees[outside.argmax()]} is not a "
-            "longitude and a latitude in degrees. List the longitude first in observations.columns."
-        )
-    fixes = ~np.isnan(degrees).any(axis=1)
-    longitude, latitude = np.radians(degrees[fixes].T)
-    turns = (np.diff(longitude) + np.pi) % (2 * np.pi) - np.pi
-    east = np.cumsum(np.append(0, turns * np.cos((latitude[1:] + latitude[:-1]) / 2)))
-    found = np.full_like(degrees, np.nan)
-    found[fixes] = _EARTH_RADIUS_KM * np.column_stack(
-        [east[: len(latitude)], latitude - latitude[:1]]
-    )
-    return found
-
-
-def _with_starting_row(
-    table: Columns, times: Array, values: Array, options: ReadOptions
-) -> tuple[Array, Array]:
+def _with_starting_rows(data: Data, options: ReadOptions) -> Data:
     """A difference ends at its row's time. A first row that is blank or zero marks the start."""
-    blank = np.full((1, values.shape[1]), np.nan)
-    if options.has_time and not np.nan_to_num(values[0]).any():
-        return times, np.vstack([blank, values[1:]])
-    if not options.has_time:
-        return np.arange(len(times) + 1) * options.dt, np.vstack([blank, values])  # type: ignore[operator]
-    steps = np.diff(times)
-    if not len(steps) or np.ptp(steps) > 1e-3 * steps[0]:
-        raise InputError(
-            f"{table.source} holds differences at uneven times, so the start of the first is "
-            "unknown. Add a first row with the starting time and empty values."
-        )
-    return np.append(times[0] - steps[0], times), np.vstack([blank, values])
+    picks, times = [], []
+    for span in data.spans:
+        rows, own = np.arange(span.start, span.stop), data.times[span]
+        if options.dt is not None and options.time is None:
+            own = np.arange(len(own) + 1) * options.dt
+        elif np.nan_to_num(data.values[span.start]).any():
+            steps = np.diff(own)
+            if not len(steps) or np.ptp(steps) > 1e-3 * steps[0]:
+                raise InputError(
+                    f"{data.place(span.start)} starts differences at uneven times, so the start of "
+                    "the first is unknown. Add a row before it with that time and empty values."
+                )
+            own = np.append(own[0] - steps[0], own)
+        picks.append(rows if len(own) == len(rows) else np.append(span.start, rows))
+        times.append(own)
+    rows, starts = np.concatenate(picks), np.cumsum([0, *map(len, picks[:-1])])
 
+    def blanked(values: Array) -> Array:
+        values = values[rows]
+        values[starts] = np.nan
+        return values
 
-def read_data(source: Any, options: ReadOptions, differences: bool) -> Data:
-    table = open_source(source, options)
-    join_date_and_clock(table)
-    time, observed = _choose(table, options)
-    values = np.column_stack([numbers(table, k, options) for k in observed])
-    if options.missing is None and not table.are_chosen:
-        for k, column in zip(observed, values.T, strict=True):
-            refuse_sentinels(table, k, column)
-    rows, unit = np.arange(len(values)), options.time_unit or ""
-    if time is not None and options.dt is None:
-        times, unit = read_times(table, time, options)
-        if (orphans := np.isnan(times) & ~np.isnan(values).all(axis=1)).any():
-            raise InputError(
-                f"{table.place(orphans.argmax())} has readings but no time. Fill it in, or delete "
-                "the row."
-            )
-        rows = rows[~np.isnan(times)]
-        rows = rows[_order(table, times[rows], rows)]
-        times, values = times[rows], values[rows]
-    else:
-        times = rows * options.dt  # type: ignore[operator]
-    names = [table.names[k] or f"column {k}" for k in observed]
-    if np.isnan(values).all():
-        raise InputError(
-            f"{table.source} holds no readings in {', '.join(names[:6])}: all are missing."
-        )
-    if empty := [
-        name for name, column in zip(names, values.T, strict=True) if np.isnan(column).all()
-    ]:
-        table.notes.append(f"There is no reading at all in {', '.join(empty[:6])}.")
-    if options.geographic:
-        if names[0].lower().startswith("lat"):
-            values = values[:, ::-1]
-        values, names = east_and_north(table, values, rows), ["east (km)", "north (km)"]
-    if differences:
-        times, values = _with_starting_row(table, times, values, options)
-    return Data(
-        np.ascontiguousarray(times, float), np.ascontiguousarray(values), names, unit, table.notes
+    found = replace(
+        data,
+        times=np.concatenate(times),
+        values=blanked(data.values),
+        errors=None if data.errors is None else blanked(data.errors),
+        series=data.series and replace(data.series, starts=starts),
+        source_rows=None if data.source_rows is None else data.source_rows[rows],
     )
+    if data.inputs is None:
+        return found
+    if len(rows) > len(data.times):
+        data.notes.append("The first row's inputs also hold during the first difference.")
+    return _with_own_inputs(found, data.inputs.values[rows], data.inputs.names, options)
+
+
+def _with_own_inputs(data: Data, values: Array, names: list[str], options: ReadOptions) -> Data:
+    holds, starts = options.forcing.interpolation == "hold", data.starts if data.series else None
+    return replace(data, inputs=Inputs(data.times, values, names, holds, starts))
+
+
+def read_data(
+    source: Any, options: ReadOptions, differences: bool, may_repeat: bool = False
+) -> Data:
+    """`may_repeat` allows several readings at one time, as only discrete ones can be."""
+    table, roles = open_table(source, options)
+    table = without_numbered_header(table, options, is_path=not (may_repeat or differences))
+    if options.geographic:
+        put_longitude_first(table, roles)
+    values = read_values(table, roles.observed, options)
+    errors = _error_bars(table, roles, values, options) if roles.errors else None
+    if options.geographic:
+        require_degrees(table, values)
+    rows, series, stamps = arrange(table, roles, values, options, may_repeat)
+    clock, values = start_clock(stamps, options, table.source), values[rows]
+    if may_repeat:
+        vet_repeats(table, roles, stamps, rows, series, values, options)
+    if empty := [roles.observed[k] for k in np.flatnonzero(np.isnan(values).all(axis=0))]:
+        table.notes.append(f"There is no reading at all in {table.listing(empty)}.")
+    has_series = table.series is not None and options.track is None
+    if table.series and has_series and (bare := set(table.series.names) - set(series.labels)):
+        table.notes.append(f"Series with no times are left out: {', '.join(sorted(bare)[:6])}.")
+    table.notes.insert(0, _summary(table, roles, options))
+    data = Data(
+        clock.times(stamps, table.source)[rows],
+        values,
+        ["east (km)", "north (km)"] if options.geographic else [*map(table.name, roles.observed)],
+        clock.label,
+        table.notes,
+        errors=None if errors is None else errors[rows],
+        series=series if has_series else None,
+        source=table.source,
+        source_rows=table.rows[rows],
+    )
+    for span in data.spans if options.geographic else ():
+        values[span] = east_and_north(values[span])
+    if roles.inputs:
+        forcing = read_values(table, roles.inputs, options)[rows]
+        data = _with_own_inputs(data, forcing, [*map(table.name, roles.inputs)], options)
+    if differences:
+        data = _with_starting_rows(data, options)
+    if options.forcing.file is None:
+        return data
+    name = table.series_name if table.series else None
+    inputs, notes = inputs_from_file(options, clock, name, series.labels)
+    inputs = inputs if has_series else replace(inputs, starts=None)
+    return replace(data, inputs=inputs, notes=data.notes + notes)
+
+
+def read_inputs(options: ReadOptions) -> Inputs:
+    """For observations with no data. Dates count from the inputs' own earliest row."""
+    if options.forcing.file is None:
+        raise InputError(
+            "observations.inputs are columns of the data, but there are no data. Give the inputs "
+            'a source of their own, as in inputs = { file = "inputs.csv" }.'
+        )
+    return inputs_from_file(options, None, None, [])[0]

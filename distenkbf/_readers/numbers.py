@@ -1,33 +1,15 @@
 """Cells of text into numbers, with no guess where two readings are possible."""
 
 import re
-from collections.abc import Iterable
+from contextlib import suppress
 
 import numpy as np
 
 from .._arrays import Array
 from .._errors import InputError
-from .options import Columns, ReadOptions
+from .columns import MISSING, Columns, distinct, shapes, text_of, texts
+from .options import ReadOptions, listed
 
-MISSING = {
-    "",
-    "na",
-    "n/a",
-    "#n/a",
-    "#na",
-    "<na>",
-    "nan",
-    "-nan",
-    "nat",
-    "null",
-    "none",
-    "missing",
-    "-",
-    "--",
-    "–",
-    "—",
-    ".",
-}
 _TIDY = str.maketrans(
     {
         "−": "-",
@@ -50,32 +32,39 @@ _FORMS = {
     )
     for mark, other in (".,", ",.")
 }
-_SENTINELS = (
-    -999.0,
-    -999.9,
-    -999.99,
-    -99.99,
-    -9999.0,
-    -9999.9,
-    -99999.0,
-    9999.0,
-    99999.0,
-    1e20,
-    -1e30,
-    1e30,
-)
+_TO_PLAIN = {
+    mark: str.maketrans({mark: ".", other: None, "'": None, " ": None, "d": "e", "D": "e"})
+    for mark, other in (".,", ",.")
+}
+# For each byte: 1 for a digit, 0 for the rest of a plain number, and 2 for anything else.
+_CLASSES = {
+    mark: bytes(
+        1 if byte in b"0123456789" else 0 if chr(byte) in f"\0 +-eE{mark}" else 2
+        for byte in range(256)
+    )
+    for mark in ".,"
+}
 
 
 def _tidy(cell: str) -> str:
     return cell.translate(_TIDY).strip().removeprefix("'")
 
 
-def decimal_mark(cells: Iterable[str], source: str, point_is_usual: bool) -> str:
+def _number(cell: str, mark: str) -> float | None:
+    if _FORMS[mark].fullmatch(cell) or _FORMS[mark].fullmatch(cell := _tidy(cell)):
+        return float(cell.translate(_TO_PLAIN[mark]))
+    return np.inf if cell.lower().lstrip("+-") in ("inf", "infinity", "∞") else None
+
+
+def decimal_mark(columns: list[Array], source: str, point_is_usual: bool) -> str:
     """The mark of the first cell that can be read in only one way."""
     doubtful = None
-    for cell in cells:
-        if "," in cell or "." in cell:
-            cell = _tidy(cell)
+    for cells in columns:
+        if cells.dtype.kind == "S" and len(cells) > 1000:
+            # Beyond the first cells, only one of each shape needs a look.
+            firsts = np.unique(distinct(shapes(cells)).codes, return_index=True)[1]
+            cells = np.append(cells[:1000], cells[firsts])
+        for cell in map(_tidy, texts(cells)):
             fits = [mark for mark, form in _FORMS.items() if form.fullmatch(cell)]
             if len(fits) == 1:
                 return fits[0]
@@ -89,57 +78,67 @@ def decimal_mark(cells: Iterable[str], source: str, point_is_usual: bool) -> str
     return "."
 
 
+def _convert_plain(cells: Array, mark: str, values: Array) -> Array:
+    """Fill in what NumPy can convert at once, and return the rows that are left."""
+    with suppress(ValueError, TypeError, OverflowError):
+        if cells.dtype.kind == "S":
+            classes = np.frombuffer(cells.tobytes().translate(_CLASSES[mark]), np.uint8)
+            is_plain = classes.reshape(len(cells), -1).max(axis=1) == 1
+            pointed = cells[is_plain].tobytes().replace(b",", b".")
+            values[is_plain] = np.frombuffer(pointed, cells.dtype).astype(float)
+            return np.flatnonzero(~is_plain)
+        if cells.dtype.kind == "O" and str not in set(map(type, cells.tolist())):
+            values[:] = cells.astype(float)
+            return np.arange(0)
+    return np.arange(len(cells))
+
+
 def _parse_text(table: Columns, column: int, markers: set[str]) -> Array:
     cells, mark = table.cells[column], table.decimal
-    form, values = _FORMS[mark], np.empty(len(cells))
-    to_plain = str.maketrans(
-        {mark: ".", ".,".replace(mark, ""): None, "'": None, " ": None, "d": "e", "D": "e"}
-    )
-    for row, cell in enumerate(cells.tolist()):
-        if not isinstance(cell, str):
-            cell = "" if cell is None else str(cell)
-        if form.fullmatch(cell) or form.fullmatch(cell := _tidy(cell)):
-            values[row] = float(cell.translate(to_plain))
-        elif cell.lower() in markers:
-            values[row] = np.nan
-        elif cell.lower().lstrip("+-") in ("inf", "infinity", "∞"):
-            values[row] = np.inf
-        else:
-            is_mixed = any(other.fullmatch(cell) for other in _FORMS.values())
-            cause = (
-                f"does not use the decimal mark '{mark}' of the rest"
-                if is_mixed
-                else "is not a number"
-            )
-            raise InputError(
-                f"{table.place(row, column)}: '{cell:.40}' {cause}. Correct it, list it in "
-                "observations.missing, or leave the column out with observations.columns."
-            )
+    values = np.empty(len(cells))
+    rest = _convert_plain(cells, mark, values)
+    codes, words = distinct(cells[rest])
+    found = [np.nan if _tidy(word).lower() in markers else _number(word, mark) for word in words]
+    if None in found:
+        cell = words[found.index(None)]
+        is_mixed = any(form.fullmatch(_tidy(cell)) for form in _FORMS.values())
+        cause = (
+            f"does not use the decimal mark '{mark}' of the rest" if is_mixed else "is not a number"
+        )
+        raise InputError(
+            f"{table.place(rest[(codes == found.index(None)).argmax()], column)}: '{cell:.40}' "
+            f"{cause}. Correct it, list it in observations.missing, or leave the column out with "
+            "observations.columns."
+        )
+    values[rest] = np.array(found, float)[codes]
     return values
 
 
-def numbers(table: Columns, column: int, options: ReadOptions) -> Array:
-    """A column as floats, with NaN for missing."""
-    cells = table.cells[column]
+def missing_words(options: ReadOptions) -> set[str]:
+    return MISSING | {mark.lower() for mark in listed(options.missing) if isinstance(mark, str)}
+
+
+def leading_numbers(table: Columns, column: int, count: int) -> Array:
+    """The first few cells, with NaN for whatever is not a number."""
+    cells = table.cells[column][:count]
     if cells.dtype.kind in "fiu":
+        return np.where(np.isfinite(cells), cells, np.nan)
+    values = np.array([_number(text_of(cell), table.decimal) for cell in cells.tolist()], float)
+    return np.where(np.isfinite(values), values, np.nan)
+
+
+def numbers(table: Columns, column: int, options: ReadOptions) -> Array:
+    """A column as floats, with NaN for missing. Numbers that mark a gap are left in."""
+    cells = table.cells[column]
+    if cells.dtype.kind in "fiub":
         values = cells.astype(float)
-    elif cells.dtype.kind not in "OUS":
+    elif cells.dtype.kind in "OUS":
+        values = _parse_text(table, column, missing_words(options))
+    else:
         raise InputError(
-            f"{table.source}: column '{table.names[column]}' holds {cells.dtype}, not real "
+            f"{table.source}: column '{table.name(column)}' holds {cells.dtype}, not real "
             "numbers. Choose the observed columns with observations.columns."
         )
-    else:
-        try:
-            if table.decimal != "." or "_" in "".join(cells):
-                raise ValueError
-            values = cells.astype(float)
-        except (ValueError, TypeError):
-            values = _parse_text(
-                table, column, MISSING | {str(marker).lower() for marker in options.markers}
-            )
-    for marker in options.markers:
-        if not isinstance(marker, str):
-            values[np.isclose(values, marker, rtol=1e-7, atol=0)] = np.nan
     if np.isinf(values).any():
         raise InputError(
             f"{table.place(np.isinf(values).argmax(), column)}: the value is infinite (inf). "
@@ -148,14 +147,11 @@ def numbers(table: Columns, column: int, options: ReadOptions) -> Array:
     return values
 
 
-def refuse_sentinels(table: Columns, column: int, values: Array) -> None:
-    """A round number far from all others is probably someone's mark for a missing value."""
-    suspects = np.isin(values, _SENTINELS)
-    if suspects.any() and len(rest := values[~suspects & ~np.isnan(values)]) > 2:
-        far = suspects & (abs(values - np.median(rest)) > 3 * np.ptp(rest))
-        if far.any():
-            raise InputError(
-                f"{table.place(far.argmax(), column)}: {values[far][0]:g} looks like a mark for a "
-                f"missing value. If it is, set observations.missing = [{values[far][0]:g}]; if "
-                "it is a reading, set observations.missing = []."
-            )
+def is_marked(values: Array, options: ReadOptions) -> Array:
+    """Which are numbers that observations.missing lists."""
+    found = np.zeros(values.shape, bool)
+    for given in listed(options.missing):
+        mark = _number(given, ".") if isinstance(given, str) else given
+        if mark is not None:
+            found |= abs(values - mark) <= 1e-7 * abs(mark)
+    return found

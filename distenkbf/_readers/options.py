@@ -1,108 +1,91 @@
-"""The reading options, and the raw columns that every kind of source is first turned into."""
+"""The reading options."""
 
-from dataclasses import dataclass, field
-from typing import Literal
+from collections.abc import Mapping
+from typing import Any, Literal
 
+import numpy as np
 from pydantic import NonNegativeInt, PositiveFloat
 
-from .._arrays import Array
-from .._errors import InputError, suggest
-from .._validation import Table
+from .._errors import InputError
+from .._validation import Table, validate
 
-MAX_VALUES = 10**9
-TIME_NAMES = ("time", "date", "datetime", "timestamp", "year")
+Key = int | str
+
+
+def listed(given: Any) -> list[Any]:
+    return [] if given is None else list(given) if isinstance(given, list | tuple) else [given]
+
+
+def keys_in(given: Any) -> list[Key]:
+    """The columns that an option names; none if it holds the values themselves."""
+    keys = listed(given)
+    if all(isinstance(key, str | int | np.integer) and not isinstance(key, bool) for key in keys):
+        return [key if isinstance(key, str) else int(key) for key in keys]
+    return []
+
+
+class InputOptions(Table):
+    columns: Any = None
+    file: Any = None
+    time: list[Key] | Key | None = None
+    interpolation: Literal["linear", "hold"] = "linear"
 
 
 class ReadOptions(Table):
-    time: int | str | None = None
-    columns: list[int | str] | int | str | None = None
+    time: list[Key] | Key | None = None
+    columns: list[Key] | Key | None = None
     dt: PositiveFloat | None = None
     time_unit: str | None = None
     date_format: str | None = None
     decimal: Literal[".", ","] | None = None
     encoding: str | None = None
     missing: list[float | str] | float | str | None = None
-    sheet: int | str | None = None
+    sheet: Key | None = None
     track: NonNegativeInt | None = None
     geographic: bool = False
+    # These name columns, or in Python hold a value for each row.
+    errors: Any = None
+    series: Any = None
+    inputs: Any = None
 
     @property
-    def wanted(self) -> list[int | str] | None:
-        return (
-            self.columns
-            if self.columns is None or isinstance(self.columns, list)
-            else [self.columns]
-        )
+    def wanted(self) -> list[Key]:
+        return listed(self.columns)
 
     @property
-    def markers(self) -> list[float | str]:
-        return (
-            self.missing
-            if isinstance(self.missing, list)
-            else []
-            if self.missing is None
-            else [self.missing]
-        )
+    def time_keys(self) -> list[Key]:
+        return listed(self.time)
 
     @property
     def has_time(self) -> bool:
         return self.dt is None or self.time is not None
 
+    @property
+    def series_key(self) -> Key | None:
+        keys = keys_in(self.series)
+        return keys[0] if len(keys) == 1 else None
 
-@dataclass
-class Columns:
-    """Each column holds numbers, dates or text. `rows` numbers the rows as their author would."""
-
-    source: str
-    names: list[str]
-    cells: list[Array]
-    rows: Array
-    decimal: str = "."
-    time_attributes: dict[str, str] = field(default_factory=dict)
-    notes: list[str] = field(default_factory=list)
-    # The time column, if any, is first and the rest are all wanted.
-    are_chosen: bool = False
-
-    def place(self, row: int, column: int | None = None) -> str:
-        where = f"{self.source}, row {self.rows[row]}"
-        return where if column is None else f"{where}, column '{self.names[column]}'"
-
-
-def _folded(name: str) -> str:
-    import unicodedata
-
-    return " ".join(unicodedata.normalize("NFKC", name).casefold().replace("_", " ").split())
-
-
-def find(wanted: int | str, names: list[str], source: str, what: str = "column") -> int:
-    """By position, by exact name, or by name in any case and without a unit in brackets."""
-    if isinstance(wanted, int):
-        if not 0 <= wanted < len(names):
+    @property
+    def forcing(self) -> InputOptions:
+        """`inputs` in its long form."""
+        if not isinstance(self.inputs, Mapping):
+            is_pair = isinstance(self.inputs, tuple) and all(map(np.iterable, self.inputs))
+            key = "file" if is_pair and not keys_in(self.inputs) else "columns"
+            return InputOptions(**{key: self.inputs})
+        found = validate(InputOptions, self.inputs, "observations.inputs.")
+        if found.file is None and (found.columns is None or found.time is not None):
             raise InputError(
-                f"{source} has no {what} {wanted}: its {len(names)} are numbered from 0."
+                "observations.inputs needs either the columns of the data that hold them, or a "
+                "file, which alone may have a time of its own."
             )
-        return wanted
-    bare = [name.split("(")[0].split("[")[0] for name in names]
-    for target, known in (
-        (wanted, names),
-        (_folded(wanted), map(_folded, names)),
-        (_folded(wanted), map(_folded, bare)),
-    ):
-        matches = [k for k, name in enumerate(known) if name == target]
-        if len(matches) > 1:
-            raise InputError(
-                f"{source} has more than one {what} named '{wanted}'. Rename one, or give its "
-                "number."
-            )
-        if matches:
-            return matches[0]
-    if wanted.startswith("["):
-        raise InputError(f'{wanted} is not a list of names: put each in quotes, as in ["a", "b"].')
-    raise InputError(f"{source} has no {what} '{wanted}'. {suggest(wanted, names)}")
+        return found
 
+    @property
+    def input_keys(self) -> list[Key]:
+        return keys_in(self.forcing.columns) if self.forcing.file is None else []
 
-def require_modest(values: int, source: str) -> None:
-    if values > MAX_VALUES:
-        raise InputError(
-            f"{source} has {values:.3g} values, over the limit of {MAX_VALUES:.0e}. Thin it first."
-        )
+    @property
+    def named(self) -> list[Key]:
+        """Every column that an option names."""
+        series = listed(self.series_key)
+        return [*self.time_keys, *self.wanted, *keys_in(self.errors), *series, *self.input_keys]

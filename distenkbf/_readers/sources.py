@@ -1,146 +1,144 @@
 """Tell what kind of source this is, from its content rather than its name, and open it."""
 
+import bz2
 import gzip
+import importlib
+import io
+import lzma
 import os
+import zipfile
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 
 from .._errors import InputError, describe
+from .columns import Columns
+from .containers import read_hdf5, read_matlab, read_netcdf, read_npz, read_xarray
 from .decoding import decode
-from .options import TIME_NAMES, Columns, ReadOptions, require_modest
-from .variables import read_hdf5, read_netcdf, read_xarray
+from .layouts import unfold_months
+from .objects import from_array, from_frame, from_pair
+from .options import ReadOptions
+from .text import read_text
+from .workbook import read_xls, read_xlsx
 
-MAX_TEXT_BYTES = 10**9
+MAX_BYTES = 10**9
+_COMPRESSED: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
+_FOREIGN = {
+    (b"RDX", b"X\n\0\0"): "an R data file",
+    (b"\x80\2", b"\x80\3", b"\x80\4", b"\x80\5"): "a Python pickle, which could run code",
+    (b"GRIB",): "a GRIB file",
+    (b"\x0e\3\x13\1",): "an HDF4 file",
+    (b"SQLite",): "an SQLite database",
+    (b"%PDF",): "a PDF",
+    (b"<!DOCTYPE", b"<!doctype", b"<html", b"<?xml"): "a web page or XML",
+    (b'{"', b"[{", b'{\n  "', b'{\n    "'): "JSON",
+}
 
 
-def _from_array(array: Any, source: str) -> Columns:
-    if np.ma.isMaskedArray(array):
-        array = np.ma.filled(array.astype(float), np.nan)
-    array = np.asarray(array)
-    require_modest(array.size, source)
-    if array.dtype.names and array.ndim == 1:
-        return Columns(
-            source,
-            list(array.dtype.names),
-            [array[name] for name in array.dtype.names],
-            np.arange(len(array)),
-        )
-    if array.ndim not in (1, 2) or not array.size:
+def _require_size(size: int, source: str) -> None:
+    if size > MAX_BYTES:
         raise InputError(
-            f"{source} has shape {array.shape}, but must be a table with one row a time."
-        )
-    table = array.reshape(len(array), -1)
-    return Columns(
-        source, [f"column {k}" for k in range(table.shape[1])], list(table.T), np.arange(len(table))
-    )
-
-
-def _from_frame(frame: Any, options: ReadOptions) -> Columns:
-    import pandas as pd
-
-    is_series = isinstance(frame, pd.Series)
-    frame = frame.to_frame(frame.name or "y") if is_series else frame
-    # Unnamed whole numbers are row labels left over from slicing, unless nothing else can be time.
-    is_label = frame.index.name is None and frame.index.dtype.kind in "iu" and frame.shape[1] > 1
-    if is_label and options.time is None and options.has_time:
-        first = frame.columns[0]
-        counts_rows = frame.index.equals(pd.RangeIndex(len(frame))) or not isinstance(first, str)
-        if not (counts_rows or first == "t" or any(str(n).lower() in TIME_NAMES for n in frame)):
-            raise InputError(
-                "The table's index might be its time. If so, name it with "
-                "frame.rename_axis('time'); if not, name the time column with time=."
-            )
-    names = [str(name) for name in frame.columns]
-    columns = [frame.iloc[:, k] for k in range(frame.shape[1])]
-    if not is_label and options.has_time and (options.time is None or options.time not in names):
-        names = [str(frame.index.name or "time"), *names]
-        columns = [frame.index.to_series(), *columns]
-
-    def cells(column: Any) -> Any:
-        if isinstance(column.dtype, pd.PeriodDtype):
-            column = column.dt.to_timestamp()
-        if isinstance(column.dtype, pd.DatetimeTZDtype):
-            column = column.dt.tz_convert(None)
-        return (
-            column.to_numpy(float, na_value=np.nan)
-            if column.dtype.kind in "fiu"
-            else column.to_numpy()
+            f"{source} is over the limit of {MAX_BYTES:.0e} bytes for text and packed files. Save "
+            "it as .npy or netCDF."
         )
 
-    return Columns("The table", names, [cells(column) for column in columns], np.arange(len(frame)))
+
+def _require(package: str, what: str, source: str) -> None:
+    try:
+        importlib.import_module(package)
+    except ImportError:
+        raise InputError(f"{source} is {what}. To read it: pip install {package}.") from None
 
 
-def _from_file(path: Path, options: ReadOptions) -> Columns:
-    with open(path, "rb") as file:
-        start = file.read(8)
+def _unpacked(stream: Any, source: str, options: ReadOptions, depth: int) -> Columns:
+    if depth > 1:
+        raise InputError(f"{source} is packed several times over. Unpack it first.")
+    with stream:
+        content = stream.read(MAX_BYTES + 1)
+    _require_size(len(content), source)
+    return _from_file(io.BytesIO(content), source, options, depth + 1)
+
+
+def _from_archive(file: BinaryIO, source: str, options: ReadOptions, depth: int) -> Columns:
+    archive = zipfile.ZipFile(file)
+    _require_size(sum(entry.file_size for entry in archive.infolist()), source)
+    members = [
+        name
+        for name in archive.namelist()
+        if not name.endswith("/") and not Path(name).name.startswith(".")
+    ]
+    file.seek(0)
+    if "[Content_Types].xml" in members:
+        return read_xlsx(file, source, options)
+    if members and all(name.endswith(".npy") for name in members):
+        return read_npz(file, source, options)
+    if "content.xml" in members:
+        raise InputError(f"{source} is an OpenDocument file. Save it as .xlsx or CSV.")
+    if len(members) != 1:
+        raise InputError(
+            f"{source} holds {len(members)} files ({', '.join(members[:6])}). Unpack it, and set "
+            "observations.file to the one with the data."
+        )
+    return _unpacked(archive.open(members[0]), source, options, depth)
+
+
+def _from_file(file: BinaryIO, source: str, options: ReadOptions, depth: int = 0) -> Columns:
+    start, size = file.read(520), file.seek(0, os.SEEK_END)
+    file.seek(0)
     if start.startswith(b"\x93NUMPY"):
-        return _from_array(np.load(path, mmap_mode="r"), path.name)
-    if start.startswith(b"CDF") and start[3:4] in b"\1\2\5":
-        return read_netcdf(path, options)
-    if start.startswith(b"\x89HDF"):
-        found = read_hdf5(path, options)
-        return found if isinstance(found, Columns) else _from_array(found, path.name)
+        return from_array(np.load(file) if depth else np.load(file.name, mmap_mode="r"), source)
+    if start.startswith((b"CDF\1", b"CDF\2", b"CDF\5")):
+        return read_netcdf(file, source, options)
+    if b"\x89HDF" in (start[:4], start[512:516]):
+        return read_hdf5(file, source, options)
+    if start[124:128] in (b"\0\1IM", b"\1\0MI"):
+        return read_matlab(file, source, options)
+    if start.startswith((b"PAR1\x15", b"ARROW1")):
+        import pandas as pd
+
+        _require("pyarrow", "a Parquet or Arrow file", source)
+        read = pd.read_parquet if start.startswith(b"PAR1") else pd.read_feather
+        return from_frame(read(file), source, options)
     if start.startswith(b"PK\3\4"):
-        from .workbook import read_workbook
-
-        return read_workbook(path, options)
+        return _from_archive(file, source, options, depth)
     if start.startswith(b"\xd0\xcf\x11\xe0"):
-        raise InputError(f"{path.name} is an old or protected Excel file. Save it as .xlsx or CSV.")
-    from .text import read_text
+        _require("xlrd", "an old Excel file", source)
+        return read_xls(file, source, options)
+    for mark, unpack in _COMPRESSED.items():
+        if start.startswith(mark):
+            return _unpacked(unpack(file), source, options, depth)
+    for marks, kind in _FOREIGN.items():
+        if start.startswith(marks):
+            raise InputError(f"{source} is {kind}. Save the data as CSV or netCDF.")
+    _require_size(size, source)
+    return read_text(decode(file.read(), source, options.encoding), source, options)
 
-    too_long = InputError(
-        f"{path.name} is over the limit of {MAX_TEXT_BYTES:.0e} bytes of text. Save it as .npy or "
-        "netCDF."
-    )
-    if path.stat().st_size > MAX_TEXT_BYTES:
-        raise too_long
-    with gzip.open(path) if start.startswith(b"\x1f\x8b") else open(path, "rb") as stream:
-        raw = stream.read(MAX_TEXT_BYTES + 1)
-    if len(raw) > MAX_TEXT_BYTES:
-        raise too_long
-    return read_text(decode(raw, path.name, options.encoding), path.name, options)
+
+def _from_path(path: Path, options: ReadOptions) -> Columns:
+    if not os.path.isfile(path):
+        raise InputError(f"The data file {path} does not exist. Set observations.file to its path.")
+    try:
+        with open(path, "rb") as file:
+            return _from_file(file, path.name, options)
+    except InputError:
+        raise
+    except Exception as error:
+        raise InputError(
+            f"Cannot read {path} ({describe(error)}). It may be damaged, or not one of: text "
+            "table, Excel, Parquet, npy, npz, MATLAB, HDF5, netCDF."
+        ) from error
 
 
 def open_source(source: Any, options: ReadOptions) -> Columns:
     if isinstance(source, str | os.PathLike):
-        path = Path(source).expanduser()
-        if not path.is_file():
-            raise InputError(
-                f"The data file {path} does not exist. Set observations.file to its path."
-            )
-        try:
-            return _from_file(path, options)
-        except InputError:
-            raise
-        except Exception as error:
-            raise InputError(
-                f"Cannot read {path} ({describe(error)}). It may be damaged, or not one of: text "
-                "table, xlsx, npy, HDF5, netCDF."
-            ) from error
-    if hasattr(source, "iloc"):
-        return _from_frame(source, options)
-    if hasattr(source, "coords"):
-        return read_xarray(source, options)
-    if isinstance(source, dict) or (isinstance(source, tuple) and len(source) != 2):
+        table = _from_path(Path(os.path.expanduser(source)), options)
+    elif hasattr(source, "iloc"):
+        table = from_frame(source, "The table", options)
+    elif hasattr(source, "coords"):
+        table = read_xarray(source, options)
+    elif isinstance(source, dict) or (isinstance(source, tuple) and len(source) != 2):
         raise InputError("Give the data as a pair (times, values), a table, or a DataFrame.")
-    try:
-        if not (isinstance(source, tuple) and len(source) == 2):
-            return _from_array(source, "The data")
-        times, table = np.asarray(source[0]), _from_array(source[1], "The data")
-    except InputError:
-        raise
-    except ValueError:
-        raise InputError(
-            "The data's rows differ in length; use NaN for missing values, or a pair (times, "
-            "values)."
-        ) from None
-    if times.shape != table.rows.shape:
-        raise InputError(
-            f"The data have {times.size} times but {len(table.rows)} rows of values; give one row "
-            "a time."
-        )
-    table.names = ["time", *(f"y{k}" for k in range(len(table.cells)))]
-    table.cells = [times, *table.cells]
-    return table
+    else:
+        table = from_pair(*source) if isinstance(source, tuple) else from_array(source, "The data")
+    return table if table.roles else unfold_months(table, options)

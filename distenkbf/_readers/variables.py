@@ -1,229 +1,292 @@
-"""Named variables, from netCDF, HDF5 or xarray, decoded by the CF conventions."""
+"""Named variables into columns, with a row for each time of each track that is wanted."""
 
 import math
-from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from .._arrays import Array
 from .._errors import InputError
-from .options import Columns, ReadOptions, find, require_modest
+from . import names
+from .cf import Variable, decoded
+from .columns import Columns, Labels, Roles, find, require_modest
+from .options import Key, ReadOptions, keys_in
+from .ordering import require_track
+from .roles import labels_of
 
-# netCDF pads unwritten values with these, whether or not an attribute says so.
-_DEFAULT_FILLS = {
-    "i2": -32767,
-    "i4": -2147483647,
-    "i8": -9223372036854775806,
-    "u2": 65535,
-    "u4": 4294967295,
-}
-_DEFAULT_FLOAT_FILL = 9.969209968386869e36
 _TRACK_AXES = ("trajectory", "traj", "track", "station", "buoy")
 
 
-class Variable(NamedTuple):
-    """`values` has a shape and can be indexed, so that only what is wanted is read."""
-
-    values: Any
-    axes: tuple[str, ...]
-    attributes: dict[str, Any]
+class _Layout(NamedTuple):
+    along: str  # the axis of time
+    across: str | None = None  # the axis of tracks
+    owners: Array | None = None  # in a ragged file, the track of each place along the time axis
 
 
-def _decoded(variable: Variable, index: tuple[Any, ...]) -> Array:
-    raw, attributes = np.asarray(variable.values[index]), variable.attributes
-    if raw.dtype.kind == "S" or (
-        raw.dtype.kind == "O" and raw.size and isinstance(raw.flat[0], bytes)
+def _leaf(name: str) -> str:
+    return name.rpartition("/")[2]
+
+
+def _named(key: Key, variables: dict[str, Variable], source: str) -> str:
+    """A variable in a group needs the group's name only if another shares its own."""
+    known = list(variables)
+    inside = [name for name in known if _leaf(name) == key]
+    if key not in known and len(inside) == 1:
+        return inside[0]
+    return known[find(key, known, source, "variable")]
+
+
+def _default_time(variables: dict[str, Variable], source: str) -> str:
+    arrays = {name: variable for name, variable in variables.items() if variable.shape}
+    for claim in (
+        lambda name, _: name.lower() == "time",
+        lambda _, v: (
+            str(v.attributes.get("standard_name")) == "time" or str(v.attributes.get("axis")) == "T"
+        ),
+        lambda name, _: names.is_time(_leaf(name)) or _leaf(name).lower() in ("t", "times"),
+        lambda _, v: " since " in str(v.attributes.get("units")).lower() and len(v.shape) == 1,
     ):
-        return np.char.decode(raw.astype("S"), errors="replace")
-    if raw.dtype.kind not in "fiu":
-        return raw
-    missing = np.zeros(raw.shape, bool)
-    for key in ("_FillValue", "missing_value"):
-        declared = np.asarray(attributes.get(key, []))
-        if declared.dtype.kind in "fiu":
-            missing |= np.isin(raw, declared.astype(raw.dtype))
-    if raw.dtype.kind == "f":
-        missing |= raw.astype(float) == _DEFAULT_FLOAT_FILL
-    elif "_FillValue" not in attributes and raw.dtype.str[1:] in _DEFAULT_FILLS:
-        missing |= raw == _DEFAULT_FILLS[raw.dtype.str[1:]]
-    if str(attributes.get("_Unsigned")).lower() == "true" and raw.dtype.kind == "i":
-        raw = raw.view(raw.dtype.str.replace("i", "u"))
-    low, high = attributes.get(
-        "valid_range", (attributes.get("valid_min", -np.inf), attributes.get("valid_max", np.inf))
+        if len(found := [name for name, v in arrays.items() if claim(name, v)]) == 1:
+            return found[0]
+    raise InputError(
+        f"{source} has no variable 'time' among {', '.join(list(arrays)[:24])}. Name it with "
+        "observations.time, or give the rows' spacing as observations.dt."
     )
-    values = raw.astype(float) * attributes.get("scale_factor", 1) + attributes.get("add_offset", 0)
-    return np.where(missing | (raw < low) | (raw > high), np.nan, values)
 
 
-def _track_axis(variable: Variable) -> int:
-    named = [k for k, axis in enumerate(variable.axes) if axis.lower() in _TRACK_AXES]
-    return named[0] if named else int(np.argmin(variable.values.shape))
+def _with_axes(variable: Variable, like: Variable) -> Variable:
+    """Unless it shares an axis with the time, those of the same length are taken to be the same."""
+    if variable.axes and not set(variable.axes).isdisjoint(like.axes):
+        return variable
+    unmatched = dict(zip(like.axes, like.shape, strict=True))
+    axes = []
+    for k, size in enumerate(variable.shape):
+        own = variable.axes[k] if variable.axes else f"axis {k} of {size}"
+        axes.append(next((axis for axis in unmatched if unmatched[axis] == size), own))
+        unmatched.pop(axes[-1], None)
+    return variable._replace(axes=tuple(axes))
 
 
-def _read(variable: Variable, track_axis: int | None, options: ReadOptions, source: str) -> Array:
-    shape = list(variable.values.shape)
-    index: list[Any] = [slice(None)] * len(shape)
-    if track_axis is not None:
-        tracks = shape.pop(track_axis)
-        if (options.track is None and tracks > 1) or (options.track or 0) >= tracks:
-            raise InputError(
-                f"{source} has {tracks} tracks. Choose one with observations.track, from 0 to "
-                f"{tracks - 1}."
+def _sizes(variables: dict[str, Variable]) -> dict[str, int]:
+    return {axis: n for v in variables.values() for axis, n in zip(v.axes, v.shape, strict=False)}
+
+
+def _ragged(variables: dict[str, Variable], along: str, source: str) -> _Layout | None:
+    rows = _sizes(variables)[along]
+    for name, variable in variables.items():
+        if len(variable.axes) != 1:
+            continue
+        if str(variable.attributes.get("sample_dimension")) == along:
+            counts = np.nan_to_num(decoded(variable, (...,))).astype(int)
+            if counts.sum() > rows or (counts < 0).any():
+                raise InputError(
+                    f"{source}: the tracks' lengths in '{name}' do not fit its {rows} rows."
+                )
+            owners = np.repeat(np.arange(len(counts)), counts)
+            return _Layout(
+                along, variable.axes[0], np.append(owners, [-1] * (rows - len(owners))).astype(int)
             )
-        index[track_axis] = options.track or 0
-    require_modest(math.prod(shape), source)
-    return _decoded(variable, tuple(index))
+        if "instance_dimension" in variable.attributes and variable.axes == (along,):
+            owners = np.nan_to_num(decoded(variable, (...,)), nan=-1).astype(int)
+            return _Layout(along, str(variable.attributes["instance_dimension"]), owners)
+    return None
 
 
-def _default_names(
-    variables: dict[str, Variable], time: str | None, options: ReadOptions, source: str
+def _track_axis(variable: Variable, but: str | None = None) -> str | None:
+    sizes = {axis: n for axis, n in zip(variable.axes, variable.shape, strict=True) if axis != but}
+    return min(sizes, key=lambda axis: (axis.lower() not in _TRACK_AXES, sizes[axis]), default=None)
+
+
+def _layout(
+    variables: dict[str, Variable],
+    first: Variable,
+    time: Variable | None,
+    asked: str | None,
+    source: str,
+    options: ReadOptions,
+) -> _Layout:
+    """`first` is an observed variable, and `asked` the axis that observations.series names."""
+    if time and len(time.axes) == 2:
+        across = asked if asked in time.axes else _track_axis(time)
+        return _Layout(next(axis for axis in time.axes if axis != across), across)
+    axes = [axis for axis in (time or first).axes if axis != asked] or list((time or first).axes)
+    along = "time" if "time" in axes else axes[0]
+    if ragged := _ragged(variables, along, source):
+        return ragged
+    if asked not in (None, along):
+        return _Layout(along, asked)
+    is_picked = options.track is not None and options.series is None
+    return _Layout(along, _track_axis(first, but=along) if is_picked else None)
+
+
+def _as_labels(variable: Variable) -> Array:
+    """netCDF spells a name along a further axis, a letter at a time."""
+    values = decoded(variable, (...,))
+    if values.dtype == "S1" and values.ndim == 2:
+        return np.ascontiguousarray(values).view(f"S{values.shape[1]}").ravel()
+    return values
+
+
+def _track_names(
+    variables: dict[str, Variable], axis: str, count: int, label: str | None
 ) -> list[str]:
+    """Their numbers, unless a variable gives each a name of its own."""
+    identifiers = [name for name, v in variables.items() if "cf_role" in v.attributes]
+    for name in [label, *identifiers, axis, f"{axis}_id"]:
+        if name in variables and variables[name].axes[:1] == (axis,):
+            cells = _as_labels(variables[name])
+            if cells.ndim == 1 and len(labels_of(cells).names) == count:
+                return labels_of(cells).names
+    return [str(k) for k in range(count)]
+
+
+def _default_observed(
+    variables: dict[str, Variable],
+    taken: list[str],
+    data: list[str] | None,
+    source: str,
+    options: ReadOptions,
+) -> list[str]:
+    structure = {"sample_dimension", "instance_dimension", "cf_role"}
+    bounds = {str(v.attributes.get("bounds")) for v in variables.values()}
     others = [
         name
         for name, v in variables.items()
-        if name != time and v.values.shape and v.axes != (name,)
+        if name not in (*taken, *bounds)
+        and v.shape
+        and v.axes != (name,)
+        and structure.isdisjoint(v.attributes)
     ]
     if options.geographic:
-        others = [
-            name for start in ("lon", "lat") for name in others if name.lower().startswith(start)
-        ]
-    if "observation" in others:
+        others = [others[k] for k in names.positions(dict(enumerate(map(_leaf, others))))]
+    elif "observation" in others:
         return ["observation"]
+    elif data is not None and (found := [name for name in others if name in data]):
+        return found
     if len(others) != 1 + options.geographic:
         raise InputError(
-            f"{source} holds {', '.join(variables)}. Name the observed variables with "
+            f"{source} holds {', '.join(list(variables)[:40])}. Name the observed variables with "
             "observations.columns."
         )
     return others
 
 
-def read_variables(variables: dict[str, Variable], source: str, options: ReadOptions) -> Columns:
-    known = list(variables)
-    time, times, track_axis = None, None, None
-    names, cells = [], []
-    if options.has_time:
-        time = known[
-            find("time" if options.time is None else options.time, known, source, "variable")
-        ]
-        track_axis = (
-            _track_axis(variables[time]) if len(variables[time].values.shape) == 2 else None
+def _rows_of(variable: Variable, places: dict[str, Array], picks: dict[str, int]) -> Array:
+    """(row, component). `places` has each row's place on an axis; `picks`, the only one wanted."""
+    values = decoded(variable, tuple(picks.get(axis, slice(None)) for axis in variable.axes))
+    axes = [axis for axis in variable.axes if axis not in picks]
+    shared = [axis for axis in places if axis in axes]
+    values = np.moveaxis(values, [axes.index(axis) for axis in shared], range(len(shared)))
+    rows = len(next(iter(places.values())))
+    if not shared:
+        values = np.broadcast_to(values, (rows, *values.shape))
+    elif len(places) > 1:
+        values = values[tuple(places[axis] for axis in shared)]
+    if values.dtype == "S1" and values.ndim == 2:
+        return np.ascontiguousarray(values).view(f"S{values.shape[1]}")
+    return values.reshape(rows, math.prod(values.shape[1:]))
+
+
+def _places(
+    layout: _Layout, sizes: dict[str, int], source: str, options: ReadOptions
+) -> dict[str, Array]:
+    """Where each row lies on the axis of time, and on that of tracks."""
+    along = np.arange(sizes[layout.along])
+    if layout.across is None:
+        return {layout.along: along}
+    tracks = sizes[layout.across]
+    require_track(tracks, source, options)
+    if tracks > 1 and options.track is None and options.series is None:
+        raise InputError(
+            f"{source} has {tracks} tracks. Choose one with observations.track, from 0 to "
+            f'{tracks - 1}, or read them all with observations.series = "{layout.across}".'
         )
-        times = _read(variables[time], track_axis, options, source)
-        if times.ndim != 1:
-            raise InputError(
-                f"{source}: the time variable '{time}' has shape {times.shape}, but must have "
-                "one axis."
-            )
-        names, cells = [time], [times]
-    for wanted in options.wanted or _default_names(variables, time, options, source):
-        name = known[find(wanted, known, source, "variable")]
-        variable = variables[name]
-        shape, axis = variable.values.shape, track_axis
-        along = [k for k, n in enumerate(shape) if k != axis and (times is None or n == len(times))]
-        along.sort(
-            key=lambda k: (
-                not (time and set(variable.axes[k : k + 1]) & set(variables[time].axes))
-                and variable.axes[k : k + 1] != ("time",)
-            )
-        )
-        if axis is None and options.track is not None and len(shape) > 1 and along:
-            axis = next(k for k in [_track_axis(variable), 0, 1] if k != along[0])
-        if not along or (axis is not None and axis >= len(shape)):
-            raise InputError(
-                f"{source}: '{name}' has shape {shape}, which does not run along the time axis."
-            )
-        values = np.moveaxis(
-            _read(variable, axis, options, source),
-            along[0] - (axis is not None and axis < along[0]),
-            0,
-        )
-        values = values.reshape(len(values), math.prod(values.shape[1:]))
-        names += (
-            [name] if values.shape[1] == 1 else [f"{name}[{k}]" for k in range(values.shape[1])]
-        )
-        cells += list(values.T)
-    if len({len(column) for column in cells}) != 1:
-        raise InputError(f"{source}: the variables {', '.join(names[:6])} differ in length.")
-    attributes = (
-        {key: str(value) for key, value in variables[time].attributes.items()} if time else {}
+    if layout.owners is not None:
+        along = along[(layout.owners >= 0) & (layout.owners < tracks)]
+        return {layout.along: along, layout.across: layout.owners[along]}
+    wanted = np.arange(tracks) if options.track is None else np.array([options.track])
+    require_modest(len(wanted) * len(along), source)
+    return {layout.along: np.tile(along, len(wanted)), layout.across: np.repeat(wanted, len(along))}
+
+
+def read_variables(
+    variables: dict[str, Variable], source: str, options: ReadOptions, data: list[str] | None = None
+) -> Columns:
+    """`data` lists the variables that are all observed by default, where the source has such."""
+
+    def named(keys: list[Key]) -> list[str]:
+        return [_named(key, variables, source) for key in keys]
+
+    chosen = {"time": named(options.time_keys)}
+    if options.has_time and not chosen["time"]:
+        chosen["time"] = [_default_time(variables, source)]
+    extras = {"errors": named(keys_in(options.errors)), "inputs": named(options.input_keys)}
+    key = options.series_key
+    label = None if key is None or key in _sizes(variables) else named([key])[0]
+    taken = [*chosen["time"], *extras["errors"], *extras["inputs"], label or ""]
+    chosen["observed"] = named(options.wanted) or _default_observed(
+        variables, taken, data, source, options
     )
-    return Columns(
-        source, names, cells, np.arange(len(cells[0])), time_attributes=attributes, are_chosen=True
+    chosen |= extras
+
+    leader = (chosen["time"] or chosen["observed"])[0]
+    like = variables[leader]
+    if not 0 < len(like.shape) <= (2 if chosen["time"] else 32):
+        raise InputError(
+            f"{source}: '{leader}' has shape {like.shape}, which gives no axis of time."
+        )
+    like = like._replace(axes=like.axes or tuple(f"axis {k}" for k in range(len(like.shape))))
+    wanted = [name for group in chosen.values() for name in group] + [label] * bool(label)
+    variables = variables | {name: _with_axes(variables[name], like) for name in wanted if name}
+    asked = next(iter(variables[label].axes), None) if label else key
+    first, time = variables[chosen["observed"][0]], like if chosen["time"] else None
+    layout = _layout(
+        variables, first, time, asked if isinstance(asked, str) else None, source, options
+    )
+    sizes = _sizes(variables) | _sizes({leader: like})
+    if layout.across and layout.owners is not None:
+        sizes.setdefault(layout.across, int(layout.owners.max(initial=0)) + 1)
+    require_modest(sizes[layout.along], source)
+    places = _places(layout, sizes, source, options)
+    is_picked = layout.across and layout.owners is None and options.track is not None
+    picks = {str(layout.across): int(options.track or 0)} if is_picked else {}
+    read = [variables[name] for group in chosen.values() for name in group]
+    require_modest(
+        sum(
+            math.prod(n for a, n in zip(v.axes, v.shape, strict=True) if a not in picks)
+            for v in read
+        ),
+        source,
     )
 
-
-def read_netcdf(path: Path, options: ReadOptions) -> Columns:
-    import netCDF4
-
-    def walk(group: Any, prefix: str) -> dict[str, Variable]:
-        found = {
-            prefix + name: Variable(v, v.dimensions, v.__dict__)
-            for name, v in group.variables.items()
-        }
-        for name, child in group.groups.items():
-            found |= walk(child, f"{prefix}{name}/")
-        return found
-
-    with netCDF4.Dataset(path) as file:
-        file.set_auto_maskandscale(False)
-        return read_variables(walk(file, ""), path.name, options)
-
-
-def read_hdf5(path: Path, options: ReadOptions) -> Columns | Array:
-    """A file with a single dataset holds a table, which is returned as it is."""
-    import h5py
-
-    variables: dict[str, Variable] = {}
-
-    def collect(name: str, item: Any) -> None:
-        if isinstance(item, h5py.Dataset):
-            wanted = (
-                "units",
-                "calendar",
-                "_FillValue",
-                "missing_value",
-                "_Unsigned",
-                "scale_factor",
-                "add_offset",
-                "valid_range",
-                "valid_min",
-                "valid_max",
+    table = Columns(source, [], [], places[layout.along], roles=Roles())
+    for role, group in chosen.items():
+        for name in group:
+            variable = variables[name]
+            is_constant = role in ("errors", "inputs") and set(variable.axes) <= {layout.across}
+            if layout.along not in variable.axes and not is_constant:
+                raise InputError(
+                    f"{source}: '{name}' has shape {variable.shape}, which does not run along the "
+                    "time axis."
+                )
+            cells = list(_rows_of(variable, places, picks).T)
+            getattr(table.roles, role).extend(
+                range(len(table.cells), len(table.cells) + len(cells))
             )
-            found = {key: item.attrs[key] for key in wanted if key in item.attrs}
-            attributes = {
-                key: v.decode() if isinstance(v, bytes) else v for key, v in found.items()
-            }
-            axes = tuple(axis[0].name.rpartition("/")[2] if len(axis) else "" for axis in item.dims)
-            variables[name] = Variable(
-                item,
-                (name,) if item.is_scale and item.ndim == 1 else axes if all(axes) else (),
-                attributes,
+            table.names += (
+                [name] if len(cells) == 1 else [f"{name}[{k}]" for k in range(len(cells))]
             )
-
-    with h5py.File(path, "r", locking=False) as file:
-        file.visititems(collect)
-        if len(variables) == 1 and not (options.wanted and options.wanted[0] in variables):
-            return _read(next(iter(variables.values())), None, options, path.name)
-        return read_variables(variables, path.name, options)
-
-
-def read_xarray(source: Any, options: ReadOptions) -> Columns:
-    dataset = source if hasattr(source, "data_vars") else source.to_dataset(name=source.name or "y")
-    variables = {
-        str(name): Variable(v, tuple(map(str, v.dims)), v.attrs)
-        for name, v in dataset.variables.items()
-    }
-    if options.time is None and options.has_time and len(dataset.indexes) == 1:
-        options = options.model_copy(
-            update={"time": "time" if "time" in variables else str(*dataset.indexes)}
+            table.cells += cells
+    table.time_attributes = time.attributes if time else {}
+    table.series_name = label or layout.across or table.series_name
+    if label and layout.along in variables[label].axes:
+        table.series = labels_of(_rows_of(variables[label], places, picks)[:, 0])
+    elif key is not None and asked != layout.across:
+        raise InputError(
+            f"{source}: '{key}' does not tell its tracks apart. Set observations.series to "
+            f"{layout.across or 'an axis other than time, or a variable of labels'}."
         )
-    if options.columns is None and not options.geographic and "observation" not in variables:
-        options = options.model_copy(
-            update={
-                "columns": [
-                    str(name) for name in dataset.data_vars if name != (options.time or "time")
-                ]
-            }
-        )
-    return read_variables(variables, "The dataset", options)
+    elif layout.across and (options.series is not None or options.track is not None):
+        tracks = _track_names(variables, layout.across, sizes[layout.across], label)
+        table.series = Labels(places[layout.across], tracks)
+    return table

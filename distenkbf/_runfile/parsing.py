@@ -12,6 +12,7 @@ from .._readers.decoding import decode
 MAX_BYTES = 10**8
 FUNCTION = re.compile(r"(.+\.py):(\w+)")
 _WINDOWS_PATH = re.compile(r'"[^"\n]*\\[^"\n]*\.(\w{1,5}|py:\w+)"')
+_DATA_FILES = ("observations.file", "observations.inputs.file")
 _RIVALS = {"model": ("drift", "step", "builtin"), "observations": ("H", "observe", "h")}
 
 
@@ -22,7 +23,7 @@ def _anchored(value: Any, folder: Path, key: str) -> Any:
             for name, item in value.items()
         }
     is_path = isinstance(value, str) and (
-        key == "observations.file" or value.endswith(".npy") or FUNCTION.fullmatch(value)
+        key in _DATA_FILES or value.endswith(".npy") or FUNCTION.fullmatch(value)
     )
     if is_path or isinstance(value, Path):
         return str(folder.absolute() / Path(str(value).replace("\\", "/")).expanduser())
@@ -46,6 +47,8 @@ def read_tables(path: Path) -> dict[str, Any]:
     text = _WINDOWS_PATH.sub(lambda path: re.sub(r"\\+", "/", path[0]), text.replace("\u00a0", " "))
     try:
         return dict(_anchored(tomllib.loads(text), path.parent, ""))
+    except RecursionError:
+        raise InputError(f"{path} nests its lists or tables too deeply for a run file.") from None
     except tomllib.TOMLDecodeError as error:
         place = re.search(r"line (\d+)", str(error))
         line = text.split("\n")[int(place[1]) - 1].strip() if place else ""
@@ -66,7 +69,7 @@ def parse_assignment(assignment: str) -> tuple[str, Any]:
         )
     try:
         return key.strip(), tomllib.loads(f"value = {text}")["value"]
-    except tomllib.TOMLDecodeError:
+    except (tomllib.TOMLDecodeError, RecursionError):
         return key.strip(), text.strip()
 
 

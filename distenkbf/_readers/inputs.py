@@ -1,0 +1,81 @@
+"""Measured inputs that have a source and times of their own."""
+
+import re
+from typing import Any
+
+import numpy as np
+
+from .._errors import InputError
+from .._problem.data import Inputs
+from .columns import Absent
+from .options import ReadOptions, keys_in
+from .ordering import spans
+from .records import arrange, open_table, read_values
+from .times import Clock, start_clock
+
+_OF_THE_DATA_FILE = ("date_format", "decimal", "encoding", "sheet")
+
+
+def _read(
+    source: Any, options: ReadOptions, clock: Clock | None, labels: list[str], holds: bool
+) -> tuple[Inputs, list[str]]:
+    try:
+        table, roles = open_table(source, options)
+    except Absent as error:
+        if options.series is None or error.key != options.series:
+            raise
+        return _read(source, options.model_copy(update={"series": None}), clock, labels, holds)
+    if table.source in ("The data", "The table", "The dataset"):
+        table.source = "The table of inputs"
+    values = read_values(table, roles.observed, options)
+    rows, series, stamps = arrange(table, roles, values, options, may_repeat=True)
+    times = (clock or start_clock(stamps, options, table.source)).times(stamps, table.source)
+    starts = None
+    if options.series is not None:
+        own = dict(zip(series.labels, spans(series, len(rows)), strict=True))
+        if lacking := [label for label in labels if label not in own]:
+            raise InputError(
+                f"{table.source} has no inputs for series {', '.join(lacking[:6])}. Add them, or "
+                f"remove '{table.series_name}' there so that all series share the same."
+            )
+        starts = np.cumsum([0, *(own[label].stop - own[label].start for label in labels[:-1])])
+        rows = np.concatenate([rows[own[label]] for label in labels])
+    names = [table.name(k) for k in roles.observed]
+    note = (
+        f"{table.source} gives the inputs {table.listing(roles.observed)} at the times in "
+        f"{table.listing(roles.time)}."
+    )
+    return Inputs(times[rows], values[rows], names, holds, starts), [note, *table.notes]
+
+
+def inputs_from_file(
+    options: ReadOptions, clock: Clock | None, series_name: str | None, labels: list[str]
+) -> tuple[Inputs, list[str]]:
+    """On the readings' clock, for the series with these labels; and notes on how they were read."""
+    forcing = options.forcing
+    if forcing.columns is not None and not keys_in(forcing.columns):
+        raise InputError(
+            "observations.inputs.columns must name columns of observations.inputs.file."
+        )
+    bare = ReadOptions(
+        time=forcing.time,
+        columns=keys_in(forcing.columns) or None,
+        time_unit=options.time_unit,
+        missing=options.missing,
+        series=series_name,
+    )
+    # The file may be saved like the data's, or need none of that.
+    shared = {
+        key: value for key in _OF_THE_DATA_FILE if (value := getattr(options, key)) is not None
+    }
+    errors = []
+    for attempt in [bare.model_copy(update=shared)] + [bare] * bool(shared):
+        try:
+            return _read(forcing.file, attempt, clock, labels, forcing.interpolation == "hold")
+        except InputError as error:
+            errors.append(str(error))
+    is_about_shared = any(key in errors[0] for key in shared)
+    message = errors[-1] if is_about_shared else errors[0]
+    raise InputError(
+        re.sub(r"observations\.(time|columns|file)\b", r"observations.inputs.\1", message)
+    )

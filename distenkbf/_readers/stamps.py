@@ -1,0 +1,282 @@
+"""What the time columns say: plain numbers, or how long after which date."""
+
+import datetime
+import re
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._arrays import Array
+from .._errors import InputError
+from . import names
+from .columns import Columns, distinct, texts
+from .dates import holds_clock, holds_dates, parse_dates
+from .numbers import is_marked, numbers
+from .options import ReadOptions
+from .sentinels import stand_apart
+from .units import MONTHS, SECONDS, known_unit, unit_named
+
+REAL, ELAPSED = "dates", "durations"
+_RANGES = {
+    "year": (100, 9999),
+    "month": (1, 12),
+    "quarter": (1, 4),
+    "day of year": (1, 366),
+    "day": (1, 31),
+    "hour": (0, 24),
+    "minute": (0, 59),
+    "second": (0, 60),
+}
+_DOWNWARDS = ("year", "month", "day", "hour", "minute", "second")
+# The fields of a date that is written as one number, by its count of digits.
+_PACKED = {7: ("year", "day of year")} | {2 + 2 * n: _DOWNWARDS[:n] for n in range(2, 7)}
+_CALENDARS = {"360": "360_day", "365": "noleap", "365_day": "noleap", "366_day": "all_leap"}
+
+
+class Stamps(NamedTuple):
+    counts: Array  # NaN where missing
+    unit: str = ""  # of the counts, if known
+    # The earliest time, from which they count: a date, or a number where the origin is no date.
+    # None for plain numbers.
+    epoch: Any = None
+    calendar: str = ""  # only times of one calendar can be compared
+    zone: str = ""  # as parse_dates has it
+    default_unit: str = ""  # of the model, where the source has one of its own
+
+
+def _from_dates(dates: Array, zone: str = "") -> Stamps:
+    calendar = REAL
+    if dates.dtype.kind == "m":
+        dates, calendar = np.datetime64(0, "us") + dates.astype("m8[us]"), ELAPSED
+    dates = dates.astype("M8[us]", copy=False)
+    known = dates[~np.isnat(dates)]
+    first = known.min() if len(known) else np.datetime64(0, "us")
+    return Stamps((dates - first) / np.timedelta64(1, "s"), "seconds", first, calendar, zone)
+
+
+def _after(first: Any, offsets: Array, unit: str) -> Stamps:
+    """Offsets from a cftime date."""
+    is_real = first.calendar == "proleptic_gregorian" and first.year > 0
+    if is_real or (first.calendar in ("standard", "gregorian") and first.year > 1582):
+        return Stamps(offsets, unit, np.datetime64(first.isoformat(), "us"), REAL, "UTC")
+    return Stamps(offsets, unit, first, f"dates of the {first.calendar} calendar", "UTC")
+
+
+def _from_offsets(table: Columns, offsets: Array, own: str, since: str) -> Stamps:
+    """CF times, such as "seconds since 1970-01-01"."""
+    import cftime
+
+    calendar = str(table.time_attributes.get("calendar", "standard")).strip().lower()
+    calendar, unit = _CALENDARS.get(calendar, calendar), known_unit(own, table.source)
+    default_unit = unit
+    if unit in MONTHS and calendar == "360_day":
+        offsets, unit = offsets * 30 * MONTHS[unit], "days"
+    first = np.fmin.reduce(offsets, initial=np.inf)
+    try:
+        date = cftime.num2date(first * SECONDS[unit], f"seconds since {since}", calendar)
+        found = _after(date, offsets - first, unit)
+    except (ValueError, OverflowError, TypeError, KeyError, AttributeError):
+        found = Stamps(offsets - first, unit, first, f"{unit} since {since}")
+    return found._replace(default_unit=default_unit)
+
+
+def _from_cftime(cells: Array) -> Stamps:
+    is_date = np.array([hasattr(cell, "calendar") for cell in cells])
+    first, offsets = cells[is_date].min(), np.full(len(cells), np.nan)
+    offsets[is_date] = [(date - first).total_seconds() for date in cells[is_date]]
+    return _after(first, offsets, "seconds")
+
+
+def _from_fields(fields: dict[str, Array]) -> tuple[Array, Array]:
+    """The dates, and which rows have all their fields but are no date."""
+    is_given = ~np.isnan(sum(fields.values()))
+    is_valid, last = is_given.copy(), list(fields)[-1]
+    for name, values in fields.items():
+        low, high = _RANGES[name]
+        may_be_fraction = name == last and name not in ("year", "month", "quarter")
+        is_valid &= (values >= low) & (values < high + 1) & (may_be_fraction | (values % 1 == 0))
+
+    def field(name: str) -> Array:
+        """Counted from 0."""
+        low = _RANGES[name][0] if name != "year" else 1970
+        return np.where(is_valid, fields.get(name, low) - low, 0)
+
+    month = (12 * field("year") + 3 * field("quarter") + field("month")).astype(int).astype("M8[M]")
+    days = field("day") + field("day of year")
+    period = "M8[Y]" if "day of year" in fields else "M8[M]"
+    is_valid &= (month + days.astype(int).astype("m8[D]")).astype(period) == month.astype(period)
+    seconds = 86400 * days + 3600 * field("hour") + 60 * field("minute") + field("second")
+    dates = month + np.round(1e6 * seconds).astype("m8[us]")
+    return np.where(is_valid, dates, np.datetime64("NaT", "us")), is_given & ~is_valid
+
+
+def _unpacked(values: Array, parts: tuple[str, ...]) -> dict[str, Array]:
+    fields = {}
+    for name in parts[:0:-1]:
+        values, fields[name] = np.divmod(values, 1000 if name == "day of year" else 100)
+    return {name: fields.get(name, values) for name in parts}
+
+
+def _is_more_even(times: Array, than: Array) -> bool:
+    """As a clock is, beside the same digits taken as a number, which jumps where a field wraps."""
+    steps = [abs(np.diff(each[~np.isnan(than)])) for each in (times, than)]
+    steps = [each[each > 0] for each in steps]
+    return all(map(len, steps)) and np.ptp(np.log2(steps[0])) + 1 < np.ptp(np.log2(steps[1]))
+
+
+def _packed_dates(values: Array, name: str, options: ReadOptions) -> Stamps | None:
+    """20240131 and the like, which as numbers would jump at every month's end."""
+    low, high = np.fmin.reduce(values), np.fmax.reduce(values)
+    digits = len(f"{high:.0f}")
+    if digits not in _PACKED or (values % 1 > 0).any():
+        return None
+    # Ten digits are also Unix time, which stays below 1850000000 until 2028.
+    earliest = {8: 1000, 10: 1850}.get(digits, 1500)
+    if not earliest <= low / 10 ** (digits - 4) <= high / 10 ** (digits - 4) < 2200:
+        return None
+    dates, is_wrong = _from_fields(_unpacked(values, _PACKED[digits]))
+    if is_wrong.any():
+        return None
+    found = _from_dates(dates)
+    is_named = re.search("date|stamp|yy|month", name, re.I)
+    is_slow = SECONDS.get(unit_named(options.time_unit or "s") or "s", np.inf) > 1
+    is_sure = digits in (8, 12, 14) or is_named or is_slow
+    return found if is_sure or _is_more_even(found.counts, values) else None
+
+
+def _refuse_short_packing(table: Columns, column: int, values: Array) -> None:
+    """Without the century or the day, only perfectly even steps give a packed time away."""
+    values = values[:1000]
+    if len(values) < 6 or (values % 1 != 0).any() or not np.ptp(np.diff(values)):
+        return
+    day = {"year": np.full(len(values), 2000.0)}
+    for form, fields in (
+        ("%y%m%d", _unpacked(values + 2e7, _DOWNWARDS[:3])),
+        ("%H%M", day | _unpacked(values, _DOWNWARDS[3:5])),
+        ("%H%M%S", day | _unpacked(values, _DOWNWARDS[3:])),
+    ):
+        dates, is_wrong = _from_fields(fields)
+        if not is_wrong.any() and len(np.unique(np.diff(dates))) == 1:
+            raise InputError(
+                f"{table.source}: the digits of '{table.name(column)}' seem to spell a date or a "
+                f'clock time. Set observations.date_format = "{form}".'
+            )
+
+
+def _as_meant(single: Array) -> Array:
+    """Single precision makes even times uneven. Of what they may stand for, the most even."""
+    stored, written = single.astype(float), single.astype(str).astype(float)
+    if len(single) < 3 or not np.isfinite(stored).any():
+        return stored
+    guesses, grid = [stored, written], np.linspace(written[0], written[-1], len(single))
+    rounding = np.spacing(np.nanmax(abs(single)))
+    if abs(grid - stored).max() <= rounding < abs(grid[1] - grid[0]) / 4:
+        guesses.append(grid)
+    return min(guesses, key=lambda times: len(np.unique(np.round(np.diff(times) / rounding, 3))))
+
+
+def _part_of(table: Columns, column: int, above: list[str]) -> str:
+    """What a column holds, given the parts before it: by its name if that tells, else the next."""
+    name = names.plain(table.names[column])
+    if not above:
+        return "year"
+    if above == ["year"]:
+        others = {"day of year": ("day",), "quarter": ()}
+        named = (part for part, more in others.items() if name in names.DATE_PARTS[part] + more)
+        return next(named, "month")
+    following = {"day of year": "hour"} | dict(zip(_DOWNWARDS, _DOWNWARDS[1:], strict=False))
+    if above[-1] not in following:
+        raise InputError(
+            f"observations.time lists '{table.name(column)}' after the {above[-1]}. List the "
+            "columns from the year downwards."
+        )
+    return following[above[-1]]
+
+
+def _month_numbers(table: Columns, column: int, options: ReadOptions) -> Array:
+    codes, written = distinct(table.cells[column])
+    found = [names.month_number(word) for word in written]
+    return np.array(found, float)[codes] if all(found) else numbers(table, column, options)
+
+
+def _from_parts(table: Columns, columns: list[int], options: ReadOptions) -> Stamps:
+    fields: dict[str, Array] = {}
+    for k in columns:
+        part = _part_of(table, k, list(fields))
+        if holds_clock(table.cells[k]):
+            clock = parse_dates(table, k, table.cells[k], options)[0] / np.timedelta64(1, "s")
+            fields["hour"], seconds = np.divmod(clock, 3600)
+            fields["minute"], fields["second"] = np.divmod(seconds, 60)
+        elif not fields and (days := read_stamps(table, [k], options)).calendar == REAL:
+            day = days.epoch + np.nan_to_num(days.counts * SECONDS[days.unit]).astype("m8[s]")
+            year = day.astype("M8[Y]")
+            fields["year"] = np.where(np.isnan(days.counts), np.nan, year.astype(float) + 1970)
+            fields["day of year"] = (day - year) // np.timedelta64(1, "D") + 1.0
+        elif part == "month":
+            fields[part] = _month_numbers(table, k, options)
+        else:
+            fields[part] = values = numbers(table, k, options)
+            if part == "hour" and k == columns[-1] and (values >= 100).any():
+                fields["hour"], fields["minute"] = np.divmod(values, 100)
+    dates, is_wrong = _from_fields(fields)
+    if is_wrong.any():
+        row = int(is_wrong.argmax())
+        written = " ".join(texts(table.cells[k][row : row + 1])[0] for k in columns)
+        raise InputError(
+            f"{table.place(row)}: '{written}' in {table.listing(columns)} is not a date. List the "
+            "columns in observations.time from the year downwards; for another order or a year of "
+            'two digits, add observations.date_format, such as "%y %m %d".'
+        )
+    return _from_dates(dates)
+
+
+def _joined(table: Columns, columns: list[int]) -> Array:
+    """Spreadsheets give a day the clock 00:00:00, which would stand beside the real one."""
+    if len(columns) == 1:
+        return table.cells[columns[0]]
+    parts = [distinct(table.cells[k]) for k in columns]
+    days = [re.sub(r"[T ]00:00:00(\.0*)?$", "", day) for day in parts[0].names]
+    joined = np.array([day.encode() for day in days], "S")[parts[0].codes]
+    for codes, written in parts[1:]:
+        joined = np.char.add(joined, np.array([f" {w}".encode() for w in written], "S")[codes])
+    is_whole = np.all([np.array(list(map(bool, part.names)))[part.codes] for part in parts], axis=0)
+    return np.where(is_whole, joined, b"")
+
+
+def _from_numbers(table: Columns, column: int, options: ReadOptions) -> Stamps:
+    cells, values = table.cells[column], numbers(table, column, options)
+    if cells.dtype.kind == "f" and cells.itemsize == 4:
+        values = _as_meant(cells)
+    # A mark such as 99 is also a time like any other.
+    if (rows := np.flatnonzero(is_marked(values, options))).size:
+        rest = np.delete(values, rows)
+        values[rows[stand_apart(values[rows], rest[~np.isnan(rest)])]] = np.nan
+    units = str(table.time_attributes.get("units", ""))
+    if found := re.fullmatch(r"\s*(\S+)\s+(?:since|after|from)\s+(.*?)\s*", units, re.I):
+        return _from_offsets(table, values, found[1], found[2])
+    if unit := unit_named(units):
+        return Stamps(values, unit)
+    if np.isnan(values).all():
+        return Stamps(values)
+    if packed := _packed_dates(values, table.names[column], options):
+        return packed
+    _refuse_short_packing(table, column, values)
+    return Stamps(values)
+
+
+def read_stamps(table: Columns, columns: list[int], options: ReadOptions) -> Stamps:
+    first, cells = columns[0], table.cells[columns[0]]
+    is_single = len(columns) == 1
+    if is_single and cells.dtype.kind in "Mm":
+        return _from_dates(cells, table.time_attributes.get("zone", ""))
+    if is_single and cells.dtype.kind == "O":
+        if any(hasattr(cell, "calendar") for cell in cells[:20]):
+            return _from_cftime(cells)
+        if all(isinstance(cell, datetime.timedelta) for cell in cells):
+            return _from_dates(cells.astype("m8[us]"))
+    is_text = holds_dates(cells) and (is_single or holds_clock(table.cells[columns[1]]))
+    if is_text or options.date_format:
+        return _from_dates(*parse_dates(table, first, _joined(table, columns), options))
+    if is_single:
+        return _from_numbers(table, first, options)
+    return _from_parts(table, columns, options)
