@@ -25,6 +25,10 @@ def read(source, **options):
     return dk.Observations("discrete", source, R=1, **options)
 
 
+def data_of(source, kind="discrete", **options):
+    return dk.Observations(kind, source, R=1, **options)._data
+
+
 def read_text(folder, content, **options):
     (folder / "data.csv").write_bytes(content if isinstance(content, bytes) else content.encode())
     return read(folder / "data.csv", **options)
@@ -103,7 +107,6 @@ def test_columns_are_found_by_name_in_any_case_and_order(tmp_path):
         (CLEAN.replace("\n0,", "\n#DIV/0!,"), "row 2.*not a number"),
         ("day,c\n0a,ND\n1,5\n2,7\n", "row 2.*not a number"),
         (BODY.replace("1.25", "oops"), "row 1.*not a number"),
-        (CLEAN.replace("\n1.5,", "\n0.5,"), "row 4: the time repeats that of row 3"),
         (CLEAN.replace("\n1.5,", "\n0.25,"), "row 4: the time is out of order"),
         (CLEAN.replace("\n1.5,", "\n,"), "row 4 has readings but no time"),
         (CLEAN + "3,1", "row 6.*has 2 cells"),

@@ -138,7 +138,8 @@ class Observations:
     def _read(self, source: Any) -> Data:
         from .._readers.assemble import read_data
 
-        return read_data(source, self._settings, self._sensor.differences)
+        may_repeat = self._settings.kind == "discrete"
+        return read_data(source, self._settings, self._sensor.differences, may_repeat)
 
     def _thinned(self, data: Data) -> Data:
         is_thinned = data.truth is not None and "duration" not in data.truth.recipe

@@ -95,9 +95,7 @@ def _with_own_inputs(data: Data, values: Array, names: list[str], options: ReadO
     return replace(data, inputs=Inputs(data.times, values, names, holds, starts))
 
 
-def read_data(
-    source: Any, options: ReadOptions, differences: bool, may_repeat: bool = False
-) -> Data:
+def read_data(source: Any, options: ReadOptions, differences: bool, may_repeat: bool) -> Data:
     """`may_repeat` allows several readings at one time, as only discrete ones can be."""
     table, roles = open_table(source, options)
     table = without_numbered_header(table, options, is_path=not (may_repeat or differences))

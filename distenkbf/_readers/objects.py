@@ -10,6 +10,11 @@ from . import names
 from .columns import Columns, require_modest
 from .options import ReadOptions
 
+_OTHER_WAYS = {
+    "inputs": ' Inputs with times of their own go in inputs={"file": ...}.',
+    "series": " Or name one column of the data.",
+}
+
 
 def _unmasked(given: Any) -> Any:
     """With a gap for whatever is masked, which NumPy would otherwise uncover."""
@@ -131,7 +136,7 @@ def from_frame(frame: Any, source: str, options: ReadOptions) -> Columns:
 def beside(table: Columns, source: Any, given: Any, key: str) -> Columns:
     """The columns of an option that holds a value for each row of the data."""
     where = f"observations.{key}"
-    elsewhere = ' Inputs with times of their own go in inputs={"file": ...}.' * (key == "inputs")
+    elsewhere = _OTHER_WAYS.get(key, "")
     if np.isscalar(given) or (isinstance(given, list | dict) and not given):
         raise InputError(
             f"{where} = {given!r:.40} must name columns, or hold a value for each row."
