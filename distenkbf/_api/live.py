@@ -97,7 +97,7 @@ class Filter:
         """
         if not isinstance(time, numbers.Real):
             raise InputError(f"The time must be a number in the model's unit, not {time!r}.")
-        is_new = not self._labels or (series is not None and series != self._labels[-1])
+        is_new = not self._labels or (series is not None and bool(series != self._labels[-1]))
         if is_new and series in self._labels:
             raise InputError(f"The series {series!r} has ended; give each one's rows together.")
         before = -math.inf if is_new else self.time

@@ -27,10 +27,10 @@ class Model:
 
     Give one of `drift(t, x, a)`, `step(t, x, a, dt)` and `builtin`. `Q` is the noise covariance
     per unit time, or a function Q(a); `sigma(t, x, a)` replaces it for state-dependent noise.
-    `x0` is a vector, {"mean": ..., "cov": ...}, or "data" for the first observed row; it, its
-    mean or its cov may be a function x0(a). `states` names the states, and `positive` lists those
-    that are never below zero. A function with a further argument `u` gets the measured inputs.
-    `parameters` maps names to numbers (fixed) or frozen scipy.stats priors (estimated).
+    `x0` is a vector, {"mean": ..., "cov": ..., "time": ...}, or "data" for the first observed row;
+    it, its mean or its cov may be a function x0(a). `states` names the states, and `positive` lists
+    those that are never below zero. A function with a further argument `u` gets the measured
+    inputs. `parameters` maps names to numbers (fixed) or frozen scipy.stats priors (estimated).
     `compile=False` keeps the functions in Python.
     """
 
@@ -85,7 +85,7 @@ class Model:
         if Q is None and sigma is None:
             raise InputError("model.Q is missing: give the noise covariance per unit time, or 0.")
         priors = Parameters(entries)
-        start_mean, start_cov = parse_start(x0)
+        start_mean, start_cov, start_time = parse_start(x0)
         if builtin and any(r.stop - r.start != 1 for r in priors.rows_of.values()):
             raise InputError(f"Each parameter of the {builtin} model is one number, not a vector.")
         self._equation = Equation(
@@ -100,6 +100,7 @@ class Model:
             parameters=priors,
             start_mean=start_mean,
             start_cov=start_cov,
+            start_time=start_time,
             coordinates=made.coordinates if made else None,
             period=made.period if made else None,
             recipe=recipe,

@@ -4,6 +4,7 @@ import copy
 from collections.abc import Callable
 from typing import Any, Literal
 
+import numpy as np
 from pydantic import PositiveFloat, PositiveInt
 
 from .._arrays import Array
@@ -31,9 +32,6 @@ class ObservationSettings(ReadOptions):
     spread: Any = None
     log_density: Callable[..., Any] | None = None
     period: Any = None
-    errors: Any = None
-    series: Any = None
-    inputs: Any = None
 
 
 def _check_errors(found: ObservationSettings) -> None:
@@ -168,10 +166,14 @@ class Observations:
 
     def _live_inputs(self) -> tuple[Inputs | None, bool]:
         """And whether they have a table of their own. If not, only their names count."""
-        given = self._settings.inputs
-        if given is None:
-            return None, False
-        return self._inputs(), True
+        given = self._settings.forcing
+        if self._settings.inputs is None or given.file is not None:
+            return self._inputs(), given.file is not None
+        names = [str(key) for key in self._settings.input_keys]
+        names = self._data.inputs.names if self._data and self._data.inputs else names
+        return Inputs(
+            np.empty(0), np.empty((0, len(names))), names, given.interpolation == "hold"
+        ), False
 
     def _holding(self, data: Data) -> "Observations":
         filled = copy.copy(self)

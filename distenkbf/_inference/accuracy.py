@@ -28,7 +28,7 @@ _SUSPECT_NOISE, _KERNEL_MEMBERS = 0.05, 512
 _DOUBTED_SHAPE, _DOUBTED_GAIN = 0.5, 10.0
 # Of a pass for one group, in nominal seconds: the dearest that is chosen unasked, and a cheap one.
 DEAREST_PASS, _CHEAP_PASS = 0.25, 0.005
-_MOST_MEMBERS = 1024
+_MOST_MEMBERS, _SEEDS, _RULED_OUT = 1024, 4, 10.0
 _UNSTABLE = (
     "With other noise or more members the model diverges at these parameters, so the answer "
     "favours those at which it happens to survive. Give a smaller filter.dt, or mend the model."
@@ -91,20 +91,30 @@ class Draws:
         return self._values[fidelity]
 
     def noise_between(self, one: Fidelity, other: Fidelity) -> Script[float]:
-        """The sd of one log-likelihood, if these two differ only in their noise."""
-        differences = (yield from self._at(one)) - (yield from self._at(other))
-        return float(np.nan_to_num(np.sqrt(np.mean(differences**2) / 2), nan=np.inf))
+        """The sd of a typical log-likelihood, from two noises; NaN if many diverge."""
+        sizes = abs((yield from self._at(one)) - (yield from self._at(other)))
+        is_sound = np.isfinite(sizes)
+        return float(np.median(sizes[is_sound]) / 0.954) if is_sound.mean() > 0.9 else math.nan
 
-    def change(self, old: Fidelity, *new: Fidelity) -> Script[Change]:
-        """To the mean likelihood of the new ones."""
-        priors, before = self._search.problem.parameters, (yield from self._at(old))
-        after = np.full_like(before, -np.inf)
-        for fidelity in new:
-            after = np.logaddexp(after, (yield from self._at(fidelity)) - math.log(len(new)))
+    def _mean(self, fidelities: Fidelity | list[Fidelity]) -> Script[Array]:
+        found = []
+        for fidelity in fidelities if isinstance(fidelities, list) else [fidelities]:
+            found.append((yield from self._at(fidelity)))
+        return np.mean(found, axis=0)
+
+    def change(
+        self, old: Fidelity | list[Fidelity], new: Fidelity | list[Fidelity]
+    ) -> Script[Change]:
+        """A list stands for the mean of its log-likelihoods."""
+        priors = self._search.problem.parameters
+        before, after = (yield from self._mean(old)), (yield from self._mean(new))
         is_finite = np.isfinite(before + after)
         # Points that both lose lie beyond an edge of the model, which no fidelity moves.
         if is_finite.sum() < max(2, np.isfinite(np.fmax(before, after)).sum() / 2):
             return Change(math.inf, priors.names[0], math.inf)
+        # A coarse step can make a mode of its own, which says nothing of the finer ones.
+        rises = before - next(iter(self._values.values()))
+        is_finite &= ~(rises < np.median(rises[is_finite]) - _RULED_OUT)
         values = priors.estimated(priors.unbounded(self._points[:, is_finite]))
         old_weights = normalised(self._log_weights[is_finite])[0]
         new_weights, evidence = normalised(old_weights + after[is_finite] - before[is_finite])
@@ -171,17 +181,18 @@ def _check_shape(
     return change
 
 
-def _scatter(
-    search: Search, draws: Draws, fidelity: Fidelity, settings: HybridSettings
-) -> Script[float]:
-    """The rms shift that other noise alone makes."""
-    if _is_free_of_noise(search, fidelity, settings):
-        return 0.0
-    squares = []
-    for one, other in itertools.combinations(range(4), 2):
-        pair = [fidelity._replace(seed=fidelity.seed ^ (4 * k)) for k in (one, other)]
+def reseeded(fidelity: Fidelity, count: int) -> list[Fidelity]:
+    return [fidelity._replace(seed=fidelity.seed ^ (4 * k)) for k in range(count)]
+
+
+def _beyond_noise(draws: Draws, coarse: Fidelity, fine: Fidelity) -> Script[Change]:
+    """A finer step also has other noise, so a shift counts only if that cannot explain it."""
+    olds, squares = reseeded(coarse, _SEEDS), []
+    for pair in itertools.combinations(olds, 2):
         squares.append((yield from draws.change(*pair)).shift ** 2)
-    return math.sqrt(np.mean(squares))
+    change = yield from draws.change(olds, reseeded(fine, _SEEDS))
+    is_real = change.shift > 2 * math.sqrt(np.mean(squares) / _SEEDS)
+    return change._replace(shift=change.shift * is_real)
 
 
 def settle_step(
@@ -196,13 +207,10 @@ def settle_step(
     changes: list[Change] = []
     dearest = max(DEAREST_PASS, 16 * search.work_at(fidelity._replace(step=ladder.first)))
     while ladder.checks:
-        change = yield from draws.change(
-            fidelity, fidelity._replace(step=ladder.rival(fidelity.step))
-        )
-        # A finer step also has other noise, and a shift that this explains says nothing.
-        if limit < change.shift < math.inf:
-            scatter = yield from _scatter(search, draws, fidelity, settings)
-            change = change._replace(shift=change.shift * (change.shift > 2 * scatter))
+        finer = fidelity._replace(step=ladder.rival(fidelity.step))
+        change = yield from draws.change(fidelity, finer)
+        if limit < change.shift < math.inf and not _is_free_of_noise(search, fidelity, settings):
+            change = yield from _beyond_noise(draws, fidelity, finer)
         changes.append(change)
         step = ladder.after(fidelity.step)
         if (

@@ -8,7 +8,7 @@ import math
 
 from .._problem.problem import Problem
 from .._problem.settings import HybridSettings
-from .accuracy import DEAREST_PASS, Change, Draws, Verdict, settle_step
+from .accuracy import DEAREST_PASS, Change, Draws, Verdict, reseeded, settle_step
 from .search import Search
 from .steps import DOUBTED_SHIFT, Ladder
 from .tasks import PARTICLES, Fidelity, Script
@@ -30,23 +30,26 @@ def _can_resample(problem: Problem, settings: HybridSettings) -> bool:
     return is_plain and has_density and problem.R.samples.ndim == 2 and not problem.is_deterministic
 
 
-def _twins(fidelity: Fidelity) -> list[Fidelity]:
-    return [fidelity, fidelity._replace(seed=fidelity.seed ^ 1)]
-
-
-def _enough_particles(search: Search, draws: Draws) -> Script[Fidelity | None]:
+def _enough_particles(search: Search, ladder: Ladder, draws: Draws) -> Script[Fidelity | None]:
     fidelity = search.fidelity._replace(members=_FEWEST, analysis=PARTICLES)
-    work = search.work_at(fidelity)
-    most = min(_MOST, _FEWEST * int(DEAREST_PASS / work))
-    while fidelity.members <= most:
-        noise = yield from draws.noise_between(*_twins(fidelity))
-        if noise <= _WANTED_NOISE or (fidelity.members == most and noise <= _BEARABLE_NOISE):
+    while True:
+        work = search.work_at(fidelity._replace(members=_FEWEST))
+        if fidelity.members > (most := min(_MOST, _FEWEST * int(DEAREST_PASS / work))):
+            return None
+        noise = yield from draws.noise_between(*reseeded(fidelity, 2))
+        if (
+            math.isnan(noise)
+            and (step := ladder.after(fidelity.step))
+            and fidelity.step == search.fidelity.step
+        ):
+            fidelity = fidelity._replace(step=step)  # Particles reach where the step is unstable.
+        elif noise <= (_BEARABLE_NOISE if fidelity.members == most else _WANTED_NOISE):
             return fidelity
-        if fidelity.members == most or fidelity.members * (noise / _BEARABLE_NOISE) ** 2 > most:
-            break
-        factor = math.ceil(1.2 * (noise / _WANTED_NOISE) ** 2)
-        fidelity = fidelity._replace(members=min(most, factor * fidelity.members))
-    return None
+        elif fidelity.members * (noise / _BEARABLE_NOISE) ** 2 < most:
+            factor = math.ceil(1.2 * (noise / _WANTED_NOISE) ** 2)
+            fidelity = fidelity._replace(members=min(most, factor * fidelity.members))
+        else:
+            return None
 
 
 def _doubt(change: Change) -> str:
@@ -65,9 +68,9 @@ def settle_shape(
     problem, shape, particles = search.problem, verdict.shape, None
     is_suspect = problem.is_weighted or _exceeds(shape, _SUSPECT)
     if is_suspect and search.has_converged and _can_resample(problem, settings):
-        particles = yield from _enough_particles(search, draws := Draws.of_pool(search))
+        particles = yield from _enough_particles(search, ladder, draws := Draws.of_pool(search))
     if particles:
-        shape = yield from draws.change(search.fidelity, *_twins(particles))
+        shape = yield from draws.change(search.fidelity, reseeded(particles, 2))
     error = math.hypot(verdict.evidence_error, shape.evidence)
     if not (_exceeds(shape, _MATTERS) if particles else verdict.is_misshapen):
         return verdict._replace(evidence_error=error)

@@ -127,7 +127,8 @@ def plan_ladder(problem: Problem, method: Recipe, spans: Array, may_choose: bool
         )
     with np.errstate(all="ignore"):
         reach = _fastest_rate(problem) * spans.max()
-    if reach > _EULER_REACH:
+    # Weights cost more than a step does, and their noise would hide the error of a coarse one.
+    if reach > _EULER_REACH or problem.is_weighted:
         integrator = model.integrator if model.names_integrator else SPLIT
         count = reach / (_EULER_REACH if integrator == "euler" else _RK4_REACH)
         most = _MOST_STEPS_A_ROW // 16 * spans.max() / spans.mean()

@@ -52,6 +52,7 @@ def _data_rmse(candidate: Candidate, paths: int) -> float:
     """The rms difference between the data and the observations of free runs of the model."""
     data, longest = candidate.data, candidate.method.dt
     problem, squares = problem_of(candidate.model, candidate.sensor, data, longest), 0.0
+    data = problem.data or data
     counts, firsts = all_substeps(problem.feed.spans, longest), data.starts
     for batch in blocks(0, paths, data.values.size, _BATCH_VALUES):
         seeds = [_derived_seed(candidate.seed, k) for k in range(batch.start, batch.stop)]

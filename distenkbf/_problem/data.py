@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from .._arrays import Array
+from .._errors import InputError
 
 _HISTORY_ROWS = 2000
 _HISTORY_VALUES = 2**23
@@ -78,6 +79,37 @@ class Data:
         """The rows of each series."""
         edges = [*self.starts.tolist(), len(self.times)]
         return [slice(*ends) for ends in zip(edges, edges[1:], strict=False)]
+
+    def starting_at(self, time: float | None) -> "Data":
+        """With an empty row at this time before each series that begins later; its number is -1."""
+        if time is None:
+            return self
+        if (is_early := self.times[self.starts] < time).any():
+            row = self.starts[is_early.argmax()]
+            raise InputError(
+                f"{self.place(row)} is at t = {self.times[row]:g}, before model.x0.time = "
+                f"{time:g}. Start earlier, or remove the row."
+            )
+        places, inputs = self.starts[self.times[self.starts] > time], self.inputs
+        times, starts = (
+            np.insert(self.times, places, time),
+            self.starts + np.searchsorted(places, self.starts),
+        )
+        if inputs and np.array_equal(inputs.times, self.times):  # The first row's hold from then.
+            values = np.insert(inputs.values, places, inputs.values[places], axis=0)
+            inputs = replace(
+                inputs, times=times, values=values, starts=None if inputs.starts is None else starts
+            )
+        numbers = np.arange(len(self.times)) if self.source_rows is None else self.source_rows
+        return replace(
+            self,
+            times=times,
+            values=np.insert(self.values, places, np.nan, axis=0),
+            errors=None if self.errors is None else np.insert(self.errors, places, np.nan, axis=0),
+            series=self.series and replace(self.series, starts=starts),
+            inputs=inputs,
+            source_rows=np.insert(numbers, places, -1),
+        )
 
     def subsampled(self, stride: int, sums: bool) -> "Data":
         """Every `stride`-th row of each series; with `sums`, the sum of the rows since the last."""

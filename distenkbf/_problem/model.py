@@ -21,7 +21,8 @@ INTEGRATORS = ("euler", "rk4", SPLIT)
 
 class _Start(Table):
     mean: Any
-    cov: Any
+    cov: Any = 0.0
+    time: float | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +40,7 @@ class Equation:
     parameters: Parameters
     start_mean: Array | Callable[..., Any] | None  # None for the data's first row
     start_cov: Any
+    start_time: float | None  # None for the first row's
     coordinates: Array | None
     period: float | None
     recipe: dict[str, Any]  # the plain keys that a resumed run must repeat
@@ -60,9 +62,14 @@ class Equation:
         """The same model with some parameters fixed, and perhaps another start."""
         a = self.parameters.with_values(self.parameters.probes(1), values, "grid")[:, 0]
         entries = {**self.entries, **{name: a[self.parameters.rows_of[name]] for name in values}}
-        mean, cov = (self.start_mean, self.start_cov) if x0 is None else parse_start(x0)
+        mean, cov, time = (self.start_mean, self.start_cov, None) if x0 is None else parse_start(x0)
         return replace(
-            self, entries=entries, parameters=Parameters(entries), start_mean=mean, start_cov=cov
+            self,
+            entries=entries,
+            parameters=Parameters(entries),
+            start_mean=mean,
+            start_cov=cov,
+            start_time=self.start_time if time is None else time,
         )
 
     def advance(self, t: float, x: Array, a: Array, dt: float) -> None:
@@ -105,21 +112,23 @@ class Equation:
         return as_rows(value, shape, "The model's sigma")
 
 
-def parse_start(x0: Any) -> tuple[Array | Callable[..., Any] | None, Any]:
+def parse_start(x0: Any) -> tuple[Array | Callable[..., Any] | None, Any, float | None]:
     if x0 is None:
         raise InputError("model.x0 is missing: give the starting state, or its mean and cov.")
-    covariance = 0.0
+    covariance, time = 0.0, None
     if isinstance(x0, Mapping):
         start = validate(_Start, x0, "model.x0.")
-        x0, covariance = start.mean, start.cov
+        x0, covariance, time = start.mean, start.cov, start.time
     if isinstance(x0, str) and x0 == "data":
-        return None, covariance
+        if time is not None:
+            raise InputError('With the mean "data", x0 is at the first row; remove model.x0.time.')
+        return None, covariance, None
     if callable(x0):
-        return x0, covariance
+        return x0, covariance, time
     mean = np.atleast_1d(finite_array(x0, "model.x0"))
     if mean.ndim != 1 or not mean.size:
         raise InputError(f"model.x0 has shape {mean.shape}, but must list one number a state.")
-    return mean, covariance
+    return mean, covariance, time
 
 
 def parse_names(given: Any) -> list[str]:

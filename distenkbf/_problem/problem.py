@@ -358,6 +358,7 @@ class Problem:
 
 def problem_of(model: Equation, sensor: Sensor, data: Data, longest: float | None) -> Problem:
     """Its functions are tried at the first row, with the model step that follows."""
+    data = data.starting_at(model.start_time)
     spans = np.diff(data.times)
     span = float(spans[(spans > 0).argmax()]) if (spans > 0).any() else 1.0
     return Problem(model, sensor, data, float(data.times[0]), span / substeps(span, longest or 0.0))

@@ -78,6 +78,7 @@ def twin_data(
     """
     a = model.parameters.with_values(prior_draws(model, seeds), twin.parameters, "truth.parameters")
     start = float(design.times[0]) if design else 0.0
+    start = start if model.start_time is None else model.start_time
     problem = Problem(model.fixing(twin.parameters), sensor, None, start, twin.step, inputs)
     data = design or _even_rows(problem, twin, len(seeds))
     if len(data.names) != problem.observed:
@@ -85,14 +86,25 @@ def twin_data(
             f"The data have {len(data.names)} observed columns, but the model observes "
             f"{problem.observed}. Choose them with observations.columns, or change H, observe or h."
         )
-    rows, keep = feed_of(data, problem.forcing), np.arange(len(data.times))
+    keep, whole = (
+        np.arange(len(data.times)),
+        replace(data, source_rows=None).starting_at(model.start_time),
+    )
+    given = keep if whole.source_rows is None else np.flatnonzero(whole.source_rows >= 0)
+    problem.forcing.inputs = whole.inputs
+    rows = feed_of(whole, problem.forcing)
     if not design:
         is_small = len(keep) // stride * problem.states * len(seeds) <= _WHOLE_TRUTH_VALUES
         keep = stride * kept_rows((len(keep) - 1) // stride + 1, 1 if is_small else every)
     try:
         with np.errstate(all="ignore"):
             counts = all_substeps(rows.spans, twin.step)
-            paths = simulate_paths(problem, rows, counts, seeds, a, keep)
+            paths = simulate_paths(problem, rows, counts, seeds, a, given[keep])
+            paths = (
+                paths._replace(values=paths.values[given])
+                if len(given) < len(whole.times)
+                else paths
+            )
     except (InputError, RunError):
         raise
     except Exception as error:

@@ -94,6 +94,7 @@ def fingerprint(problem: Problem, resolved: Mapping[str, Any], model_files: list
             operator.matrix if operator.selection is None else operator.selection
         )
     found["observations.distribution"] = sensor.distribution and sensor.distribution.name
+    found["model.x0.time"] = model.start_time
     found["model.states"] = _digest(" ".join(model.state_names).encode())
     rows = problem.feed
     arrays |= {

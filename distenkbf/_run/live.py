@@ -108,6 +108,14 @@ class LiveRun:
         return Feed(data.times, values, errors, np.array([row.series]), pieces)
 
     def take(self, row: Row) -> None:
+        time, is_first = (
+            self.setup.model.start_time,
+            not self.log or self.log.latest.series != row.series,
+        )
+        if is_first and time is not None and time != row.time:
+            if time > row.time:
+                raise InputError(f"The row at t = {row.time:g} is before model.x0.time = {time:g}.")
+            self.take(replace(row, time=time, values=np.nan * row.values))
         if self.log is None:
             self.start(row)
         assert self.filter

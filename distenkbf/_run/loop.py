@@ -48,8 +48,9 @@ class Run:
     ) -> None:
         self._comm, self._request, self._destination = comm, request, destination
         self._progress, self._deadline = Progress(shows_progress and comm.is_root), deadline
-        data, method = request.data, request.method
-        self._problem = problem = problem_of(request.model, request.sensor, data, method.dt)
+        method = request.method
+        self._problem = problem = problem_of(request.model, request.sensor, request.data, method.dt)
+        data = problem.data or request.data
         require_refinable(problem, method)
         self._stored = None
         if destination and destination.continues:

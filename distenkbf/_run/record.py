@@ -54,6 +54,7 @@ def resolved_settings(request: Request, chosen: dict[str, Any], every: int) -> d
             "x0": {
                 "mean": "data" if model.start_mean is None else model.start_mean,
                 "cov": model.start_cov,
+                "time": model.start_time,
             }
         },
         "parameters": model.entries,

@@ -21,6 +21,7 @@ _LIBM = {
     **{name: name for name in ("log1p", "log2", "log10", "hypot", "cbrt", "fmod", "erf", "erfc")},
     **{f"arc{name}": f"a{name}" for name in ("sin", "cos", "tan", "tan2", "sinh", "cosh", "tanh")},
     "power": "pow",
+    "gammaln": "lgamma",
 }
 
 

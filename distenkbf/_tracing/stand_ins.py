@@ -23,6 +23,7 @@ _MATH = {
     **{name: name for name in ("fmod", "hypot", "copysign", "radians", "degrees", "erf", "erfc")},
     **{f"a{name}": f"arc{name}" for name in ("sin", "cos", "tan", "tan2", "sinh", "cosh", "tanh")},
     "pow": "power",
+    "lgamma": "gammaln",
 }
 
 
