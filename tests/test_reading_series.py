@@ -225,6 +225,9 @@ def test_only_discrete_readings_may_share_a_time(saved):
     [
         ("depth,y\n5,1\n5,2\n6,3\n", "only because it comes first"),
         ("t,y\n5,1\n5,2\n5,3\n", "as do all others"),
+        ("1990,1,4.5\n1990,2,3.5\n1990,3,2.5\n1991,1,4\n", "'column 1' goes on"),
+        ("t,y\n" + "".join(f"2023-05-01 10:0{k // 3},{k}\n" for k in range(9)), "the seconds"),
+        ("t,patient,y\n0,4,1\n0,5,2\n1,4,3\n1,5,4\n", 'series = "patient"'),
         ("t,colour,y\n0,red,1\n0,blue,2\n1,red,3\n1,blue,4\n", 'series = "colour"'),
         ("t,y\n" + "".join(f"2023-10-29 0{h}:00,{h}\n" for h in "012234"), "summer time"),
         ("t,y\n" + "".join(f"2023-11-05 01:{m}0,{m}\n" for m in "345012"), "summer time"),
@@ -233,3 +236,8 @@ def test_only_discrete_readings_may_share_a_time(saved):
 def test_repeats_that_are_a_misread_are_refused(content, message, saved):
     with pytest.raises(dk.InputError, match=message):
         data_of(saved(content), time_unit="hours")
+
+
+def test_naming_the_time_confirms_replicates(saved):
+    path = saved("t,probe,y\n0,a,1\n0,b,2\n1,a,3\n1,b,4\n")
+    assert data_of(path, time="t").times.tolist() == [0, 0, 1, 1]

@@ -13,8 +13,9 @@ from .geography import east_and_north, put_longitude_first, require_degrees
 from .inputs import inputs_from_file
 from .layouts import without_numbered_header
 from .options import ReadOptions
-from .ordering import vet_repeats
 from .records import arrange, open_table, read_values
+from .repeats import vet_repeats
+from .stamps import Stamps
 from .times import start_clock
 
 
@@ -34,8 +35,10 @@ def _error_bars(table: Columns, roles: Roles, values: Array, options: ReadOption
     return errors
 
 
-def _summary(table: Columns, roles: Roles, options: ReadOptions) -> str:
+def _summary(table: Columns, roles: Roles, stamps: Stamps, options: ReadOptions) -> str:
     time = table.listing(roles.time) if options.dt is None else f"0, {options.dt:g}, ..."
+    if options.dt is None and options.time_unit and not stamps.unit:
+        time += f", plain numbers taken to be {options.time_unit}"
     parts = {
         "Time": time,
         "longitude and latitude" if options.geographic else "readings": table.listing(
@@ -105,16 +108,16 @@ def read_data(source: Any, options: ReadOptions, differences: bool, may_repeat: 
     errors = _error_bars(table, roles, values, options) if roles.errors else None
     if options.geographic:
         require_degrees(table, values)
-    rows, series, stamps = arrange(table, roles, values, options, may_repeat)
+    rows, series, stamps = order = arrange(table, roles, values, options, may_repeat)
     clock, values = start_clock(stamps, options, table.source), values[rows]
     if may_repeat:
-        vet_repeats(table, roles, stamps, rows, series, values, options)
+        vet_repeats(table, roles, order, values, options)
     if empty := [roles.observed[k] for k in np.flatnonzero(np.isnan(values).all(axis=0))]:
         table.notes.append(f"There is no reading at all in {table.listing(empty)}.")
     has_series = table.series is not None and options.track is None
     if table.series and has_series and (bare := set(table.series.names) - set(series.labels)):
         table.notes.append(f"Series with no times are left out: {', '.join(sorted(bare)[:6])}.")
-    table.notes.insert(0, _summary(table, roles, options))
+    table.notes.insert(0, _summary(table, roles, stamps, options))
     data = Data(
         clock.times(stamps, table.source)[rows],
         values,

@@ -12,7 +12,7 @@ from .options import Key
 
 MAX_VALUES = 10**9
 MISSING = {"", "na", "n/a", "#n/a", "#na", "<na>", "nan", "-nan", "nat", "null", "none", "missing"}
-MISSING |= {"-", "--", "–", "—", "."}
+MISSING |= {"-", "--", "---", "–", "—", "."}
 _ONES = bytes.maketrans(b"023456789", b"1" * 9)
 
 

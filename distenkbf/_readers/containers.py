@@ -18,11 +18,11 @@ _PACKING = ("scale_factor", "add_offset", "_Unsigned", "_FillValue", "missing_va
 
 
 def _read(variables: dict[str, Variable], source: str, options: ReadOptions) -> Columns:
-    """A file with a single array holds a table."""
+    """A file with a single array, whose axes have no names, holds a table."""
     arrays = [name for name, variable in variables.items() if variable.shape]
     if not arrays:
         raise InputError(f"{source} holds no array of numbers.")
-    if len(arrays) > 1 or arrays[0] in options.wanted[:1]:
+    if len(arrays) > 1 or variables[arrays[0]].axes or arrays[0] in options.wanted[:1]:
         return read_variables(variables, source, options)
     only = variables[arrays[0]]
     require_modest(math.prod(only.shape), source)
@@ -100,7 +100,12 @@ def read_hdf5(file: BinaryIO, source: str, options: ReadOptions) -> Columns:
             variables[name], steps = variable, item.id.get_create_plist()
             filters.update(steps.get_filter(k)[0] for k in range(steps.get_nfilters()))
 
-    with h5py.File(file, "r") as opened:
+    try:
+        # Only by its path are datasets found that lie in other files.
+        opened = h5py.File(file.name, "r", locking=False)
+    except (AttributeError, OSError):
+        opened = h5py.File(file, "r")
+    with opened:
         opened.visititems(collect)
         if not all(map(h5py.h5z.filter_avail, filters)):
             with suppress(ImportError):

@@ -32,9 +32,9 @@ _ZONE = (
 _CLOCKS = [
     re.compile(form + r" ?(?P<half>[AaPp](?=\.?[Mm]\b))?(?(half)\.?[Mm]\.?)" + _ZONE)
     for form in (
-        r"T?(?P<hour>1+):(?P<minute>11)(?::(?P<second>11)(?:[.,:](?P<fraction>1+))?)?",
-        r"(?:(?<=1{8})|(?<=1111-11-11))[T ](?P<hour>11)(?P<minute>11)?(?P<second>11)?"
-        r"(?:\.(?P<fraction>1+))?",
+        r"[T_]?(?P<hour>1+):(?P<minute>11?)(?::(?P<second>11?)(?:[.,:](?P<fraction>1+))?)?",
+        r"(?:(?<=1{8})|(?<=1111-11-11)|(?=.11? ?[AaPp]\.?[Mm]))[T _](?P<hour>11?)(?P<minute>11)?"
+        r"(?P<second>11)?(?:\.(?P<fraction>1+))?",
     )
 ]
 # Hours ahead of UTC, for a file that changes between summer and winter time.
@@ -42,7 +42,9 @@ _ZONES = {"Z": 0, "UT": 0, "UTC": 0, "GMT": 0, "BST": 1, "WET": 0, "WEST": 1, "C
 _ZONES |= {"EET": 2, "EEST": 3, "EST": -5, "EDT": -4, "CST": -6, "CDT": -5, "MST": -7, "MDT": -6}
 _ZONES |= {"PST": -8, "PDT": -7, "AKST": -9, "AKDT": -8, "AEST": 10, "AEDT": 11}
 _ZONES |= {"NZST": 12, "NZDT": 13}
-_WEEKDAY = re.compile(r"\b(mon|tue|wed|thu|fri|sat|sun)[a-z]*|(?<=\d)(st|nd|rd|th)\b", re.I)
+_FILLER = re.compile(
+    r"\b(mon|tue|wed|thu|fri|sat|sun)[a-z]*|\b(at|of)\b|(?<=\d)(st|nd|rd|th)\b", re.I
+)
 _ORDERS = ("dmy", "mdy", "ymd")
 _LONGEST = 64
 
@@ -73,7 +75,7 @@ def _day(text: str, order: str) -> datetime.date:
     if re.fullmatch(r"\d{4}-\d{3}", text):
         return datetime.datetime.strptime(text, "%Y-%j").date()
     parts = re.findall(
-        r"\d+|[^\W\d]+|[^-/., ]", re.sub(r"(?<=\d)M(?=\d)", "-", _WEEKDAY.sub("", text))
+        r"\d+|[^\W\d]+|[^-/., ]", re.sub(r"(?<=\d)M(?=\d)", "-", _FILLER.sub("", text))
     )
     is_month = [not part.isdigit() for part in parts]
     is_year = [len(part) == 4 and part.isdigit() for part in parts]
@@ -226,7 +228,8 @@ def _by_shape(table: Columns, column: int, given: Array, options: ReadOptions) -
             zone = "+" if clock["sign"] else clock["zone"]
             zones[zone] = np.append(zones.get(zone, rows[:0]), rows)
         days[rows, : len(kept)] = letters[rows][:, kept]
-    has_day = days.any(axis=1)
+    written = days.view(cells.dtype).ravel()
+    has_day = written != b""
     if (wrong := np.isnan(microseconds) | (is_given & ~has_day & has_day.any())).any():
         row = int(wrong.argmax())
         raise _unreadable(table, column, row, texts(cells[row : row + 1])[0], options)
@@ -234,7 +237,7 @@ def _by_shape(table: Columns, column: int, given: Array, options: ReadOptions) -
     clocks = np.where(is_given, microseconds.astype("m8[us]"), np.timedelta64("NaT", "us"))
     if not has_day.any():
         return clocks, zone
-    return _read_days(table, column, days.view(cells.dtype).ravel(), cells, options) + clocks, zone
+    return _read_days(table, column, written, cells, options) + clocks, zone
 
 
 def _by_format(

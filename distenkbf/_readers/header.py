@@ -3,11 +3,13 @@
 import re
 from typing import NamedTuple
 
+from .._errors import InputError
 from . import names
 from .columns import MISSING
 from .dates import DATE
 from .numbers import NUMBER
 from .options import ReadOptions
+from .splitting import COMMENT, Line, split, uncommented
 from .units import unit_named
 
 _UNIT = re.compile(
@@ -15,12 +17,18 @@ _UNIT = re.compile(
     r"|mo|dy|mn|utc|gmt|pp[mbt]|psu|meters?|metres?|ts|rn|avg|smp|tot",
     re.I,
 )
+_STARTS_AS_NUMBER = re.compile(r"[-+.]?\d(?!/|\d*[sdn]$)")
+_NAME_AND_UNIT = re.compile(r'(?<!\S)([^\s"(\[]+) +([(\[][^\s"]*[)\]])(?!\S)')
 
 
-class Line(NamedTuple):
-    number: int
-    text: str
-    cells: list[str]
+class Form(NamedTuple):
+    """What the rows of data are like."""
+
+    delimiter: str
+    width: int
+    valued: dict[int, bool]  # the columns that hold values, and whether those are dates
+    ends_blank: bool
+    clock: int | None  # a column with a date and a clock, which may have a name for each
 
 
 def is_value(cell: str) -> bool:
@@ -32,69 +40,71 @@ def is_value(cell: str) -> bool:
 
 
 def _is_unit(cell: str) -> bool:
-    return bool(_UNIT.fullmatch(cell) or unit_named(cell))
+    return len(cell) < 100 and bool(_UNIT.fullmatch(cell) or unit_named(cell))
 
 
-def first_data_line(lines: list[Line], valued: dict[int, bool]) -> int:
-    """`valued` has the columns that usually hold values, and whether those are dates.
+def _is_heading(cells: list[str]) -> bool:
+    """Names may be numbers, and a unit may be 1, but only beside the time's name or unit."""
+    if all(cell.lower() in MISSING for cell in cells) or _STARTS_AS_NUMBER.match(cells[0]):
+        return False
+    return not is_value(cells[0]) and (
+        names.hints_at_time(cells[0]) or not any(map(is_value, cells))
+    )
 
-    The data begin with the first flawless row, or with flawed ones just above it, which then
-    get their message and are not lost.
-    """
-    key = min(valued)
 
-    def own(line: Line) -> list[str]:
-        return [line.cells[k] for k in valued if k < len(line.cells)]
-
-    def is_flawless(line: Line) -> bool:
-        cells = own(line)
-        return (
-            len(cells) == len(valued)
-            and is_value(cells[0])
-            and bool(DATE.fullmatch(cells[0])) == valued[key]
-            and all(is_value(cell) or cell.lower() in MISSING for cell in cells)
-        )
-
-    def is_heading(line: Line) -> bool:
-        cells = own(line)
-        if len(cells) < len(valued) or all(cell.lower() in MISSING for cell in cells):
-            return False
-        if _is_unit(cells[0]) and cells[0] and not cells[0][0].isdigit():
-            return not any(
-                is_value(cell) and not re.fullmatch(r"1(e-\d+)?", cell) for cell in cells
-            )
-        if all(re.fullmatch(r"\d+[sdn]|1/\w+", cell) for cell in cells):
-            return True
-        is_named = names.is_time(cells[0]) or cells[0] == "t"
-        return is_named or not (any(map(is_value, cells)) or re.match(r"[-+.]?\d(?!/)", cells[0]))
-
-    def looks_like_data(line: Line) -> bool:
-        cells = own(line)
-        if len(cells) < len(valued) or not any(cells):
-            return False
-        is_numeric = re.fullmatch(r"[^xXyYtT]?[\d.,]+.?", cells[0]) and any(map(is_value, cells))
-        return bool(is_value(cells[0]) or is_numeric or all(c.lower() in MISSING for c in cells))
-
-    starts = (k for k, line in enumerate(lines) if is_flawless(line))
-    first = next(starts, len(lines))
-    # A header may be numbers beside a name, or have remarks between it and the data.
-    above = next((k for k in reversed(range(first)) if is_heading(lines[k])), None)
-    for k in range(0 if above is None else above + 1, first):
-        cells, follows = own(lines[k]), above is not None and k == above + 1
-        is_flawed = cells and (
-            any(map(is_value, cells))
-            or re.match(r"[-+.]?\d(?!/)", cells[0])
-            or all(cell.lower() in MISSING for cell in cells)
-        )
-        if looks_like_data(lines[k]) or (follows and is_flawed and all(lines[k - 1].cells[1:])):
+def first_data_line(lines: list[Line], form: Form) -> int:
+    """The first that starts as the data do, or a flawed one above it, which must not be lost."""
+    are_dates = next(iter(form.valued.values()))
+    rows = [[line.cells[k] for k in form.valued if k < len(line.cells)] for line in lines]
+    full = [k for k, cells in enumerate(rows) if len(cells) == len(form.valued)]
+    first = next(
+        (k for k in full if is_value(rows[k][0]) and bool(DATE.fullmatch(rows[k][0])) == are_dates),
+        len(lines),
+    )
+    heading = max((k for k in full if k < first and _is_heading(rows[k])), default=-1)
+    for k in range(heading + 1, first):
+        if not (cells := rows[k]):
+            continue
+        has_value, is_blank = any(map(is_value, cells)), all(c.lower() in MISSING for c in cells)
+        if k and k == heading + 1 and all(lines[heading].cells[1:]):
+            is_data = has_value or is_blank or bool(_STARTS_AS_NUMBER.match(cells[0]))
+        else:
+            is_numeric = is_value(cells[0]) or re.fullmatch(r"[^xXyYtT]?[\d.,]+.?", cells[0])
+            is_data = k in full and any(cells) and (is_blank or bool(is_numeric and has_value))
+        if is_data:
             return k
     return first
 
 
-def choose_header(
-    lines: list[Line], width: int, options: ReadOptions, are_remarks: bool
-) -> Line | None:
-    """The line that has the names asked for, or else the last that is not units."""
+def _as_names(line: Line, form: Form, has_remarks: bool) -> Line:
+    """With one cell for each column, if it can be so read."""
+    bare = line.text if re.search(r"#\s+\d", line.text) else uncommented(line.text)
+    spellings = [bare, line.text]
+    if form.delimiter == " ":
+        far_apart = '" "'.join(re.split(r"\s{2,}", bare.strip()))
+        spellings = [bare, _NAME_AND_UNIT.sub(r'"\1 \2"', bare), f'"{far_apart}"']
+    tries = [split(spelling, form.delimiter) for spelling in spellings]
+    if form.delimiter == " " and form.clock is not None:
+        words, k = tries[0], form.clock
+        tries.append([*words[:k], " ".join(words[k : k + 2]), *words[k + 2 :]])
+    cells = next((cells for cells in tries if len(cells) == form.width), tries[0])
+    surplus = cells[form.width :]
+    if has_remarks or all(re.fullmatch(r"|(comment|remark|note)s?", s, re.I) for s in surplus):
+        cells = cells[: form.width]
+    return line._replace(cells=cells + [""] * (form.ends_blank and len(cells) == form.width - 1))
+
+
+def _has_row_names(header: Line, rows: list[Line], form: Form) -> bool:
+    """R writes them with no name above, in quotes or counting from 1."""
+    if len(header.cells) != form.width - 1:
+        return False
+    counts = [row.cells[0] for row in rows[:2]] == ["1", "2"] and form.delimiter != ","
+    may_be_title = form.delimiter == " " and header.cells[0] not in ("t", *names.TIME_NAMES)
+    return header.text[0] == rows[0].text[0] == '"' or (counts and not may_be_title)
+
+
+def _best(lines: list[Line], width: int, options: ReadOptions, are_comments: bool) -> Line | None:
+    """The line that has the names asked for, or the time's, or else the last that is not units."""
     asked = {key.casefold() for key in options.named if isinstance(key, str)}
     full = [
         line
@@ -103,12 +113,53 @@ def choose_header(
         and sum(map(bool, line.cells)) >= max(1, width - 2, min(width, 2) - (not line.cells[0]))
     ]
 
-    def merit(line: Line) -> tuple[int, bool, bool, int]:
-        # A blank line parts a block of other facts from the header.
-        is_near = full[-1].number - line.number == len(full) - 1 - full.index(line)
-        has_time = not are_remarks and is_near and any(map(names.is_time, line.cells))
-        are_units = sum(map(_is_unit, line.cells)) > width / 2
-        found = len(asked & {cell.casefold() for cell in line.cells})
-        return found, has_time, is_near and not are_units, line.number
+    def merit(place: int) -> tuple[int, bool, float, int]:
+        number, _, cells = full[place]
+        # A gap parts a block of other facts from the header.
+        is_near = full[-1].number - number == len(full) - 1 - place
+        has_time = is_near and not are_comments and any(map(names.is_time, cells))
+        units = max(sum(map(_is_unit, cells)), width / 2) if is_near else width + 1
+        found = len(asked & {cell.casefold() for cell in cells})
+        return found, has_time, -units, place
 
-    return max(full[-20:], key=merit, default=None)
+    return full[max(range(len(full)), key=merit)] if full else None
+
+
+def find_header(
+    head: list[str], lines: list[Line], first: int, form: Form, source: str, options: ReadOptions
+) -> Line | None:
+    """`head` has the file's first lines, and `lines` those that are not blank or comments."""
+    start = lines[first].number - 1
+    # Loggers end a row early unless it has an event to report.
+    has_remarks = form.delimiter != " " and any(
+        cell and not is_value(cell) for line in lines[first:] for cell in line.cells[form.width :]
+    )
+    above = [_as_names(line, form, has_remarks) for line in lines[:first]]
+    if above and _has_row_names(above[-1], lines[first:], form):
+        return above[-1]._replace(cells=["", *above[-1].cells])
+    if header := _best(above, form.width, options, are_comments=False):
+        return header
+    # NumPy's savetxt and many archives write the header, and perhaps units, as comments.
+    comments = [
+        _as_names(Line(k + 1, head[k].lstrip("#%/! "), []), form, has_remarks=False)
+        for k in range(max(0, start - 3), start)
+        if COMMENT.match(head[k])
+    ]
+    header, last = _best(comments, form.width, options, are_comments=True), above[-1:]
+    if (
+        not header
+        and last
+        and len(last[0].cells) > 1
+        and all(last[0].cells)
+        and form.delimiter != " "
+    ):
+        advice = (
+            "If commas are both delimiter and decimal mark, save the file with semicolons."
+            if len(last[0].cells) < form.width and form.delimiter == ","
+            else "Give each column one name."
+        )
+        raise InputError(
+            f"{source}, row {last[0].number}: the header has {len(last[0].cells)} names, but the "
+            f"rows below have {form.width} cells. {advice}"
+        )
+    return header

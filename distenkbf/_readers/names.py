@@ -2,6 +2,8 @@
 
 import re
 
+from .units import unit_named
+
 _MONTHS = ["january", "february", "march", "april", "may", "june", "july", "august"]
 _MONTHS += ["september", "october", "november", "december"]
 TIME_NAMES = ("time", "date", "datetime", "timestamp", "year")
@@ -17,8 +19,8 @@ DATE_PARTS = {
     "minute": ("minute", "min", "mm", "mn", "mi"),
     "second": ("second", "sec", "ss"),
 }
-_TIME_WORDS = {*TIME_NAMES, "times", "dates", "years", "elapsed", "epoch", "utc", "gmt", "jd"}
-_TIME_WORDS |= {"mjd", "seconds", "secs", "minutes", "hours", "days", "weeks", "months"}
+_TIME_WORDS = {*TIME_NAMES, "times", "dates", "elapsed", "epoch", "utc", "gmt", "jd"}
+_TIME_WORDS |= {"mjd", "stamp", "yyyymmdd", "datum", "zeit", "fecha"}
 _COUNTER = re.compile(
     r"(unnamed( 0)?|(row|record|rec|sample|scan|line|reading) ?(names?|no|nr|num|number|id)?"
     r"|index|idx|no|nr|id|)"
@@ -47,7 +49,8 @@ def hints_at_time(name: str) -> bool:
     return (
         name.lower().startswith(TIME_NAMES)
         or not _TIME_WORDS.isdisjoint(words(name))
-        or plain(name) in ("t", "second", "minute", "hour", "day", "week", "month", "yr", "yy")
+        or plain(name) in ("t", "yy", "yyyy", "doy", "day", "yr", "hr")
+        or (len(plain(name)) > 3 and unit_named(plain(name)) is not None)
     )
 
 

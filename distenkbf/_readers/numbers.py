@@ -1,13 +1,15 @@
 """Cells of text into numbers, with no guess where two readings are possible."""
 
 import re
+from collections.abc import Iterator
 from contextlib import suppress
+from functools import reduce
 
 import numpy as np
 
 from .._arrays import Array
 from .._errors import InputError
-from .columns import MISSING, Columns, distinct, shapes, text_of, texts
+from .columns import MISSING, Columns, distinct, text_of, texts
 from .options import ReadOptions, listed
 
 _TIDY = str.maketrans(
@@ -56,15 +58,21 @@ def _number(cell: str, mark: str) -> float | None:
     return np.inf if cell.lower().lstrip("+-") in ("inf", "infinity", "∞") else None
 
 
+def _telling_cells(columns: list[Array], point_is_usual: bool) -> Iterator[str]:
+    """The first of every column; then the rest of those that could tell another story."""
+    for cells in columns:
+        yield from texts(cells[:200])
+    for cells in columns:
+        raw = cells.tobytes() if cells.dtype.kind == "S" else b","
+        if b"," in raw or (b"." in raw and not point_is_usual):
+            yield from map(text_of, cells[200:])
+
+
 def decimal_mark(columns: list[Array], source: str, point_is_usual: bool) -> str:
     """The mark of the first cell that can be read in only one way."""
     doubtful = None
-    for cells in columns:
-        if cells.dtype.kind == "S" and len(cells) > 1000:
-            # Beyond the first cells, only one of each shape needs a look.
-            firsts = np.unique(distinct(shapes(cells)).codes, return_index=True)[1]
-            cells = np.append(cells[:1000], cells[firsts])
-        for cell in map(_tidy, texts(cells)):
+    for cell in map(_tidy, _telling_cells(columns, point_is_usual)):
+        if "," in cell or "." in cell:
             fits = [mark for mark, form in _FORMS.items() if form.fullmatch(cell)]
             if len(fits) == 1:
                 return fits[0]
@@ -83,7 +91,7 @@ def _convert_plain(cells: Array, mark: str, values: Array) -> Array:
     with suppress(ValueError, TypeError, OverflowError):
         if cells.dtype.kind == "S":
             classes = np.frombuffer(cells.tobytes().translate(_CLASSES[mark]), np.uint8)
-            is_plain = classes.reshape(len(cells), -1).max(axis=1) == 1
+            is_plain = reduce(np.maximum, classes.reshape(len(cells), -1).T) == 1
             pointed = cells[is_plain].tobytes().replace(b",", b".")
             values[is_plain] = np.frombuffer(pointed, cells.dtype).astype(float)
             return np.flatnonzero(~is_plain)

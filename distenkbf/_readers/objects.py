@@ -8,6 +8,7 @@ from .._arrays import Array
 from .._errors import InputError
 from . import names
 from .columns import Columns, require_modest
+from .dates import holds_dates
 from .options import ReadOptions
 
 _OTHER_WAYS = {
@@ -102,6 +103,14 @@ def _index_columns(frame: Any, source: str, options: ReadOptions) -> dict[str, A
         return {name: index}
     if not options.has_time or (options.time_keys and set(options.time_keys) <= set(own)):
         return {}
+    has_own_time = len(own) > 1 and any(map(names.is_time, own))
+    if (
+        index.name is None
+        and index.dtype.kind == "O"
+        and has_own_time
+        and not holds_dates(index.to_numpy())
+    ):
+        return {}
     # Unnamed whole numbers are row labels left over from slicing, unless nothing else can be time.
     if index.name is not None or index.dtype.kind not in "iu":
         return {name: index}
@@ -109,7 +118,7 @@ def _index_columns(frame: Any, source: str, options: ReadOptions) -> dict[str, A
         return {name if options.time is not None else "time (the index)": index}
     counts_rows = np.array_equal(index, np.arange(len(index)))
     is_clear = counts_rows or not isinstance(frame.columns[0], str) or options.time is not None
-    if not (is_clear or own[0] == "t" or any(map(names.is_time, own))):
+    if not (is_clear or own[0] == "t" or has_own_time):
         raise InputError(
             f"{source}'s index might be its time. If so, name it with frame.rename_axis('time'); "
             "if not, name the time column with time=."
@@ -122,11 +131,9 @@ def from_frame(frame: Any, source: str, options: ReadOptions) -> Columns:
     index = _index_columns(frame, source, options)
     columns = [level.to_series() for level in index.values()]
     columns += [frame.iloc[:, k] for k in range(frame.shape[1])]
-    own = [f"column {k}" if name == k else str(name) for k, name in enumerate(frame.columns)]
-    is_asked = not {str(name) for name in frame.columns}.isdisjoint(options.named)
     return Columns(
         source,
-        [*index, *(map(str, frame.columns) if is_asked or index else own)],
+        [*index, *map(str, frame.columns)],
         [_pandas_cells(column) for column in columns],
         np.arange(len(frame)),
         time_attributes=next(filter(None, map(_zone_of, columns)), {}),

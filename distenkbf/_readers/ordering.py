@@ -7,10 +7,8 @@ import numpy as np
 from .._arrays import Array
 from .._errors import InputError
 from .._problem.data import Series
-from . import names
 from .columns import Columns, Roles
 from .options import ReadOptions
-from .roles import is_text, labels_of
 from .stamps import REAL, Stamps
 
 
@@ -51,24 +49,13 @@ def spans(series: Series, rows: int) -> list[slice]:
     return [slice(*ends) for ends in itertools.pairwise([*series.starts.tolist(), rows])]
 
 
-def _is_clock_change(stamps: Stamps, earlier: int, later: int) -> bool:
+def is_clock_change(stamps: Stamps, earlier: int, later: int) -> bool:
     """Whether local time falls back by up to an hour, in the small hours of a Sunday."""
     if stamps.calendar != REAL or stamps.zone:
         return False
     date = (stamps.epoch + np.timedelta64(int(stamps.counts[later]), "s")).item()
     is_night = date.weekday() == 6 and date.hour < 4 and date.month in (3, 4, 9, 10, 11)
     return bool(is_night and 0 <= stamps.counts[earlier] - stamps.counts[later] <= 3600)
-
-
-def _separating_column(table: Columns, roles: Roles, rows: Array, is_repeat: Array) -> int | None:
-    """One whose labels recur, and differ wherever the time repeats."""
-    used = {*roles.time, *roles.errors, *roles.inputs}
-    for k, cells in enumerate(table.cells):
-        if k not in used and (names.is_label(table.names[k]) or is_text(cells)):
-            codes, labels = labels_of(cells[rows])
-            if len(labels) <= len(rows) / 2 and np.diff(codes)[is_repeat].all():
-                return k
-    return None
 
 
 def _advice(table: Columns, roles: Roles) -> str:
@@ -85,11 +72,11 @@ def _advice(table: Columns, roles: Roles) -> str:
     )
 
 
-def _refusal(table: Columns, roles: Roles, stamps: Stamps, earlier: int, later: int) -> InputError:
+def disorder(table: Columns, roles: Roles, stamps: Stamps, earlier: int, later: int) -> InputError:
     is_repeat = stamps.counts[earlier] == stamps.counts[later]
     cause = "repeats that of" if is_repeat else "is out of order after"
     advice = _advice(table, roles)
-    if _is_clock_change(stamps, earlier, later):
+    if is_clock_change(stamps, earlier, later):
         advice = (
             "The clock may have been put back from summer time. Write the times in UTC, or with "
             "their offset, such as +01:00."
@@ -118,53 +105,7 @@ def in_time_order(
             own *= -1
             ordered[span] = rows[span][::-1]
     if (wrong := steps < 0 if may_repeat else steps <= 0).any():
-        raise _refusal(table, roles, stamps, *rows[wrong.argmax() :][:2])
+        raise disorder(table, roles, stamps, *rows[wrong.argmax() :][:2])
     if (ordered != rows).any():
         table.notes.append("The newest row is first; the rows are read in reverse.")
     return ordered
-
-
-def vet_repeats(
-    table: Columns,
-    roles: Roles,
-    stamps: Stamps,
-    rows: Array,
-    series: Series,
-    values: Array,
-    options: ReadOptions,
-) -> None:
-    """Keep several readings at one time, unless the repeats are better explained as a misread."""
-    steps = steps_within(stamps.counts[rows], series)
-    is_repeat = steps == 0
-    if not len(repeats := np.flatnonzero(is_repeat)):
-        return
-    pairs = np.column_stack([rows[repeats], rows[repeats + 1]])
-    has_header = not all(names.is_unnamed(table.names[k]) for k in roles.time)
-    is_hourly = (steps == 3600).mean() > 0.5
-    if (roles.is_time_guessed and has_header) or (
-        is_hourly and all(_is_clock_change(stamps, *pair) for pair in pairs)
-    ):
-        raise _refusal(table, roles, stamps, *pairs[0])
-    start = f"{table.place(pairs[0, 1])}: the time repeats that of row {table.rows[pairs[0, 0]]}"
-    if len(rows) > 2 and not (steps > 0).any() and options.time is None and not table.series:
-        raise InputError(f"{start}, as do all others. Name the time with observations.time.")
-    hint = "if they belong to different subjects, set observations.series"
-    if (label := _separating_column(table, roles, rows, is_repeat)) is not None:
-        name = table.name(label)
-        hint = f"if '{name}' labels separate series, set observations.series"
-        if not table.series and (names.is_label(name) or not options.wanted):
-            remedy = (
-                "rename that column, say to 'replicate', and set observations.columns"
-                if names.is_label(name)
-                else "name them with observations.columns"
-            )
-            raise InputError(
-                f"{start}, with another '{name}'. If that labels separate series, set "
-                f'observations.series = "{name}". If all are readings of one, {remedy}.'
-            )
-    table.notes.append(
-        f"{len(repeats)} of the rows repeat the time of the one before, and count as further "
-        f"readings; {hint}."
-    )
-    if (values[repeats] == values[repeats + 1]).all():
-        table.notes.append("They repeat its readings too: delete any line that was written twice.")

@@ -64,8 +64,11 @@ def _counts_rows(table: Columns, column: int) -> bool:
         return False
     values = leading_numbers(table, column, _SAMPLE)
     is_unnamed = not names.words(table.names[column])
-    are_distinct = len(np.unique(values)) == len(values)
-    return bool((values % 1 == 0).all() and (is_unnamed or are_distinct))
+    return bool((values % 1 == 0).all() and (is_unnamed or _mostly(abs(np.diff(values)) == 1)))
+
+
+def _mostly(flags: Array) -> bool:
+    return bool(flags.sum() > len(flags) / 2)
 
 
 def _is_index(table: Columns, column: int) -> bool:
@@ -89,8 +92,13 @@ def _find_time(table: Columns, free: list[int], has_series: bool) -> int:
     first = free[0]
     if table.names[first].lower().startswith(names.TIME_NAMES):
         return first
+    is_fine = names.plain(table.names[first]) == "t" and (_steps(table, first) > 0).all()
     for k in free:
-        if table.names[k].lower() in names.TIME_NAMES:
+        if table.names[k].lower() in names.TIME_NAMES and not (is_fine and _repeats(table, k)):
+            return k
+    for k in free:
+        is_year = names.plain(table.names[k]) in names.DATE_PARTS["year"]
+        if is_year and (k == first or len(_with_finer_parts(table, k, free)) > 1):
             return k
     has_series = has_series or names.is_label(table.names[first])
     is_sound = _could_be_time(table, first, has_series) and not (
@@ -108,6 +116,17 @@ def _find_time(table: Columns, free: list[int], has_series: bool) -> int:
         for k in free[1:]:
             if claim(k) and _could_be_time(table, k, has_series):
                 return k
+    is_years = (abs(leading_numbers(table, first, _SAMPLE) - 1900) < 300).all()
+    if (
+        len(free) > 2
+        and _counts_rows(table, first)
+        and not is_years
+        and _could_be_time(table, free[1], False)
+    ):
+        raise InputError(
+            f"{table.source}: '{table.name(first)}' may only count the rows, and "
+            f"'{table.name(free[1])}' be the time. Say which is the time with observations.time."
+        )
     return first
 
 
@@ -208,7 +227,7 @@ def _default_observed(table: Columns, free: list[int], options: ReadOptions) -> 
         and not (names.is_label(table.names[k]) and not _steps(table, k).any())
     ] or numeric
     if left_out := sorted(set(free) - set(observed)):
-        table.notes.append(f"Columns of text or labels are left out: {table.listing(left_out)}.")
+        table.notes.append(f"Text, labels and counters are left out: {table.listing(left_out)}.")
     return observed
 
 

@@ -1,6 +1,7 @@
 """What the time columns say: plain numbers, or how long after which date."""
 
 import datetime
+import itertools
 import re
 from typing import Any, NamedTuple
 
@@ -28,6 +29,10 @@ _RANGES = {
     "second": (0, 60),
 }
 _DOWNWARDS = ("year", "month", "day", "hour", "minute", "second")
+_FOLLOWING = {part: (finer,) for part, finer in itertools.pairwise(_DOWNWARDS)} | {
+    "year": ("month", "quarter", "day of year"),
+    "day of year": ("hour",),
+}
 # The fields of a date that is written as one number, by its count of digits.
 _PACKED = {7: ("year", "day of year")} | {2 + 2 * n: _DOWNWARDS[:n] for n in range(2, 7)}
 _CALENDARS = {"360": "360_day", "365": "noleap", "365_day": "noleap", "366_day": "all_leap"}
@@ -176,21 +181,19 @@ def _as_meant(single: Array) -> Array:
 
 
 def _part_of(table: Columns, column: int, above: list[str]) -> str:
-    """What a column holds, given the parts before it: by its name if that tells, else the next."""
+    """What a column holds: the part after those above it, unless its name knows better."""
     name = names.plain(table.names[column])
-    if not above:
-        return "year"
-    if above == ["year"]:
-        others = {"day of year": ("day",), "quarter": ()}
-        named = (part for part, more in others.items() if name in names.DATE_PARTS[part] + more)
-        return next(named, "month")
-    following = {"day of year": "hour"} | dict(zip(_DOWNWARDS, _DOWNWARDS[1:], strict=False))
-    if above[-1] not in following:
+    choices = _FOLLOWING.get(above[-1], ()) if above else ("year",)
+    named = [part for part in choices if name in names.DATE_PARTS[part]]
+    if name == "day" and "day of year" in choices:
+        return "day of year"
+    if not choices or (not named and name in (*_DOWNWARDS, "week")):
         raise InputError(
-            f"observations.time lists '{table.name(column)}' after the {above[-1]}. List the "
-            "columns from the year downwards."
+            f"{table.source}: '{table.name(column)}' is out of place in observations.time, which "
+            "lists year, month, day, hour, minute and second, as far as they go. For even rows, "
+            "give their spacing as observations.dt."
         )
-    return following[above[-1]]
+    return (named or choices)[0]
 
 
 def _month_numbers(table: Columns, column: int, options: ReadOptions) -> Array:

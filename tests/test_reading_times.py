@@ -1,0 +1,178 @@
+"""Times in every spelling: the true spacing, or a message that says what would settle it."""
+
+import re
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from numpy.testing import assert_allclose
+from test_readers import data_of
+
+import distenkbf as dk
+from distenkbf._readers.times import as_dates
+
+
+def table(times, header="when"):
+    return f"{header};y\n" + "".join(f"{time};{k}\n" for k, time in enumerate(times.split("|")))
+
+
+@pytest.mark.parametrize(
+    ("times", "unit", "expected"),
+    [
+        ("201812312315|201812312345|201901010015", "minutes", [0, 30, 60]),
+        ("20181231235950|20190101000010", "secs", [0, 20]),
+        ("2018123122|2018123123|2019010100", "hrs", [0, 1, 2]),
+        ("2016365|2016366|2017001", "days", [0, 1, 2]),
+        ("201806|201812|201906", "months", [0, 6, 12]),
+        ("201801|201802|201803", "days", [0, 31, 59]),
+        ("1601010100|1601010110", "seconds", [1601010100, 1601010110]),
+        ("200001|200002|200003", "seconds", [200001, 200002, 200003]),
+        ("2022-03-27 01:30 UTC+01:00|2022-03-27 03:30 UTC+02:00", "hours", [0, 1]),
+        ("2022-03-27 01:30 GMT-3|2022-03-27 01:30 GMT-4", "hours", [0, 1]),
+        ("2022-11-06 01:30 PDT|2022-11-06 01:30 PST", "hours", [0, 1]),
+        ("2022-11-06 01:30 WAT|2022-11-06 03:30 WAT", "hours", [0, 2]),
+        ("20220301T100000+0530|20220301T100000Z", "hours", [0, 5.5]),
+        ("08/25/19 11:15:00 PM|08/26/19 12:15:00 AM|08/26/19 12:15:00 PM", "h", [0, 1, 13]),
+        ("3 Mar 2021 at 9 am|3 Mar 2021 at 1:30 p.m.", "hours", [0, 4.5]),
+        ("2021-12-31 22:00|2021-12-31 24:00|2022-01-01 01:00", "hours", [0, 2, 3]),
+        ("1610-02-01|1610-03-01", "days", [0, 28]),
+        ("Sat Feb  1 10:00:00 2020|Sun Mar  1 10:00:00 2020", "days", [0, 29]),
+        ("2020-01-01 00:00:00.000250|2020-01-01 00:00:00.5", "us", [0, 499750]),
+        ("1999Q4|2000Q1|2000Q3", "years", [0, 0.25, 0.75]),
+        ("2020-W53|2021-W01", "weeks", [0, 1]),
+        ("23:30|25:00", "hours", [0, 1.5]),
+    ],
+)
+def test_spellings(times, unit, expected, saved):
+    assert_allclose(data_of(saved(table(times)), time_unit=unit).times, expected, rtol=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("times", "options", "message"),
+    [
+        ("201812|201901|201902", {"time_unit": None}, "time_unit"),
+        ("190228|190301|190302|190303|190304|190305", {}, "%y%m%d"),
+        ("930|945|1000|1015|1030|1045", {}, "%H%M"),
+        ("2022-10-30 01:00 IDT|2022-10-30 05:00 IST", {}, "time zone is IDT"),
+        ("2022-10-30 01:00+02:00|2022-10-30 05:00", {}, "time zone is not given"),
+        ("2022-10-30 01:00|2022-10-30 25:00", {}, "row 3.*not a time"),
+        ("2022-10-30 01:00|05:00", {}, "row 3.*not a time"),
+        ("1/2/2022 9:05", {"date_format": "%d/%m/%Y %H:%m"}, "%M the minute"),
+        ("1/2/2022 9:05", {"date_format": "%d/%m/%Y %Q"}, "date_format.*not valid"),
+        ("1/2/2022 9:05 PM", {"date_format": "%d/%m/%Y %H:%M %p"}, "%I"),
+    ],
+)
+def test_refusals(times, options, message, saved):
+    with pytest.raises(dk.InputError, match=message):
+        data_of(saved(table(times)), **{"time_unit": "hours"} | options)
+
+
+@pytest.mark.parametrize(
+    "times",
+    ["03/04/05 11:00:00 AM|03/04/05 01:00:00 PM", "3/4/2005 11:00+01:00|3/4/2005 13:00+01:00"],
+)
+def test_every_format_that_a_message_offers_works(times, saved):
+    with pytest.raises(dk.InputError, match="ambiguous") as refusal:
+        data_of(saved(table(times)), time_unit="hours")
+    formats = re.findall('"(.*?)"', str(refusal.value))
+    assert len(formats) > 1
+    for form in formats:
+        assert data_of(saved(table(times)), time_unit="hours", date_format=form).times[1] == 2
+
+
+def test_a_format_also_reads_the_end_of_a_day_and_early_years(saved):
+    path = saved(table("01.02.1650 23:00|01.02.1650 24:00"))
+    assert data_of(path, time_unit="hours", date_format="%d.%m.%Y %H:%M").times.tolist() == [0, 1]
+
+
+@pytest.mark.parametrize(
+    ("header", "times", "hours"),
+    [
+        ("Year;Month", "1999;11|1999;12|2000;1", [0, 720, 1464]),
+        ("yr;mon", "1999;Nov|1999;Dec|2000;Jan", [0, 720, 1464]),
+        ("year;quarter", "1999;3|1999;4|2000;1", [0, 2208, 4416]),
+        ("YEAR;DOY", "2000;365|2000;366|2001;1.5", [0, 24, 60]),
+        ("year;day;hhmm", "2000;366;2300|2000;366;2400|2001;1;130", [0, 1, 2.5]),
+        ("year;month;day;time", "2000;2;28;23:00|2000;2;29;0:30|2000;3;1;0:00", [0, 1.5, 25]),
+        ("date;hour", "2000-02-28;23|2000-02-28;24|2000-02-29;6", [0, 1, 7]),
+    ],
+)
+@pytest.mark.parametrize("is_listed", [False, True])
+def test_one_time_from_several_columns(header, times, hours, is_listed, saved):
+    time = header.split(";") if is_listed else None
+    data = data_of(saved(table(times, header)), time=time, time_unit="hours")
+    assert data.times.tolist() == hours and data.names == ["y"]
+
+
+@pytest.mark.parametrize(
+    ("header", "times", "time", "message"),
+    [
+        ("year;month;day", "2001;2;28|2001;2;29", None, "row 3: '2001 2 29'.*not a date"),
+        ("year;day;month", "2001;2;3|2001;2;4", [0, 1, 2], "'month' is out of place"),
+        ("year;week", "2001;1|2001;2|2001;3", None, "'week' goes on"),
+        ("year;week", "2001;1|2001;2|2001;3", [0, 1], "'week' is out of place"),
+        ("YY;MM", "98;1|98;2", None, "two digits"),
+    ],
+)
+def test_parts_that_give_no_date(header, times, time, message, saved):
+    with pytest.raises(dk.InputError, match=message):
+        data_of(saved(table(times, header)), time=time, time_unit="days")
+
+
+@pytest.mark.parametrize("day", [1, 15, 30, 31])
+def test_monthly_dates_are_even_on_any_day_and_come_back(day):
+    dates = pd.DatetimeIndex(
+        [pd.Timestamp(2019, 12, day) + pd.DateOffset(months=k) for k in range(15)]
+    )
+    daily = pd.date_range(dates[0], dates[-1])
+    data = data_of((dates, np.ones(15)), time_unit="months", inputs=(daily, np.ones(len(daily))))
+    assert data.times.tolist() == list(range(15))
+    assert (as_dates(data.times, data.time_unit) == dates).all()
+    assert (np.diff(data.inputs.times) > 0).all()
+    assert data.inputs.times[daily.isin(dates)].tolist() == list(range(15))
+
+
+def test_the_middles_of_months_are_even():
+    dates = pd.to_datetime(["2001-01-16 12:00", "2001-02-15 00:00", "2001-03-16 00:00"])
+    assert data_of((dates, [1, 2, 3]), time_unit="months").times.tolist() == [0, 1, 2]
+
+
+@pytest.mark.parametrize(("start", "step"), [(2000, 0.1), (500, 1 / 3), (1_200_000, 0.125)])
+def test_single_precision_does_not_make_times_uneven(start, step):
+    times = np.float32(start + step * np.arange(301))
+    for source in ((times, np.ones(301)), xr.DataArray(np.ones(301), {"time": times})):
+        assert_allclose(np.diff(data_of(source).times), step, rtol=1e-9)
+    gappy = np.float32([1000, 1000.1, 1000.2, 1000.7, 1000.8])
+    assert_allclose(np.diff(data_of((gappy, np.ones(5))).times), [0.1, 0.1, 0.5, 0.1], rtol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("units", "calendar", "unit", "expected"),
+    [
+        ("days since 2008-02-27", "noleap", "days", [0, 1, 3]),
+        ("days since 2008-02-27", "360_day", "hours", [0, 24, 72]),
+        ("hours", None, "minutes", [60, 120, 240]),
+        ("Days Since 1990-1-1", None, "hours", [0, 24, 72]),
+        ("months since 1960-01-01", "360_day", "days", [0, 30, 90]),
+        ("months since 1960-01-01", "360", "months", [0, 1, 3]),
+        ("months since 1960-01-01", "standard", "years", [0, 1 / 12, 0.25]),
+        ("microseconds since 2001-01-01", None, "ms", [0, 1e-3, 3e-3]),
+        ("seconds since launch", None, "seconds", [0, 1, 3]),
+    ],
+)
+def test_netcdf_units(units, calendar, unit, expected, tmp_path):
+    attributes = {"units": units} | ({"calendar": calendar} if calendar else {})
+    dataset = xr.Dataset({"y": ("time", [5, 6, 7])}, {"time": ("time", [1, 2, 4], attributes)})
+    dataset.to_netcdf(tmp_path / "a.nc")
+    sources = [tmp_path / "a.nc", dataset]
+    if units.startswith("days"):
+        sources.append(xr.load_dataset(tmp_path / "a.nc"))
+    for source in sources:
+        assert_allclose(data_of(source, time_unit=unit).times, expected, atol=1e-12)
+
+
+def test_real_months_are_not_turned_into_days():
+    time = ("time", [1, 2], {"units": "months since 1960-01-01"})
+    with pytest.raises(dk.InputError, match='time_unit = "months"'):
+        data_of(xr.Dataset({"y": ("time", [5, 6])}, {"time": time}), time_unit="days")
