@@ -40,6 +40,7 @@ class Draws(Record):
     is_shaped: bool = unset()
     room: int = unset()  # for rows and draws together
     parameters: int = unset()  # rows of A that noise must not correlate with
+    first_parameter: int = unset()
     noise_rates: Matrix = unset()  # (group, row): the variance that noise adds in unit time
     # For a tile of groups:
     shifts: Stack = unset()  # B's first member
@@ -80,11 +81,12 @@ def make_draws(layout: Layout, seed: int, purpose: Purpose, height: int, is_shar
 
 
 def shape_draws(
-    draws: Draws, ensemble: Ensemble, room: int, fewest_rows: int, rates: Array
+    draws: Draws, ensemble: Ensemble, room: int, fewest_rows: int, rates: Array, protected: range
 ) -> None:
-    """Make the draws' moments as exact as the members allow."""
+    """Make the draws' moments as exact as the members allow. `protected` are rows of A."""
     groups, height, members = draws.source.shape
-    draws.parameters = rows = protected_parameters(ensemble.count, ensemble.joint)
+    draws.parameters = rows = protected_parameters(ensemble.count, len(protected))
+    draws.first_parameter = ensemble.states + protected.start
     if fewest_rows < room:
         rows = max(rows, min(ensemble.members.shape[1], room))
     elif not rows:
@@ -196,7 +198,7 @@ def draw(
         return 1.0
     is_exact, degrees = bottom - top + stop - first <= draws.room, ensemble.count - 1
     if not is_exact:
-        top, bottom = ensemble.states, ensemble.states + draws.parameters
+        top, bottom = draws.first_parameter, draws.first_parameter + draws.parameters
     rows, rates = ensemble.members[:, top:bottom], draws.noise_rates[:, top:bottom]
     white, out = draws.source[:, first:stop], draws.values[:, first:stop]
     for g in range(0, len(out), len(draws.basis)):

@@ -223,7 +223,8 @@ def _plan_update(engine: Engine) -> None:
     leaves_data = len(engine.followed) > 0 and readings.seen < len(readings.reading)
     row.innovation = STOCHASTIC if carries_noise or leaves_data else engine.innovation
     row.first = 0
-    row.stop = ensemble.members.shape[1] if readings.carries else ensemble.predicted_row
+    moves_all = readings.carries or engine.inflation.adapts
+    row.stop = ensemble.members.shape[1] if moves_all else ensemble.predicted_row
 
 
 @kernel
@@ -256,7 +257,7 @@ def _end_analysis(engine: Engine) -> None:
             assign(predicted[g, k], 0.0)
     engine.analysis.finish()
     if readings.seen:
-        inflate(engine.inflation, readings.reading)
+        inflate(engine.inflation, readings.reading, noise.total)
         refresh_parameters(ensemble)
     if len(ensemble.positive.rows):
         restore_positive(ensemble)

@@ -45,7 +45,7 @@ class EnKBF(Filter):
             wants_exact_moments=analysis is None,
         )
         self._group.report_totals(["log_evidence"], self._group.scores[:1, TOTAL].reshape(-1))
-        self.members, self.resolved = self._group.members, {"innovation": self._group.innovation}
+        self.members, self.resolved = self._group.members, self._group.resolved
         self.snapshot_members = layout.members
         self._watch = Watch(ensemble=self._group.ensemble, pause=self._group.pause)
         if analysis is None and self._group.noise.draws.is_shaped:
@@ -102,6 +102,8 @@ class EnKBF(Filter):
 
     def doubts(self) -> list[str]:
         count, members = self._group.joint, self.layout.members
+        if count and "localisation" in self.resolved:
+            count = len(self.problem.parameters.global_ones)
         if protected_parameters(members, count) < count:
             return [
                 f"{members} members are few for {count} parameters, so the error bars may be too "

@@ -1,6 +1,7 @@
 """L groups of M members behind the engine: putting it together, running it and saving it."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -21,17 +22,26 @@ from .._problem.settings import EnsembleSettings
 from .analysis import INNOVATIONS, STOCHASTIC, Analysis, Row
 from .angles import make_angles
 from .density import make_density
-from .draws import Draws, draw, make_draws, room_for_exact_moments, shape_draws
+from .draws import (
+    Draws,
+    draw,
+    make_draws,
+    protected_parameters,
+    room_for_exact_moments,
+    shape_draws,
+)
 from .engine import Engine, take_rows
 from .ensemble_space import ensemble_space
 from .filter import Rows, State, divergence, matched_scores, walk_rates
 from .history import make_history, record, take_history
 from .inflation import make_inflation
+from .local import is_local, local_analysis
 from .localisation import tapers
 from .members import Ensemble, refresh_parameters
 from .noise import Noise
 from .noise_terms import model_draws, noise_levels, noisy_components, root_map, set_noise_terms
 from .observation_space import observation_space
+from .places import find_places
 from .resampling import resampling_analysis
 from .residuals import Residuals
 from .tallies import TALLIES
@@ -149,6 +159,8 @@ class Groups:
         self.start_afresh()
         self.noise = self._make_noise()
         self._set_noise_terms(a)
+        self.is_local = is_local(problem, settings)
+        self.inflation = make_inflation(problem, ensemble, settings.inflation, self.is_local)
         row = Row(
             ensemble=ensemble,
             noise=self.noise,
@@ -197,7 +209,10 @@ class Groups:
     def _draws(self, purpose: Purpose, height: int, fewest_rows: int) -> Draws:
         draws = make_draws(self.layout, self._seed, purpose, height, self._is_shared)
         if self._shapes_noise and height:
-            shape_draws(draws, self.ensemble, self._room, fewest_rows, self._rates)
+            protected, unplaced = range(self.joint), self.problem.parameters.global_ones
+            if self.joint and not protected_parameters(self.layout.members, self.joint):
+                protected = range(unplaced[0], unplaced[-1] + 1) if len(unplaced) else range(0)
+            shape_draws(draws, self.ensemble, self._room, fewest_rows, self._rates, protected)
         return draws
 
     def start_afresh(self) -> None:
@@ -256,10 +271,15 @@ class Groups:
             if self._resamples:
                 return resampling_analysis(row, density, self._seed)
             return weighted_analysis(problem, row, density)
+        if localisation and self.is_local:
+            places = find_places(problem, localisation, self.joint)
+            return local_analysis(row, self.layout, places, self.inflation)
         if uses_ensemble_space(problem, self.layout.members, localisation is not None):
             return ensemble_space(row, self.layout, self._seed, problem.noise_is_correlated)
         rows = self.members.shape[1]
-        return observation_space(row, tapers(problem, localisation, rows) if localisation else None)
+        return observation_space(
+            row, tapers(problem, localisation, self.joint, rows) if localisation else None
+        )
 
     def _assemble(self, row: Row, analysis: Analysis, may_lose_groups: bool) -> Engine:
         problem, layout, ensemble, kind = (
@@ -295,7 +315,7 @@ class Groups:
             analysis=analysis,
             innovation=innovation,
             followed=np.array(selection if follows else [], np.int64),
-            inflation=make_inflation(problem, ensemble, self._settings.inflation),
+            inflation=self.inflation,
             may_lose_groups=may_lose_groups,
             tells_idle_ranks=layout.has_idle_ranks and not may_lose_groups,
             pause=self.pause,
@@ -363,8 +383,25 @@ class Groups:
         natural = self.ensemble.natural[:, self.problem.parameters.estimated_rows]
         return self.members[:, : self.problem.states], natural
 
+    @property
+    def resolved(self) -> dict[str, Any]:
+        """The settings that the problem has decided."""
+        found: dict[str, Any] = {"innovation": self.innovation}
+        if localisation := self._settings.localisation:
+            analysis = "local" if self.is_local else "covariance"
+            found["localisation"] = dict(localisation) | {"analysis": analysis}
+        return found
+
+    def _inflation_logs(self) -> State:
+        if not self.inflation.adapts:
+            return {}
+        logs = self.inflation.logs.copy()
+        if self.is_local:  # Each rank has adapted its own rows alone.
+            logs = self.layout.team.max(np.where(self.inflation.are_own, logs, 0))
+        return {"inflation": self.layout.all_groups(logs)}
+
     def save(self) -> State:
-        return {
+        return self._inflation_logs() | {
             "draws": np.array(self.ensemble.draws),
             "scores": self.layout.all_groups(self.scores),
             "tallies": self.layout.all_groups(self.tallies),
@@ -375,4 +412,6 @@ class Groups:
         own = self.layout.local.groups
         self.scores[...], self.tallies[...] = state["scores"][own], state["tallies"][own]
         self.ensemble.draws, self.noise.overdue[...] = int(state["draws"]), state["overdue"]
+        if self.inflation.adapts:
+            self.inflation.logs[...] = state["inflation"][own]
         refresh_parameters(self.ensemble)

@@ -12,7 +12,9 @@ from .._ensemble.draws import room_for_exact_moments
 from .._ensemble.enkbf import MOST_CHECKED, EnKBF
 from .._ensemble.filter import Filter, require_known_noise
 from .._ensemble.groups import choose_innovation, uses_ensemble_space
+from .._ensemble.inflation import require_adaptable
 from .._ensemble.kalman import kalman_layout, why_not_kalman
+from .._ensemble.local import is_local
 from .._ensemble.noise_terms import noisy_components
 from .._ensemble.weighted import fewest_members
 from .._errors import InputError
@@ -73,7 +75,9 @@ def ensemble_bytes(problem: Problem, method: Recipe, comm: Comm, members: int) -
     values = (groups * rows + copies * max(draws, len(noisy_components(problem.start_cov)))) * local
     values += is_exact * (problem.states + observed) * local
     values += problem.is_weighted * groups * 3 * rows * local
-    if uses_ensemble_space(problem, members, is_localised):
+    if isinstance(method.settings, EnsembleSettings) and is_local(problem, method.settings):
+        values += (groups + 1) * observed * members + (local < members) * rows * local
+    elif uses_ensemble_space(problem, members, is_localised):
         values += groups * members * (members + local)
     else:
         values += (2 * groups + 2) * observed**2 + is_localised * 5 * (
@@ -116,6 +120,8 @@ def _require_usable(problem: Problem, method: Recipe) -> None:
         )
     if not isinstance(method.settings, EnsembleSettings) or method.has_exact_states:
         return
+    if method.settings.inflation == "adaptive":
+        require_adaptable(problem)
     if problem.is_weighted and method.localisation:
         raise InputError(
             f"The analysis for {features['weighted']} is not localised. Remove "

@@ -29,6 +29,7 @@ from .._arrays import Array
 Stack = Annotated[Array, types.Array(types.float64, 3, "A")]
 Matrix = Annotated[Array, types.Array(types.float64, 2, "A")]
 Vector = Annotated[Array, types.Array(types.float64, 1, "C")]
+Line = Annotated[Array, types.Array(types.float64, 1, "A")]  # a row of a matrix
 Indices = Annotated[Array, types.Array(types.int64, 1, "C")]
 Flags = Annotated[Array, types.Array(types.boolean, 1, "C")]
 

@@ -91,7 +91,7 @@ class Hybrid(Filter):
         self._aligns = not is_shared if settings.align is None else settings.align
         self._aligns &= settings.state_filter != "kalman_bucy"
         self.snapshot_members = self._groups.snapshot_members
-        self.resolved = {"innovation": self._groups.innovation, "align": self._aligns}
+        self.resolved = self._groups.resolved | {"align": self._aligns}
         self._walk = walk_rates(priors, settings.random_walk)
         self._walk_normals = Normals(seed, Purpose.WALK)
 

@@ -6,6 +6,7 @@ support: u is the parameter itself (normal), its log (lognormal), or its normal 
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -79,9 +80,34 @@ def _from_table(table: Mapping[str, Any], name: str) -> _Prior:
     raise InputError(f"{name}.dist = {family!r} is not a known prior. {hint}")
 
 
+def _field(table: Mapping[str, Any], name: str) -> tuple[_Prior, Array]:
+    options = dict(table)
+    places = finite_array(options.pop("coordinates"), f"{name}.coordinates")
+    if places.ndim not in (1, 2) or options.setdefault("size", len(places)) != len(places):
+        raise InputError(
+            f"{name}.coordinates has shape {places.shape}, but needs one number or one row for "
+            "each of its entries."
+        )
+    return _from_table(options, name), places.reshape(len(places), -1)
+
+
+def _from_random_variable(variable: Any, name: str) -> _Prior:
+    median = finite_array(variable.median(), f"The median of the prior of {name}")
+    if type(variable).__name__ in ("Normal", "StandardNormal"):
+        return _normal(_Normal(mean=median, std=variable.standard_deviation()), name)
+    if median.ndim or np.isinf(variable.pdf(median)):
+        raise InputError(
+            f"{name}: a prior must be continuous, and only a normal one may be a vector."
+        )
+    quantiles = SimpleNamespace(ppf=variable.icdf, isf=variable.iccdf)
+    return _Prior(np.zeros(1), np.ones(1), OTHER, distribution=quantiles)
+
+
 def _from_scipy(frozen: Any, name: str) -> _Prior:
     if type(frozen).__name__ == "multivariate_normal_frozen":
         return _normal(_Normal(mean=frozen.mean, cov=frozen.cov), name)
+    if hasattr(frozen, "icdf") and hasattr(frozen, "pdf"):  # SciPy's newer kind of distribution
+        return _from_random_variable(frozen, name)
     if not (hasattr(frozen, "dist") and hasattr(frozen.dist, "pdf")):
         raise InputError(
             f"{name} must be a number or a frozen continuous scipy.stats distribution, "
@@ -108,11 +134,16 @@ class Parameters:
         self.rows_of: dict[str, slice] = {}
         self.names: list[str] = []
         self._priors: list[tuple[slice, _Prior]] = []
+        # Each field's places, beside its numbers among the estimated parameters.
+        self.fields: list[tuple[Array, Array]] = []
         fixed: list[float] = []
         transforms = []
         for name, entry in entries.items():
             where = f"parameters.{name}"
-            if isinstance(entry, Mapping):
+            if isinstance(entry, Mapping) and "coordinates" in entry:
+                prior, places = _field(entry, where)
+                self.fields.append((len(self.names) + np.arange(len(places)), places))
+            elif isinstance(entry, Mapping):
                 prior = _from_table(entry, where)
             elif hasattr(entry, "rvs") or hasattr(entry, "icdf"):
                 prior = _from_scipy(entry, where)
@@ -138,6 +169,8 @@ class Parameters:
             raise InputError(
                 f"{self.count} unknown parameters exceed the limit of {_MAX_PARAMETERS}."
             )
+        placed = [k for numbers, _ in self.fields for k in numbers]
+        self.global_ones = np.setdiff1d(np.arange(self.count), placed)
         self.fixed = np.array(fixed, dtype=float)
         self.transforms = np.array(transforms, dtype=float).reshape(-1, 4)
         self.estimated_rows = self.transforms[:, 0].astype(int)

@@ -17,6 +17,7 @@ class Localisation(Table):
     coordinates: Any = None
     observed_coordinates: Any = None
     period: Any = None
+    analysis: Literal["covariance", "local"] | None = None
 
 
 class Settings(Table):
@@ -32,7 +33,7 @@ class ParticleSettings(Settings):
 class EnsembleSettings(Settings):
     members: _Members = 100
     innovation: Literal["stochastic", "deterministic", "square_root"] | None = None
-    inflation: Annotated[float, Field(ge=1, le=10)] = 1.0
+    inflation: Annotated[float, Field(ge=1, le=10)] | Literal["adaptive"] = 1.0
     localisation: Localisation | None = None
     random_walk: Mapping[str, NonNegativeFloat] = {}
 

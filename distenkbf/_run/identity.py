@@ -158,6 +158,8 @@ def require_same(attributes: Mapping[str, Any], present: str, path: Path) -> Non
         old = {key: value for key, value in old.items() if key not in filled or new.get(key)}
         if attributes["status"] == "finished":  # It is too late to add these.
             old |= {"output.smooth": None, "output.forecast": None}
+    if old.get("filter.localisation"):  # Once there was no other analysis.
+        old["filter.localisation"].setdefault("analysis", "covariance")
     # Settings that a later release adds are not in an old run, and must not stop it resuming.
     changed = [key for key in old if not _same(key, old[key], new.get(key))]
     if changed:

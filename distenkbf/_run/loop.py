@@ -2,6 +2,7 @@
 
 import math
 import uuid
+from dataclasses import replace
 
 from .._ensemble.filter import State
 from .._errors import InputError, RunError
@@ -37,6 +38,15 @@ _STRAYED = (
 )
 
 
+def _with_the_analysis_of(stored: Contents, request: Request) -> Request:
+    """A run goes on with the analysis that it began with, whatever the default now is."""
+    given, old = request.method.localisation, stored.settings["filter"].get("localisation")
+    if not (given and old) or given.analysis:
+        return request
+    kept = given.model_copy(update={"analysis": old.get("analysis", "covariance")})
+    return replace(request, method=request.method.changing(localisation=kept))
+
+
 class Run:
     def __init__(
         self,
@@ -48,13 +58,14 @@ class Run:
     ) -> None:
         self._comm, self._request, self._destination = comm, request, destination
         self._progress, self._deadline = Progress(shows_progress and comm.is_root), deadline
+        self._stored = None
+        if destination and destination.continues:
+            self._stored = read_everywhere(comm, destination.path)
+            self._request = request = _with_the_analysis_of(self._stored, request)
         method = request.method
         self._problem = problem = problem_of(request.model, request.sensor, request.data, method.dt)
         data = problem.data or request.data
         require_refinable(problem, method)
-        self._stored = None
-        if destination and destination.continues:
-            self._stored = read_everywhere(comm, destination.path)
         # A run keeps the step that it began with, though an earlier release chose none.
         may_choose = self._stored is None or "step" in self._stored.attributes
         output, spans = request.output, problem.feed.spans
