@@ -16,6 +16,7 @@ from .._arrays import Array
 from .._kernels.compile import kernel, swapped
 from .._kernels.lanes import aligned, assign_line, multiply, whole_vectors
 from .._kernels.linalg import cholesky, combine, products, solve_triangle
+from .._kernels.maps import LinearMap, add_mapped
 from .._kernels.random import Normals, Origin, Purpose, fill_normals
 from .._kernels.records import Flags, Matrix, Record, Stack, unset
 from .._kernels.team import team_sum
@@ -25,7 +26,7 @@ from .members import Ensemble
 # The work grows with the square of the rows and draws, and beyond this would dwarf the analysis.
 _MOST_ROWS = 600
 # Groups are shaped a few at a time, so that the work stays in the cache.
-_TILE_VALUES = 2**14
+_TILE_VALUES, _STREAMED_VALUES = 2**14, 2**18
 # Rows may be dependent. A pivot under _SHAKY magnifies rounding, which differs between rank counts.
 _RIDGE, _SHAKY = 1e-11, 1e-5
 # A row is left out if its variance is this small beside its noise's or, without any, its square.
@@ -37,6 +38,7 @@ class Draws(Record):
     white: Stack  # with its padding; for one group, if all share their noise
     source: Stack  # the same, as each group sees it
     values: Stack  # what `draw` leaves: `source` itself, unless noise is shaped
+    is_streamed: bool = unset()  # through `white`, a block at a time, by `add_draws` alone
     is_shaped: bool = unset()
     room: int = unset()  # for rows and draws together
     parameters: int = unset()  # rows of A that noise must not correlate with
@@ -70,14 +72,27 @@ def protected_parameters(members: int, joint: int) -> int:
     return joint if members >= 3 * (joint + 1) else 0
 
 
-def make_draws(layout: Layout, seed: int, purpose: Purpose, height: int, is_shared: bool) -> Draws:
-    """Plain draws of `height` components."""
+def make_draws(
+    layout: Layout,
+    seed: int,
+    purpose: Purpose,
+    height: int,
+    is_shared: bool,
+    may_stream: bool = False,
+) -> Draws:
+    """Plain draws of `height` components. Many that only go to one row each need not be kept."""
+    is_streamed = may_stream and height * layout.members > _STREAMED_VALUES
+    height = max(1, _TILE_VALUES // layout.members) if is_streamed else height
     groups, members = layout.local.shape
     corner = 0 if is_shared else layout.local.groups.start, layout.local.members.start
     white = aligned(min(groups, 1) if is_shared else groups, height, whole_vectors(members))
     source = np.broadcast_to(white[..., :members], (groups, height, members))
     origin = Normals(seed, purpose, *corner).origin
-    return Draws(origin=origin, white=white, source=source, values=source)
+    return Draws(origin=origin, white=white, source=source, values=source, is_streamed=is_streamed)
+
+
+def would_shape(members: int, room: int, fewest_rows: int, protected: range) -> bool:
+    return fewest_rows < room or protected_parameters(members, len(protected)) > 0
 
 
 def shape_draws(
@@ -89,8 +104,6 @@ def shape_draws(
     draws.first_parameter = ensemble.states + protected.start
     if fewest_rows < room:
         rows = max(rows, min(ensemble.members.shape[1], room))
-    elif not rows:
-        return
     draws.is_shaped, draws.room, draws.noise_rates = True, room, rates
     is_own = len(draws.white) == groups
     draws.values = draws.white[..., :members] if is_own else aligned(groups, height, members)
@@ -191,7 +204,7 @@ def draw(
     Returns the factor that gives them unit variance.
     """
     ensemble.draws += 1
-    if first == stop:
+    if first == stop or draws.is_streamed:
         return 1.0
     fill_normals(draws.origin, ensemble.draws, first, stop, draws.white)
     if not draws.is_shaped:
@@ -207,3 +220,19 @@ def draw(
         if is_exact:
             _whiten(draws, ensemble, out[tile])
     return math.sqrt(degrees if is_exact else degrees / (degrees - draws.parameters))
+
+
+@kernel
+def add_draws(draws: Draws, ensemble: Ensemble, root: LinearMap, factor: float) -> None:
+    """The members += factor × root × the latest draws."""
+    members, white, entry = ensemble.members, draws.source, 0
+    if not draws.is_streamed:
+        add_mapped(root, factor, draws.values, members)
+    while draws.is_streamed and entry < len(root.rows):
+        draws.origin.component = first = root.columns[entry]
+        fill_normals(draws.origin, ensemble.draws, 0, white.shape[1], draws.white)
+        while entry < len(root.rows) and root.columns[entry] < first + white.shape[1]:
+            for g in range(len(members)):
+                row, own = members[g, root.rows[entry]], white[g, root.columns[entry] - first]
+                assign_line(row, row, factor * root.values[g, entry], own)
+            entry += 1

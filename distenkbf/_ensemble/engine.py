@@ -32,7 +32,7 @@ from .._problem.readings import (
 )
 from .analysis import DENSITY, DISTANCE, STOCHASTIC, TOTAL, Analysis, Row
 from .angles import Angles, turn_towards
-from .draws import Draws, draw
+from .draws import Draws, add_draws, draw
 from .history import History, record
 from .inflation import Inflation, inflate, note_spread
 from .members import (
@@ -151,7 +151,7 @@ def _add_noise(engine: Engine, t: float, dt: float, is_within_row: bool) -> None
     noise, members, kicks = engine.noise, engine.ensemble.members, engine.diffuse.call.out
     if engine.early_share or not len(kicks):
         scale = _draw_model_noise(engine, t, dt, is_within_row)
-        add_mapped(noise.model, scale, noise.draws.values, members)
+        add_draws(noise.draws, engine.ensemble, noise.model, scale)
     if len(kicks) or len(engine.ensemble.positive.rows):
         add_kicks(engine.ensemble.positive, kicks, members)
     apply(engine.add_covariance, t, dt)

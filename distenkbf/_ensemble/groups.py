@@ -9,7 +9,7 @@ from .._arrays import Array
 from .._errors import InputError
 from .._kernels.calls import Call, Function
 from .._kernels.lanes import aligned, whole_vectors
-from .._kernels.maps import add_mapped, map_of_entries
+from .._kernels.maps import map_of_entries
 from .._kernels.positive import reflect
 from .._kernels.random import Purpose
 from .._kernels.records import Pointer
@@ -24,11 +24,13 @@ from .angles import make_angles
 from .density import make_density
 from .draws import (
     Draws,
+    add_draws,
     draw,
     make_draws,
     protected_parameters,
     room_for_exact_moments,
     shape_draws,
+    would_shape,
 )
 from .engine import Engine, take_rows
 from .ensemble_space import ensemble_space
@@ -206,12 +208,18 @@ class Groups:
         """Groups whose parameters make no sense diverge at the next row."""
         self.members[np.flatnonzero(is_wild), 0] = np.nan
 
-    def _draws(self, purpose: Purpose, height: int, fewest_rows: int) -> Draws:
-        draws = make_draws(self.layout, self._seed, purpose, height, self._is_shared)
-        if self._shapes_noise and height:
-            protected, unplaced = range(self.joint), self.problem.parameters.global_ones
-            if self.joint and not protected_parameters(self.layout.members, self.joint):
-                protected = range(unplaced[0], unplaced[-1] + 1) if len(unplaced) else range(0)
+    def _draws(
+        self, purpose: Purpose, height: int, fewest_rows: int, may_stream: bool = False
+    ) -> Draws:
+        protected, unplaced = range(self.joint), self.problem.parameters.global_ones
+        if self.joint and not protected_parameters(self.layout.members, self.joint):
+            protected = range(unplaced[0], unplaced[-1] + 1) if len(unplaced) else range(0)
+        shapes = self._shapes_noise and would_shape(
+            self.layout.members, self._room, fewest_rows, protected
+        )
+        may_stream &= not shapes
+        draws = make_draws(self.layout, self._seed, purpose, height, self._is_shared, may_stream)
+        if shapes and height:
             shape_draws(draws, self.ensemble, self._room, fewest_rows, self._rates, protected)
         return draws
 
@@ -233,7 +241,9 @@ class Groups:
         )
         self.members[:, : ensemble.states] = means
         if len(noisy := noisy_components(covariance)):
-            draws = self._draws(Purpose.START, len(noisy), self.joint + len(noisy) - 1)
+            draws = self._draws(
+                Purpose.START, len(noisy), self.joint + len(noisy) - 1, covariance.is_diagonal
+            )
             ensemble.draws -= 1  # The start has a stream of its own, and is its step 0.
             # A smoother's rows, too, must not correlate with a new series.
             bottom = (
@@ -241,7 +251,7 @@ class Groups:
             )
             scale = draw(draws, ensemble, 0, len(noisy), ensemble.states, bottom, 0)
             stack, is_wild = covariance.stack_for_groups(a)
-            add_mapped(root_map(stack, noisy, len(self.members)), scale, draws.values, self.members)
+            add_draws(draws, ensemble, root_map(stack, noisy, len(self.members)), scale)
             self._lose(is_wild)
         reflect(ensemble.positive, self.members)
 
@@ -251,9 +261,17 @@ class Groups:
         height = count + len(noisy_components(problem.R)) + len(each)
         own_error = map_of_entries(each, each, np.ones((1, len(each))), len(self.members))
         own_error.row_scales = self.readings.error
+        # Only then do the draws serve nothing but the model's own steps.
+        is_alone = self.innovation != "stochastic" and not problem.kind.sees_model_noise
+        may_stream = (
+            is_alone
+            and problem.Q.is_diagonal
+            and problem.R.is_diagonal
+            and not problem.brownian_motions
+        )
         return Noise(
             own_error=own_error,
-            draws=self._draws(Purpose.FILTER, height, self.ensemble.predicted_row),
+            draws=self._draws(Purpose.FILTER, height, self.ensemble.predicted_row, may_stream),
             model_draws=count,
             all_draws=height,
             accumulates=problem.kind.accumulates,

@@ -3,8 +3,9 @@
 A state that was just read is widened by the whole factor. Any other row gets back at most the
 spread that this analysis took from it, so that nothing grows without data to check it.
 
-An adaptive factor follows the likelihood (after Anderson 2007 and Miyoshi 2011). At each row its
-log takes a Newton step on the reading's log density, against a Gaussian prior at its last value.
+An adaptive factor follows the likelihood. The log of the factor on the variance has a slow level
+(after Anderson 2007), and at each row a departure as large as a sample variance's own error (after
+Bocquet 2011). Each takes a Newton step on the reading's log density, against its Gaussian prior.
 """
 
 import math
@@ -20,8 +21,8 @@ from .._problem.problem import Problem
 from .members import Ensemble, row_means, row_moments
 
 _MOST_PROBED_STATES = 500
-# The log of an adaptive factor on the variance: its first value, its limit, and its prior's sd.
-_FIRST_LOG, _LARGEST_LOG, _LOG_STD = 0.05, 2.0, 0.04
+# That level's first value, its limit, and the sd of its prior at each row.
+_FIRST_LOG, _LARGEST_LOG, _LOG_STD = 0.05, 2.0, 0.02
 
 
 class Inflation(Record):
@@ -60,7 +61,7 @@ def _read_states(problem: Problem) -> tuple[Array, Array]:
 def require_adaptable(problem: Problem) -> None:
     """The likelihood's slope is found from each reading's own analysis."""
     has_errors = problem.sensor.has_errors or problem.R.samples.all()
-    is_plain = problem.R.samples.ndim == 2 and has_errors and not problem.reads_exactly
+    is_plain = problem.R.is_diagonal and has_errors and not problem.reads_exactly
     if problem.is_weighted or problem.noise_is_correlated or not is_plain:
         raise InputError(
             'inflation = "adaptive" needs Gaussian readings whose errors are above zero, and '
@@ -129,10 +130,13 @@ def widening(inflation: Inflation, row: int, factor: float, before: float, after
 
 @helper
 def adapted(inflation: Inflation, g: int, column: int, slope: float, information: float) -> float:
-    step = slope / (_LOG_STD**-2 + information)
-    if abs(step) < math.inf:
-        inflation.logs[g, column] = min(max(inflation.logs[g, column] + step, 0.0), _LARGEST_LOG)
-    return math.exp(inflation.logs[g, column] / 2)
+    """The factor on the anomalies, from the log density's slope and curvature."""
+    if not abs(slope + information) < math.inf:
+        return 1.0
+    level = inflation.logs[g, column] + slope / (_LOG_STD**-2 + information)
+    inflation.logs[g, column] = level = min(max(level, 0.0), _LARGEST_LOG)
+    departure = min(slope / ((inflation.ensemble.count - 1) / 2 + information), 1.0)
+    return math.exp(max(level + departure, 0.0) / 2)
 
 
 @kernel

@@ -234,7 +234,7 @@ class KalmanGroups(Groups):
             spans=np.zeros(size),
             overdue=np.zeros(size),
             root_spans=np.zeros(size),
-            **dict.fromkeys(("model", "error", "seen", "cross"), LinearMap()),  # type: ignore[arg-type]
+            **dict.fromkeys(("model", "error", "own_error", "seen", "cross"), LinearMap()),  # type: ignore[arg-type]
         )
 
     def _set_noise_terms(self, a: Array) -> None:

@@ -45,7 +45,7 @@ _MISS, _SLOPE, _INFORMATION = range(3)
 def why_not_local(problem: Problem, settings: EnsembleSettings) -> str | None:
     if problem.noise_is_correlated:
         return "correlated model and observation noise (increments with H Q ≠ 0)"
-    if problem.R.samples.ndim == 3:
+    if not problem.R.is_diagonal:
         return "correlated observation noise (an R that is not diagonal)"
     if problem.reads_exactly or not (problem.sensor.has_errors or problem.R.samples.all()):
         return "readings without error"

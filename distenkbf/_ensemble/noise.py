@@ -19,7 +19,7 @@ class Noise(Record):
     draws: Draws  # the model's components first, then R's, then the error bars'
     model_draws: int
     all_draws: int
-    own_error: LinearMap = unset()  # from the last draws, if the readings have error bars
+    own_error: LinearMap  # from the last draws, if the readings have error bars
     accumulates: bool  # R is per unit time
     spans: Vector  # the time over which each component's error has built up
     overdue: Vector  # the part of that which earlier rows left

@@ -27,7 +27,7 @@ def _exceeds(change: Change, limit: Change) -> bool:
 def _can_resample(problem: Problem, settings: HybridSettings) -> bool:
     is_plain = settings.state_filter == "enkbf" and not settings.localisation
     has_density = not (problem.kind.accumulates or problem.reads_exactly)
-    return is_plain and has_density and problem.R.samples.ndim == 2 and not problem.is_deterministic
+    return is_plain and has_density and problem.R.is_diagonal and not problem.is_deterministic
 
 
 def _enough_particles(search: Search, ladder: Ladder, draws: Draws) -> Script[Fidelity | None]:

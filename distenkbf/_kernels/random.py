@@ -13,7 +13,7 @@ from numpy import float32, float64, int32, uint32, uint64
 
 from .._arrays import Array
 from .compile import address, instruction, scratch, strict_helper, vectorised_kernel
-from .records import Record, Stack
+from .records import Record, Stack, unset
 
 _BATCH = 256
 _BATCH_DRAWS = 4 * _BATCH
@@ -91,6 +91,7 @@ class Origin(Record):
     seed: int
     stream: int
     member: int
+    component: int = unset()
 
 
 @vectorised_kernel
@@ -118,7 +119,10 @@ def fill_normals(origin: Origin, step: int, first: int, stop: int, out: Stack) -
         for top in range(first, stop, height):
             rows = min(height, stop - top)
             for left in range(0, quads, width):
-                columns, corner = min(width, quads - left), uint64((top << 32) + left)
+                columns, corner = (
+                    min(width, quads - left),
+                    uint64(((origin.component + top) << 32) + left),
+                )
                 count = (rows * columns + 7) // 8 * 8
                 for j in range(count):
                     counter = counters[j] + corner

@@ -110,6 +110,7 @@ class Covariance:
                 )
             except InputError:
                 self.varies = True
+        self.is_diagonal = self.samples.ndim == 2
         self.is_zero = not (self.varies or self.samples.any())
 
     def _evaluate(self, parameters: Array) -> Array:

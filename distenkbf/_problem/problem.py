@@ -272,7 +272,7 @@ class Problem:
         """Whether some discrete reading, or a combination of them, may be without error."""
         if self.kind.accumulates or self.is_weighted:
             return False
-        if self.sensor.has_errors and self.data is not None and self.R.samples.ndim == 2:
+        if self.sensor.has_errors and self.data is not None and self.R.is_diagonal:
             return bool(exact_values(self, self.data).any())
         return any(is_singular(R) for R in self.R.samples)
 
