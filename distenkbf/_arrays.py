@@ -18,12 +18,12 @@ def blocks(start: int, stop: int, width: int, limit: int | None = None) -> list[
     return [slice(first, min(first + height, stop)) for first in range(start, stop, height)]
 
 
-def finite_array(value: Any, name: str) -> Array:
+def finite_array(value: Any, name: str, copies: bool = True) -> Array:
     """A user's numbers as float64."""
     try:
         if np.iscomplexobj(value):
             raise TypeError
-        array = np.array(value, dtype=float, order="C")
+        array = (np.array if copies else np.asarray)(value, dtype=float, order="C")
     except (TypeError, ValueError):
         raise InputError(
             f"{name} = {value!r:.60} is not valid. It must be a number, such as 0.5, or a list of "

@@ -25,7 +25,7 @@ class Places(NamedTuple):
 
 
 def _as_places(given: object, count: int, key: str) -> Array:
-    places = finite_array(given, key)
+    places = finite_array(given, key, copies=False)
     if places.ndim not in (1, 2) or len(places) != count:
         raise InputError(f"{key} needs {count} rows, but has shape {places.shape}.")
     return places.reshape(count, -1)

@@ -23,7 +23,7 @@ from .lock import Claim
 FORMAT_VERSION = 1
 # Attributes that change during a run have a fixed length, so that changing them moves nothing.
 _REWRITTEN = {"status": 16, "warnings": 8192}
-_LOADED_BYTES = 2**26
+_LOADED_BYTES = 2**24
 
 Dimensions = dict[str, tuple[str, ...]]
 
