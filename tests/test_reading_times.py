@@ -176,3 +176,8 @@ def test_real_months_are_not_turned_into_days():
     time = ("time", [1, 2], {"units": "months since 1960-01-01"})
     with pytest.raises(dk.InputError, match='time_unit = "months"'):
         data_of(xr.Dataset({"y": ("time", [5, 6])}, {"time": time}), time_unit="days")
+
+
+def test_millimetres_after_an_hour_are_not_minutes(saved):
+    data = data_of(saved("date,hour,mm\n2020-03-01,5,0.4\n2020-03-01,6,1.2\n"), time_unit="hours")
+    assert data.times.tolist() == [0, 1] and data.names == ["mm"]

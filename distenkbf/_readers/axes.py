@@ -9,9 +9,9 @@ from .._arrays import Array
 from .._errors import InputError
 from .cf import Variable, decoded
 from .columns import Labels, require_modest
+from .contents import labels_of
 from .options import ReadOptions
 from .ordering import require_track
-from .roles import labels_of
 
 _TRACK_AXES = ("trajectory", "traj", "track", "station", "buoy")
 

@@ -67,10 +67,8 @@ def decoded(variable: Variable, index: tuple[Any, ...]) -> Array:
         is_single = raw.dtype.str[1:] == "f4" and (scale, offset) == (1, 0)
         values = raw if is_single else packed.astype(float) * scale + offset
     else:
-        values, packed = (
-            raw,
-            raw if (scale, offset) == (1, 0) else (raw.astype(float) - offset) / scale,
-        )
+        values = raw
+        packed = raw if (scale, offset) == (1, 0) else (raw.astype(float) - offset) / scale
         packed = np.round(packed) if is_packed else packed
 
     def as_stored(key: str) -> Array:

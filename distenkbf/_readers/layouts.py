@@ -23,11 +23,11 @@ def without_numbered_header(table: Columns, options: ReadOptions, is_path: bool)
     if top[0]:
         below = [cell.lower() for cells in table.cells for cell in texts(cells[1:50])]
         are_floats = all("." in cell or "e" in cell or cell in MISSING for cell in below)
-        if options.has_time:
-            is_reading = leading_numbers(table, 0, 2)[1] > 0
-        else:
-            is_reading = not are_floats or (is_path and len(top) == 1)
-        if is_reading or not are_floats:
+        # Times may well start at 0, and so may a path.
+        is_start = (
+            leading_numbers(table, 0, 2)[1] > 0 if options.has_time else is_path and len(top) == 1
+        )
+        if is_start or not are_floats:
             return table
     table.notes.append(
         f"Row {table.rows[0]} is taken as a header that numbers the columns; if it holds readings, "

@@ -45,6 +45,10 @@ def is_time(name: str) -> bool:
     return "".join(words(name)) in TIME_NAMES
 
 
+def is_year(name: str) -> bool:
+    return plain(name) in DATE_PARTS["year"]
+
+
 def hints_at_time(name: str) -> bool:
     return (
         name.lower().startswith(TIME_NAMES)

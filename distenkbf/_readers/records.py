@@ -8,11 +8,12 @@ from .._arrays import Array
 from .._errors import InputError
 from .._problem.data import Series
 from .columns import Columns, Roles
+from .contents import labels_of
 from .numbers import is_marked, numbers
 from .objects import beside
 from .options import ReadOptions, keys_in
 from .ordering import group, in_time_order, pick_track, spans
-from .roles import choose, labels_of
+from .roles import choose
 from .sentinels import check_sentinels
 from .sources import open_source
 from .stamps import Stamps, read_stamps

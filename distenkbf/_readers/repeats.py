@@ -6,11 +6,11 @@ from .._arrays import Array
 from .._errors import InputError
 from . import names
 from .columns import Columns, Roles
+from .contents import is_text, labels_of
 from .numbers import leading_numbers
 from .options import ReadOptions
 from .ordering import disorder, is_clock_change, steps_within
 from .records import Rows
-from .roles import is_text, labels_of
 from .stamps import REAL
 
 

@@ -27,6 +27,12 @@ class _Places(NamedTuple):
         """How far into each month a given day lies; a short month's last stands in."""
         return np.minimum(day // 1, self.length - 1) + day % 1
 
+    def are_mid_month(self) -> bool:
+        """With one date at most in each month."""
+        if (abs(self.into - 14.5) > 1.5).any():
+            return False
+        return bool(np.diff(np.unique([self.month, self.into], axis=1)[0]).all())
+
 
 def _places_of(dates: Array) -> _Places:
     month = dates.astype("M8[M]")
@@ -67,24 +73,20 @@ class Clock(NamedTuple):
         if stamps is not self.first:
             readings = _places(self.first, self.first.counts[~np.isnan(self.first.counts)])
 
-        def is_mid_month(places: _Places) -> bool:
-            dates = np.unique(np.stack([places.month, places.into]), axis=1)
-            return bool((abs(places.into - 14.5) <= 1.5).all() and np.diff(dates[0]).all())
-
         day, share = readings.into.max(initial=0), origin.into / origin.length
-        if np.allclose(readings.into, readings.on_day(day), rtol=0, atol=1e-6):
-            marks = own.on_day(day)
-        elif is_mid_month(readings) and is_mid_month(own):
-            marks = own.into
-        else:
-            marks = share * own.length
-        # Each month is stretched on either side of its mark, which then lies where t = 0 does.
-        past = own.into - marks
-        rate = np.where(
-            past < 0, share / np.maximum(marks, 1e-9), (1 - share) / (own.length - marks)
-        )
         months = np.full(len(is_known), np.nan)
-        months[is_known] = own.month - origin.month + past * rate
+        if np.allclose(readings.into, readings.on_day(day), rtol=0, atol=1e-6):
+            # Each month is stretched on either side of that day, which then lies where t = 0 does.
+            marks = own.on_day(day)
+            past = own.into - marks
+            rate = np.where(
+                past < 0, share / np.maximum(marks, 1e-9), (1 - share) / (own.length - marks)
+            )
+            months[is_known] = own.month - origin.month + past * rate
+        elif readings.are_mid_month() and own.are_mid_month():
+            months[is_known] = own.month - origin.month
+        else:
+            months[is_known] = own.month + own.into / own.length - (origin.month + share)
         return months
 
     def _lead(self, stamps: Stamps) -> float:

@@ -7,8 +7,8 @@ from . import names
 from .axes import Grid, find_layout, sizes_of, with_axes
 from .cf import Variable
 from .columns import Columns, Roles, find, require_modest
+from .contents import labels_of
 from .options import Key, ReadOptions, keys_in
-from .roles import labels_of
 
 
 def _leaf(name: str) -> str:

@@ -1,0 +1,123 @@
+"""Which of a table's columns give its time."""
+
+from .._errors import InputError
+from . import names
+from .columns import Columns, Roles, distinct, find
+from .contents import SAMPLE, counts_rows, leading_steps
+from .dates import holds_clock, holds_dates
+from .numbers import leading_numbers
+from .options import ReadOptions
+
+
+def _repeats(table: Columns, column: int) -> bool:
+    """Whether a value stands twice within one series."""
+    codes = distinct(table.cells[column][:SAMPLE]).codes.tolist()
+    series = table.series.codes[:SAMPLE].tolist() if table.series else [0] * len(codes)
+    return len(set(zip(codes, series, strict=True))) < len(codes)
+
+
+def _with_finer_parts(table: Columns, time: int, free: list[int]) -> list[int]:
+    """The time and the columns that go with it: a clock after a date, a month after a year."""
+    cells = table.cells
+
+    def named(part: str, taken: list[int]) -> list[int]:
+        spellings = names.DATE_PARTS[part]
+        return [k for k in free if k not in taken and names.plain(table.names[k]) in spellings][:1]
+
+    for date, clock in ((time, time + 1), (time - 1, time)):
+        is_pair = {date, clock} <= {time, *free} and holds_clock(cells[clock])
+        if is_pair and holds_dates(cells[date], whole_days=True):
+            return [date, clock]
+    is_year = names.is_year(table.names[time])
+    if not (is_year or holds_dates(cells[time], whole_days=True)) or not _repeats(table, time):
+        return [time]
+    parts = [time]
+    if is_year:
+        if dated := [k for k in free if holds_dates(cells[k]) and not holds_clock(cells[k])]:
+            return _with_finer_parts(table, dated[0], [k for k in free if k != dated[0]])
+        month, day = named("month", parts), named("day", parts)
+        days = month + day if month and day else named("day of year", parts) or day
+        if not days:
+            return parts + (month or named("quarter", parts))
+        parts += days
+    if not named("hour", parts):
+        return parts + named("clock", parts)
+    for part in ("hour", "minute", "second"):
+        # "mm" and "min" also name rainfall and a minimum.
+        found = named(part, parts)
+        if not found or (part == "minute" and (leading_numbers(table, found[0], SAMPLE) % 1).any()):
+            break
+        parts += found
+    return parts
+
+
+def _find_time(table: Columns, free: list[int]) -> int:
+    """The column with the strongest claim, or else the first."""
+    first, called = free[0], table.names
+    has_series = table.series is not None or names.is_label(called[first])
+
+    def is_dated(k: int) -> bool:
+        return holds_dates(table.cells[k])
+
+    def is_sorted(k: int) -> bool:
+        steps = leading_steps(table, k)
+        is_one_way = has_series or (steps >= 0).all() or (steps <= 0).all()
+        return is_dated(k) or bool(steps.any() and is_one_way)
+
+    def has_finer_parts(k: int) -> bool:
+        return len(_with_finer_parts(table, k, free)) > 1
+
+    is_counter = counts_rows(table, first)
+    is_fit = is_sorted(first) and not (is_counter or names.is_label(called[first]))
+    is_t = is_fit and names.plain(called[first]) == "t"
+    for columns, claim in (
+        ([first], lambda k: called[k].lower().startswith(names.TIME_NAMES)),
+        (
+            free,
+            lambda k: called[k].lower() in names.TIME_NAMES and not (is_t and _repeats(table, k)),
+        ),
+        (free, lambda k: names.is_year(called[k]) and (k == first or has_finer_parts(k))),
+        ([first], lambda k: is_fit and (names.hints_at_time(called[k]) or is_dated(k))),
+        (free, lambda k: names.is_time(called[k]) and is_sorted(k)),
+        ([first], lambda _: is_fit),
+        (free, is_dated),
+        (free, lambda k: names.hints_at_time(called[k]) and is_sorted(k)),
+    ):
+        for k in filter(claim, columns):
+            return k
+    are_years = (abs(leading_numbers(table, first, SAMPLE) - 1900) < 300).all()
+    if is_counter and not (are_years or has_series) and len(free) > 2 and is_sorted(free[1]):
+        raise InputError(
+            f"{table.source}: '{table.name(first)}' may only count the rows, and "
+            f"'{table.name(free[1])}' be the time. Say which is the time with observations.time."
+        )
+    return first
+
+
+def choose_time(table: Columns, free: list[int], options: ReadOptions, roles: Roles) -> None:
+    roles.time = [find(key, table.names, table.source) for key in options.time_keys]
+    if not roles.time:
+        rest = [k for k in free if k not in roles.observed]
+        if not rest:
+            raise InputError(
+                f"{table.source} has no column left for the time. Name it with observations.time, "
+                "or give the rows' spacing as observations.dt."
+            )
+        time = _find_time(table, rest)
+        roles.is_time_guessed = not (
+            names.hints_at_time(table.names[time]) or holds_dates(table.cells[time])
+        )
+        if roles.is_time_guessed and free[0] in roles.observed:
+            raise InputError(
+                f"{table.source}: '{table.name(free[0])}' cannot be both the time and observed. "
+                "Set observations.time, or observations.dt if there is no time column."
+            )
+        roles.time = [time]
+    if len(roles.time) == 1:
+        others = [k for k in free + roles.inputs if k not in roles.time + roles.observed]
+        roles.time = _with_finer_parts(table, roles.time[0], others)
+    for k in set(roles.time) & set(roles.observed):
+        raise InputError(
+            f"{table.source}: '{table.name(k)}' cannot be both the time and observed. Set "
+            "observations.time."
+        )
