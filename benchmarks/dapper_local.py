@@ -1,4 +1,4 @@
-"""DAPPER's LETKF on Lorenz-96 with 400 states, without its diagnostics. Run with DAPPER's Python."""
+"""DAPPER's LETKF on Lorenz-96 with 400 states, less its diagnostics. Run with DAPPER's Python."""
 
 import json
 import sys

@@ -21,6 +21,7 @@ from .._problem.readings import Readings, begin_series, opens_series
 from .._problem.settings import EnsembleSettings
 from .analysis import INNOVATIONS, STOCHASTIC, Analysis, Row
 from .angles import make_angles
+from .chance import make_chance
 from .density import make_density
 from .draws import (
     Draws,
@@ -163,6 +164,8 @@ class Groups:
         self._set_noise_terms(a)
         self.is_local = is_local(problem, settings)
         self.inflation = make_inflation(problem, ensemble, settings.inflation, self.is_local)
+        is_exposed = self.is_local and not protected_parameters(layout.members, self.joint)
+        self._chance = make_chance(problem.states, self.joint * is_exposed, layout.members, seed)
         row = Row(
             ensemble=ensemble,
             noise=self.noise,
@@ -291,7 +294,7 @@ class Groups:
             return weighted_analysis(problem, row, density)
         if localisation and self.is_local:
             places = find_places(problem, localisation, self.joint)
-            return local_analysis(row, self.layout, places, self.inflation)
+            return local_analysis(row, self.layout, places, self.inflation, self._chance)
         if uses_ensemble_space(problem, self.layout.members, localisation is not None):
             return ensemble_space(row, self.layout, self._seed, problem.noise_is_correlated)
         rows = self.members.shape[1]
@@ -410,16 +413,19 @@ class Groups:
             found["localisation"] = dict(localisation) | {"analysis": analysis}
         return found
 
-    def _inflation_logs(self) -> State:
-        if not self.inflation.adapts:
-            return {}
-        logs = self.inflation.logs.copy()
-        if self.is_local:  # Each rank has adapted its own rows alone.
-            logs = self.layout.team.max(np.where(self.inflation.are_own, logs, 0))
-        return {"inflation": self.layout.all_groups(logs)}
+    def _learnt_by_rows(self) -> State:
+        """In a local analysis, each rank has learnt these of its own rows alone."""
+        found, inflation, team, chance = {}, self.inflation, self.layout.team, self._chance
+        if inflation.adapts:
+            logs = team.sum(inflation.logs * inflation.are_own) if self.is_local else inflation.logs
+            found["inflation"] = self.layout.all_groups(logs)
+        if count := chance.shares.shape[1]:
+            are_own = inflation.are_own[chance.first :][:count] & (self.layout.local_groups > 0)
+            found["chance"] = self.layout.comm.sum(chance.shares * are_own)
+        return found
 
     def save(self) -> State:
-        return self._inflation_logs() | {
+        return self._learnt_by_rows() | {
             "draws": np.array(self.ensemble.draws),
             "scores": self.layout.all_groups(self.scores),
             "tallies": self.layout.all_groups(self.tallies),
@@ -432,4 +438,5 @@ class Groups:
         self.ensemble.draws, self.noise.overdue[...] = int(state["draws"]), state["overdue"]
         if self.inflation.adapts:
             self.inflation.logs[...] = state["inflation"][own]
+        self._chance.shares[...] = state.get("chance", 0)
         refresh_parameters(self.ensemble)

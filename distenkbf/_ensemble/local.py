@@ -24,6 +24,7 @@ from .._kernels.compile import helper, kernel
 from .._kernels.krylov import Krylov, divide, divide_by_root, dot, four_dots, make_krylov, span
 from .._kernels.lanes import aligned, assign, assign_line, multiply, total, whole_vectors
 from .._kernels.linalg import cholesky, fill, solve_triangle
+from .._kernels.random import fill_normals
 from .._kernels.records import Flags, Indices, Line, Matrix, Pointer, Record, Stack, Vector, unset
 from .._kernels.team import team_sum
 from .._parallel.layout import Layout
@@ -31,6 +32,7 @@ from .._parallel.transposition import Transposition
 from .._problem.problem import Problem
 from .._problem.settings import EnsembleSettings
 from .analysis import DENSITY, DISTANCE, Analysis, Row, settle
+from .chance import Chance, is_watched, trusted_part
 from .inflation import Inflation, adapted, mark_read_rows, widening
 from .neighbours import Neighbours, find_neighbours, make_neighbours
 from .places import Places
@@ -59,7 +61,8 @@ def is_local(problem: Problem, settings: EnsembleSettings) -> bool:
         return False
     reason = why_not_local(problem, settings)
     if settings.localisation.analysis is None:
-        return not reason and (problem.states + problem.observed) * problem.observed > _LARGE_GAIN
+        is_large = (problem.states + problem.observed) * problem.observed > _LARGE_GAIN
+        return not reason and (is_large or bool(problem.parameters.fields))
     if reason:
         raise InputError(
             f'The local analysis cannot take {reason}. Use localisation.analysis = "covariance".'
@@ -81,6 +84,7 @@ class _Rows(Record):
 class _Local(Record):
     row: Row
     inflation: Inflation
+    chance: Chance
     neighbours: Neighbours
     krylov: Krylov
     placed: _Rows  # this rank's states and fields
@@ -98,6 +102,7 @@ class _Local(Record):
     findings: Stack
     work: Matrix
     terms: Vector  # a row's mean and slopes
+    spare_terms: Vector
     roots: Vector  # of the neighbours' tapers
 
 
@@ -117,7 +122,9 @@ def _rows(layout: Layout, members: Array, wanted: list[Array], places: Array) ->
     )
 
 
-def local_analysis(row: Row, layout: Layout, places: Places, inflation: Inflation) -> Analysis:
+def local_analysis(
+    row: Row, layout: Layout, places: Places, inflation: Inflation, chance: Chance
+) -> Analysis:
     members, first, (groups, size, _) = (
         row.ensemble.members,
         row.ensemble.predicted_row,
@@ -133,6 +140,7 @@ def local_analysis(row: Row, layout: Layout, places: Places, inflation: Inflatio
     local = _Local(
         row=row,
         inflation=inflation,
+        chance=chance,
         neighbours=neighbours,
         krylov=make_krylov(len(components), count),
         placed=_rows(
@@ -158,12 +166,13 @@ def local_analysis(row: Row, layout: Layout, places: Places, inflation: Inflatio
         sums=np.zeros((groups, slopes + 2, slopes + 1)),
         shift=np.zeros((groups, slopes, 1)),
         findings=np.zeros((groups, 3 if inflation.adapts else 1, size)),
-        work=aligned(1, 3, width)[0],
+        work=aligned(1, 4, width)[0],
         terms=np.zeros(1 + slopes),
+        spare_terms=np.zeros(1 + slopes),
         roots=np.zeros(len(components)),
     )
     inflation.are_own = np.zeros(members.shape[1], bool)
-    for rows in (local.placed, local.carried, local.parameters):
+    for rows in (local.placed, local.carried, *[local.parameters] * layout.team.is_root):
         inflation.are_own[rows.numbers] = True
     return Analysis(score=Pointer(_score, local), update=Pointer(_update, local))
 
@@ -316,9 +325,38 @@ def _factor_for(local: _Local, g: int, number: int, is_placed: bool) -> float:
 
 
 @kernel
+def _share_taken_by_chance(local: _Local, g: int) -> float:
+    noise, solved = local.work[2], local.work[1]
+    _split(local, g, local.chance.noise[0, 0], 1.0, noise, local.spare_terms)
+    span(local.krylov, noise)
+    divide(local.krylov, False, solved)
+    return 1 - dot(noise, solved)[0] / dot(noise, noise)[0]
+
+
+@kernel
+def _analyse_row(local: _Local, g: int, number: int, anomalies: Line, terms: Line) -> None:
+    """With the neighbours in hand."""
+    krylov, solved, moved, part = local.krylov, local.work[1], local.work[3], 1.0
+    by_chance = _share_taken_by_chance(local, g) if is_watched(local.chance, number) else 0.0
+    span(krylov, anomalies)
+    divide(krylov, False, solved)
+    divide_by_root(krylov, moved)
+    if is_watched(local.chance, number) and krylov.size:
+        before = dot(anomalies, anomalies)[0]
+        taken = 1 - dot(moved, moved)[0] / before
+        part = trusted_part(local.chance, number, taken, by_chance)
+        assign_line(moved, moved, -1.0, anomalies)
+        assign_line(moved, anomalies, part, moved)
+        multiply(moved, math.sqrt(before * (1 - part**2 * taken) / dot(moved, moved)[0]))
+    assign(anomalies, moved)
+    terms[0] = -terms[0]  # The mean gains what the slopes lose.
+    _add_gains(local, g, solved, -part, terms)
+    terms[0] = -terms[0]
+
+
+@kernel
 def _analyse(local: _Local, rows: _Rows) -> None:
-    krylov, terms, is_placed = local.krylov, local.terms, len(rows.places) > 0
-    anomalies, solved, size = local.work[0], local.work[1], len(terms) - 1
+    anomalies, terms, is_placed = local.work[0], local.terms, len(rows.places) > 0
     for g in range(len(rows.values)):
         factor, shift, basis = local.sums[g], local.shift[g], local.basis[g]
         for n in range(len(rows.numbers)):
@@ -327,27 +365,28 @@ def _analyse(local: _Local, rows: _Rows) -> None:
             before = dot(anomalies, anomalies)[0] + dot(terms[1:], terms[1:])[0]
             if is_placed:
                 _take_neighbours(local, g, rows.places[n], len(local.row.readings.reading))
-            if is_placed and krylov.count:
-                span(krylov, anomalies)
-                divide(krylov, False, solved)
-                terms[0] = -terms[0]  # The mean gains what the slopes lose.
-                _add_gains(local, g, solved, -1.0, terms)
-                terms[0] = -terms[0]
-                divide_by_root(krylov, anomalies)
-            for i in range(size):
+            if is_placed and local.krylov.count:
+                _analyse_row(local, g, number, anomalies, terms)
+            for i in range(len(basis)):
                 for j in range(i):
                     terms[1 + i] -= factor[i, j] * terms[1 + j]
                 terms[1 + i] /= factor[i, i]
                 terms[0] += terms[1 + i] * shift[i, 0]
                 assign_line(anomalies, anomalies, terms[1 + i], basis[i])
-            wanted, after = _factor_for(local, g, number, is_placed), dot(anomalies, anomalies)[0]
-            stretch = widening(local.inflation, number, wanted, before, after)
+            stretch = 1.0
+            if not (is_placed and is_watched(local.chance, number)):
+                wanted, after = (
+                    _factor_for(local, g, number, is_placed),
+                    dot(anomalies, anomalies)[0],
+                )
+                stretch = widening(local.inflation, number, wanted, before, after)
             assign_line(values, terms[0], stretch * math.sqrt(len(values) - 1), anomalies)
 
 
 @kernel
 def _update(local: _Local) -> None:
     parameters, ensemble = local.parameters, local.row.ensemble
+    fill_normals(local.chance.origin, ensemble.draws, 0, 1, local.chance.noise)
     mark_read_rows(local.inflation, local.row.readings.reading)
     for which in range(1 + local.row.readings.carries):
         rows = local.carried if which else local.placed

@@ -33,6 +33,7 @@ class Purpose(IntEnum):
     RESAMPLING = 8
     ROTATION = 9
     RESIDUALS = 10
+    CHANCE = 11
 
 
 @strict_helper
