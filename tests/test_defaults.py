@@ -28,6 +28,11 @@ RIGHT = [
     "aliased_rotation",
     "stiff_pair",
     "twelve_parameters",
+    "double_well",
+    "volatility",
+    "dosed_subjects",
+    "counted_epidemic",
+    "heated_rooms",
 ]
 
 
@@ -55,7 +60,7 @@ def test_the_hybrid_finds_the_posterior_of_the_sde(name):
 def test_a_faint_plateau_is_noted(tmp_path):
     dk.run(*PROBLEMS["vague_priors"].case(0), "hybrid", tmp_path / "result.h5")
     assert "faint, far part" in dk.open_result(tmp_path / "result.h5").attrs["notes"]
-    assert fit("logistic_growth").attrs["notes"] == ""
+    assert "faint" not in fit("logistic_growth").attrs["notes"]
 
 
 @pytest.mark.parametrize("integrator", ["euler", "rk4"])
@@ -73,8 +78,8 @@ def test_the_enkbf_chooses_its_step_too():
 @pytest.mark.parametrize(
     ("name", "method", "pattern"),
     [
-        ("double_well", "hybrid", "far from Gaussian"),
         ("stochastic_volatility", "hybrid", "calm at some times|heavy tails"),
+        ("stochastic_volatility", "hybrid", "far from Gaussian"),
         ("logistic_growth", "enkbf", "hybrid"),
     ],
 )

@@ -1,7 +1,6 @@
 """Inputs, error bars, series, unknown starts, exact readings and angles, against exact filters."""
 
 import copy
-from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -9,112 +8,9 @@ import pytest
 from cases import assert_same
 from exact import grid_moments
 from scipy import linalg, stats
+from studies import DT, LENGTHS, START_COV, F, Q, R, Study, model, reading, start
 
 import distenkbf as dk
-
-F, B = np.array([[-0.6, 0.5], [-0.4, -0.3]]), np.array([[0.0, 0.4], [1.0, 0.0]])
-Q, R, START_COV, DT = np.diag([0.05, 0.3]), 0.02, np.array([[0.2, 0.05], [0.05, 0.1]]), 0.11
-LENGTHS = {"north": 14, "b": 1, "east": 25}
-
-
-def drift(t, x, a, u):
-    return F @ x + a[0] * (B @ u)[:, None]
-
-
-def start(a, u):
-    return [a[0] * u[0], 1.0]
-
-
-def reading(t, x, a, u):
-    return x[0] + 0.3 * u[1]
-
-
-def model(gain=0.8, **changes):
-    own = {"Q": Q, "x0": {"mean": start, "cov": START_COV}, "states": ["level", "flow"]}
-    return dk.Model(drift, **own | {"integrator": "euler", "parameters": {"gain": gain}} | changes)
-
-
-@dataclass
-class Study:
-    """Series of different lengths, with gaps, shared times, error bars and inputs of their own."""
-
-    interpolation: str
-    seed: int = 0
-
-    def __post_init__(self):
-        generator, readings, inputs = np.random.default_rng(self.seed), [], []
-        for label, rows in LENGTHS.items():
-            times = 3 * generator.random() + np.cumsum(
-                generator.choice([0, 0.2, 0.5, 0.5, 0.5], rows)
-            )
-            values = np.where(generator.random(rows) < 0.15, np.nan, generator.normal(1, 0.5, rows))
-            sds = generator.uniform(0.1, 0.4, rows)
-            readings.append(pd.DataFrame({"site": label, "time": times, "y": values, "sd": sds}))
-            knots = times[0] - 0.1 + np.cumsum(np.append(0, generator.uniform(0.1, 0.7, 50)))
-            columns = dict(zip(("push", "pull"), generator.normal(size=(2, 51)), strict=True))
-            inputs.append(pd.DataFrame({"site": label, "time": knots, **columns}))
-        self.table, self.inputs = (pd.concat(f, ignore_index=True) for f in (readings, inputs))
-
-    def observations(self, **changes):
-        inputs = {"file": self.inputs, "interpolation": self.interpolation}
-        own = {"series": "site", "errors": "sd", "inputs": inputs, "h": reading, "R": R}
-        return dk.Observations("discrete", self.table, **own | changes)
-
-    def u(self, label, t):
-        knots, *columns = self.inputs[self.inputs.site == label].iloc[:, 1:].to_numpy().T
-        if self.interpolation == "hold":
-            return np.transpose(columns)[np.searchsorted(knots, t, "right") - 1]
-        return np.array([np.interp(t, knots, column) for column in columns])
-
-    def transition(self, label, begin, end, gain):
-        """Euler steps, which end on the inputs' times."""
-        knots = self.inputs.time[self.inputs.site == label].to_numpy()
-        edges = np.unique([begin, *knots[(begin < knots) & (knots < end)], end])
-        A, shift, noise = np.eye(2), np.zeros(2), np.zeros((2, 2))
-        for left, right in zip(edges, edges[1:], strict=False):
-            count = int(np.ceil((right - left) / DT - 1e-4))
-            dt = (right - left) / count
-            for t in left + dt * np.arange(count):
-                step = np.eye(2) + dt * F
-                A, shift = step @ A, step @ shift + dt * gain * B @ self.u(label, t)
-                noise = step @ noise @ step.T + dt * Q
-        return A, shift, noise
-
-    def exact(self, gain=0.8, ahead=0.0):
-        """The filtered, smoothed and last forecast (mean, sd), and the log evidence."""
-        filtered, smoothed, forecasts, evidence = [], [], [], 0.0
-        for label, rows in self.table.groupby("site", sort=False):
-            before = rows.time.iloc[0]
-            mean, cov, own, links = (
-                np.array(start([gain], self.u(label, before))),
-                START_COV,
-                [],
-                [],
-            )
-            for t, y, sd in rows[["time", "y", "sd"]].to_numpy():
-                A, shift, noise = self.transition(label, before, t, gain)
-                earlier, mean, cov, before = cov, A @ mean + shift, A @ cov @ A.T + noise, t
-                links.append((earlier @ A.T @ np.linalg.inv(cov), mean, cov))
-                if not np.isnan(y):
-                    miss, S = y - reading(t, mean, 0, self.u(label, t)), cov[0, 0] + R + sd**2
-                    evidence += stats.norm.logpdf(miss, 0, np.sqrt(S))
-                    mean, cov = mean + cov[0] * miss / S, cov - np.outer(cov[0], cov[0]) / S
-                own.append((mean, cov))
-            back = [own[-1]]
-            for (m, C), (G, ahead_mean, ahead_cov) in zip(own[-2::-1], links[:0:-1], strict=True):
-                back.append(
-                    (m + G @ (back[-1][0] - ahead_mean), C + G @ (back[-1][1] - ahead_cov) @ G.T)
-                )
-            filtered, smoothed = filtered + own, smoothed + back[::-1]
-            for t in before + np.arange(1, round(ahead / 0.5) + 1) * 0.5:
-                A, shift, noise = self.transition(label, before, t, gain)
-                mean, cov, before = A @ mean + shift, A @ cov @ A.T + noise, t
-            forecasts.append((mean, cov))
-        found = [
-            np.swapaxes([(m, np.sqrt(C.diagonal())) for m, C in part], 0, 1)
-            for part in (filtered, smoothed, forecasts)
-        ]
-        return *found, evidence
 
 
 def assert_moments(mean, std, exact, tolerance=1e-6):

@@ -136,9 +136,10 @@ def test_adaptive_inflation_makes_up_for_a_wrong_model(method):
     assert scores["rmse"] < 0.4 and 0.7 < scores["spread"] / scores["rmse"] < 1.4
 
 
-def test_a_global_parameter_still_learns():
+def test_a_global_parameter_still_learns_but_its_error_bar_is_doubted():
     result = dk.run(*lorenz96(200, 300, stats.norm(6, 1.5)), local(7.3, inflation="adaptive"))
-    assert abs(result.posterior_mean[0] - 8) < min(0.1, 3 * result.posterior_std[0])
+    assert abs(result.posterior_mean[0] - 8) < 0.1
+    assert "too narrow" in result.warnings[0]
 
 
 def test_the_wave_speed_is_found_as_a_field():

@@ -19,6 +19,7 @@ from cases import (
     start,
 )
 from scipy import stats
+from studies import DT, Study, counted_series, model, two_dimensional
 
 import distenkbf as dk
 from distenkbf._run.pace import seconds
@@ -96,21 +97,52 @@ def stop_early(folder, ranks=1):
 )
 def test_every_method_resumes_from_every_row(method, tmp_path):
     is_known = method.name in ("kalman_bucy", "3dvar", "kushner_stratonovich")
-    model, data = ou_model(-0.5 if is_known else stats.uniform(-3, 4)), ou_data(3, 0.2)
+    own, data = ou_model(-0.5 if is_known else stats.uniform(-3, 4)), ou_data(3, 0.2)
     values, sensor = data.values.copy(), {"R": 0.01 * (method.name != "multiscale")}
     if method.name not in ("kushner_stratonovich", "multiscale"):
         values[4:6], values[9], sensor["gate"] = np.nan, 50, 5
-    problem = model, dk.Observations("increments", (data.times, values), **sensor), method
-    stops = 0
+    problem = own, dk.Observations("increments", (data.times, values), **sensor), method
+    assert_resumes_from_every_row(problem, tmp_path)
+
+
+def assert_resumes_from_every_row(problem, folder, **output):
+    stops, output = 0, output | {"snapshots": 3}
     while True:
         try:
-            resumed = dk.run(*problem, tmp_path / "a.h5", resume=True, walltime=1e-9, snapshots=3)
+            resumed = dk.run(*problem, folder / "a.h5", resume=True, walltime=1e-9, **output)
             break
         except dk.Stopped:
             stops += 1
     assert stops >= 7
-    assert_same(dk.run(*problem, snapshots=3), resumed, tolerance=0)
-    assert [path.name for path in tmp_path.iterdir()] == ["a.h5"]
+    assert_same(dk.run(*problem, **output), resumed, tolerance=0)
+    assert [path.name for path in folder.iterdir()] == ["a.h5"]
+
+
+@pytest.mark.parametrize("name", ["enkbf", "kalman_bucy"])
+def test_series_with_inputs_and_a_gate_resume_from_every_row(name, tmp_path):
+    study = Study("hold")
+    study.table = study.table[8:22].reset_index(drop=True)
+    study.table.loc[2, "y"] = 40
+    problem = model(), study.observations(gate=5), dk.Method(name, dt=DT)
+    assert_resumes_from_every_row(problem, tmp_path, smooth=True, forecast=1)
+
+
+def test_counts_resume_from_every_row(tmp_path):
+    assert_resumes_from_every_row((*counted_series(), dk.Method(dt=0.25)), tmp_path, forecast=1)
+
+
+def test_a_local_analysis_resumes_from_every_row(tmp_path):
+    assert_resumes_from_every_row(two_dimensional("integrated", "enkbf"), tmp_path)
+
+
+@pytest.mark.parametrize("key", ["sd", "push"])
+def test_other_error_bars_or_inputs_cannot_be_resumed(key, tmp_path):
+    study = Study("hold")
+    with pytest.raises(dk.Stopped):
+        dk.run(model(), study.observations(), output=tmp_path / "a.h5", walltime=1e-9)
+    (study.table if key == "sd" else study.inputs).loc[2, key] += 0.1
+    with pytest.raises(dk.InputError, match="Cannot resume.* has changed"):
+        dk.run(model(), study.observations(), output=tmp_path / "a.h5", resume=True)
 
 
 @pytest.mark.launches

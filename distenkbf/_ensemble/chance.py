@@ -15,6 +15,8 @@ from .._kernels.records import Matrix, Record, Stack
 
 # Each row's shares are noisy, so they are summed with this weight on the past.
 _MEMORY = 0.95
+# Chance correlations that persist add up faster than the fresh ones that are measured.
+_CAUTION = 1.5
 
 
 class Chance(Record):
@@ -42,5 +44,5 @@ def is_watched(chance: Chance, row: int) -> bool:
 def trusted_part(chance: Chance, row: int, taken: float, by_chance: float) -> float:
     """β"""
     shares = chance.shares[:, row - chance.first]
-    shares[0], shares[1] = _MEMORY * shares[0] + taken, _MEMORY * shares[1] + by_chance
+    shares[0], shares[1] = _MEMORY * shares[0] + taken, _MEMORY * shares[1] + _CAUTION * by_chance
     return 1 - shares[1] / shares[0] if shares[0] > shares[1] else 0.0

@@ -101,12 +101,16 @@ class EnKBF(Filter):
         self._watch.rows = int(state["rows"])
 
     def doubts(self) -> list[str]:
-        count, members = self._group.joint, self.layout.members
-        if count and "localisation" in self.resolved:
-            count = len(self.problem.parameters.global_ones)
+        group, members, found = self._group, self.layout.members, []
+        count = len(self.problem.parameters.global_ones) if group.is_local else group.joint
         if protected_parameters(members, count) < count:
-            return [
+            found.append(
                 f"{members} members are few for {count} parameters, so the error bars may be too "
                 f"narrow. Raise filter.members to {3 * (count + 1)} or more."
-            ]
-        return []
+            )
+        elif count and group.is_local and members <= self.problem.states:
+            found.append(
+                "The local analysis learns global parameters, but their error bars can be many "
+                'times too narrow. Use method = "hybrid" for those, or compare several seeds.'
+            )
+        return found

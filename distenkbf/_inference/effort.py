@@ -6,6 +6,7 @@ run does the same on any machine and any rank count.
 
 from .._ensemble.draws import members_for_exact_moments, room_for_exact_moments
 from .._ensemble.kalman import why_not_kalman
+from .._ensemble.local import is_local
 from .._ensemble.noise_terms import model_draws, noisy_components
 from .._ensemble.weighted import fewest_members
 from .._problem.problem import Problem
@@ -41,6 +42,8 @@ def work_of(problem: Problem, fidelity: Fidelity, company: int = 256) -> float:
         step = members * (model + states + draws + 0.15 * is_exact * (states + draws) ** 2)
         rank = min(observed, members)
         row = members * (states + observed) * (1 + 0.15 * rank)
+        if fidelity.is_local:
+            row = (states + observed / 2) * (2000 + 80 * members)
         row += (problem.is_weighted or fidelity.analysis == PARTICLES) * (
             400 + members * (15 * observed + 0.6 * (states + 1) ** 2)
         )
@@ -86,14 +89,15 @@ def _ensemble_for_replays(problem: Problem, settings: EnsembleSettings) -> int:
 
 def first_fidelity(problem: Problem, settings: EnsembleSettings, step: Step, seed: int) -> Fidelity:
     """The cheapest filter for replays that is exact, or else likely to be near enough."""
+    members = _ensemble_for_replays(problem, settings)
+    ensemble = Fidelity(step, members, seed, is_local=is_local(problem, settings))
+    kalman, exact = Fidelity(step, 0, seed), exact_members(problem)
     if isinstance(settings, HybridSettings):
         if settings.state_filter == "kalman_bucy":
-            return Fidelity(step, 0, seed)
+            return kalman
         if settings.refine_members or settings.state_filter == "feedback_particle":
-            return Fidelity(step, settings.refine_members or settings.members, seed)
-    ensemble = Fidelity(step, _ensemble_for_replays(problem, settings), seed)
-    kalman, exact = ensemble._replace(members=0), exact_members(problem)
-    is_exact = problem.state_is_the_data or (exact and ensemble.members >= exact)
+            return ensemble._replace(members=settings.refine_members or settings.members)
+    is_exact = problem.state_is_the_data or (exact and members >= exact)
     if is_exact and work_of(problem, ensemble) <= work_of(problem, kalman):
         return ensemble
     return ensemble if why_not_kalman(problem, settings) else kalman

@@ -27,6 +27,12 @@ def _values_a_group(problem: Problem, fidelity: Fidelity) -> int:
     return rows * (fidelity.members or rows)
 
 
+def is_split(problem: Problem, fidelity: Fidelity) -> bool:
+    """Where ranks are spare. Only a whole group's digits are the same on any rank count."""
+    is_large = _values_a_group(problem, fidelity) > _BATCH_VALUES
+    return is_large and fidelity.members > 0 and fidelity.analysis == USUAL
+
+
 def groups_at_once(
     problem: Problem, settings: HybridSettings, fidelity: Fidelity, ranks: int
 ) -> int:
@@ -46,9 +52,7 @@ class Layouts:
     def of(self, problem: Problem, fidelity: Fidelity, groups: int, lagged: int = 0) -> Layout:
         if not fidelity.members:
             return kalman_layout(problem, self._comm, groups, lagged)
-        # A whole group's digits are the same on any rank count, and a search builds on them.
-        splits = _values_a_group(problem, fidelity) > _BATCH_VALUES and fidelity.analysis == USUAL
-        key = groups, fidelity.members, splits
+        key = groups, fidelity.members, is_split(problem, fidelity)
         if key not in self._made:
             self._made[key] = Layout(self._comm, *key)
         return self._made[key]

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._ensemble.analysis import LOG_TWO_PI
+from .._ensemble.local import is_local
 from .._ensemble.weights import effective_size, normalised, systematic_picks, weighted_mean_and_std
 from .._mixture.lattice import stratified_normals
 from .._mixture.transport import equally_weighted
@@ -49,7 +50,9 @@ class _Run(NamedTuple):
         return self.method.members is not None and self.method.name != "multiscale"
 
     def work(self, step: Step) -> float:
-        work = work_of(self.problem, Fidelity(step, self.method.members or 0, 0), company=1)
+        fidelity = Fidelity(step, self.method.members or 0, 0)
+        fidelity = fidelity._replace(is_local=is_local(self.problem, self.method.as_hybrid))
+        work = work_of(self.problem, fidelity, company=1)
         # The other methods return to Python for each row.
         values = (self.method.members or 0) * self.problem.states
         a_row = {"enkbf": 0, "hybrid": 0, "feedback_particle": 3e-4 + FEEDBACK_WORK * values}

@@ -31,6 +31,7 @@ class Fidelity(NamedTuple):
     members: int  # 0 for the Kalman filter
     seed: int
     analysis: int = USUAL
+    is_local: bool = False
 
 
 class Online(NamedTuple):

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -10,7 +10,8 @@ from .._arrays import Array
 from .._ensemble.filter import Filter, Rows, State, divergence
 from .._errors import Diverged
 from .._inference.factory import make_filter, replay_bytes, require_memory
-from .._inference.replays import Layouts, PosteriorPass, Replay, groups_at_once
+from .._inference.replays import Layouts, PosteriorPass, Replay, groups_at_once, is_split
+from .._inference.shared_series import SharedSeries, portions
 from .._inference.smoothing import (
     WINDOW_VALUES,
     Smoothing,
@@ -201,7 +202,9 @@ class Passes:
             filter = filter_at(self._problem, method, self._comm, task.seed, data, task.step)
         else:
             fidelity = Fidelity(task.step, task.members or 0, task.seed)
-            filter = self._replay(PosteriorPass, fidelity, task.scores, task.rows, gates=task.gates)
+            filter = self._replay(
+                PosteriorPass, fidelity, task.scores, slice(task.rows), gates=task.gates
+            )
         history = ThinHistory(task.rows, self._problem.states, paused or {})
         if paused:
             filter.readings.dropped[:] = paused["own_dropped"]
@@ -229,17 +232,18 @@ class Passes:
         kind: Callable[..., R],
         fidelity: Fidelity,
         scores: Array | None,
-        rows: int,
+        rows: slice,
         lagged: int = 0,
         gates: bool = False,
+        layouts: Layouts | None = None,
     ) -> R:
-        data = self._rows[:rows]
+        data = self._rows[rows]
         problem = self._problem.with_integrator(fidelity.step.integrator)
-        layout = self._layouts.of(
+        layout = (layouts or self._layouts).of(
             problem, fidelity, 1 if scores is None else scores.shape[1], lagged
         )
         if (size := replay_bytes(problem, layout)) is not None:
-            require_memory(self._comm, size, "Lower filter.refine_members or filter.groups.")
+            require_memory(layout.comm, size, "Lower filter.refine_members or filter.groups.")
         with np.errstate(all="ignore"):
             replay = kind(
                 problem,
@@ -252,8 +256,21 @@ class Passes:
         feed(replay.readings, data)
         replay.readings.halvings = fidelity.step.halvings
         if not gates:  # Likelihoods can be compared only on the same data.
-            replay.readings.limits, replay.readings.dropped = np.empty(0), self._dropped
+            replay.readings.limits, replay.readings.dropped = np.empty(0), self._dropped[rows]
         return replay
+
+    def _shared_series(self, task: Likelihoods, scores: Array) -> SharedSeries | None:
+        rows, points = self._rows[: task.rows], scores.shape[1]
+        if not len(rows.series) or is_split(self._problem, task.fidelity):
+            return None
+        if len(parts := portions(rows, max(1, self._comm.size // points))) < 2:
+            return None
+
+        def replay(point: int, part: slice) -> Replay:
+            own = scores[:, [point]]
+            return self._replay(Replay, task.fidelity, own, part, layouts=Layouts(Comm()))
+
+        return SharedSeries(self._problem, self._comm, rows, parts, points, replay)
 
     def _likelihoods(self, task: Likelihoods, paused: State | None) -> Answer:
         usual = groups_at_once(
@@ -262,19 +279,23 @@ class Passes:
         values = paused["values"] if paused else np.empty(0)
         while (done := len(values)) < task.scores.shape[1]:
             count = int(paused["count"]) if paused else usual
-            replay = self._replay(
-                Replay, task.fidelity, task.scores[:, done : done + count], task.rows
+            scores, own = (
+                task.scores[:, done : done + count],
+                {"values": values, "count": np.array(count)},
             )
-            if paused:
+            # Shared series start again after a stop, so then they go the way that can be saved.
+            replay: Any = None if paused else self._shared_series(task, scores)
+            own |= {"starts_again": np.ones(1)} if replay else {}
+            replay = replay or self._replay(Replay, task.fidelity, scores, slice(task.rows))
+            if paused and "starts_again" not in paused:
                 self._sweeper.restore(replay, paused)
-            own = {"values": values, "count": np.array(count)}
             self._sweeper.sweep(replay, task.label, partial(self._context, task, **own))
             values, paused = np.append(values, replay.log_likelihoods()), None
             del replay
         return {"values": values}
 
     def _last(self, task: Last, paused: State | None) -> Answer:
-        filter = self._replay(PosteriorPass, task.fidelity, task.scores, len(self._rows.times))
+        filter = self._replay(PosteriorPass, task.fidelity, task.scores, slice(None))
         if not paused:
 
             def make_room(contents: Contents) -> None:
@@ -318,7 +339,7 @@ class Passes:
             count = int(paused["count"]) if paused else usual
             some = None if scores is None else scores[:, done : done + count]
             filter = self._replay(
-                partial(Smoothing, kept=kept), task.fidelity, some, len(self._rows.times), lagged
+                partial(Smoothing, kept=kept), task.fidelity, some, slice(None), lagged
             )
             if paused:
                 self._sweeper.restore(filter, paused)

@@ -1,10 +1,14 @@
 """Problems whose exact posteriors share no code with the package."""
 
-from . import linear, noise_free, non_gaussian, nonlinear
+from . import designed, linear, noise_free, non_gaussian, nonlinear
 from .problem import Case, Problem, Reference
 
 __all__ = ["PROBLEMS", "Case", "Problem", "Reference"]
 
 PROBLEMS: dict[str, Problem] = (
-    linear.PROBLEMS | noise_free.PROBLEMS | nonlinear.PROBLEMS | non_gaussian.PROBLEMS
+    linear.PROBLEMS
+    | noise_free.PROBLEMS
+    | nonlinear.PROBLEMS
+    | non_gaussian.PROBLEMS
+    | designed.PROBLEMS
 )

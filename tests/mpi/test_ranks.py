@@ -20,6 +20,7 @@ from cases import (
     pendulum,
 )
 from scipy import stats
+from studies import DT, Study, counted_series, model, two_dimensional
 
 import distenkbf as dk
 
@@ -111,6 +112,21 @@ PROBLEMS = {
         hybrid(groups=4, state_filter="kalman_bucy"),
     ),
     "defaults, which choose the step": lambda: (with_parameters(), rough("discrete"), "hybrid"),
+    "inputs, error bars and series": lambda: (
+        model(stats.norm(0, 1)),
+        Study("hold").observations(),
+        dk.Method(members=13, dt=DT),
+    ),
+    "series shared out": lambda: (
+        model(stats.norm(0, 1)),
+        Study("linear").observations(),
+        hybrid(groups=2, max_passes=8, dt=DT),
+    ),
+    "counts": lambda: (*counted_series(), dk.Method(members=45, dt=0.25)),
+    "counts in groups": lambda: (*counted_series(), hybrid(groups=2, members=30, dt=0.25)),
+    **{f"local {k}": lambda k=k: two_dimensional(k, "enkbf") for k in ("discrete", "integrated")},
+    "local in groups": lambda: two_dimensional("discrete", "hybrid"),
+    "adaptive": lambda: (*field("discrete"), dk.Method(members=11, inflation="adaptive")),
     "bootstrap": lambda: (linear_model(), rough("increments"), dk.Method("bootstrap", members=50)),
     "kalman_bucy": lambda: (linear_model(), rough("increments"), dk.Method("kalman_bucy")),
 }
@@ -125,7 +141,14 @@ def test_all_ranks_give_the_serial_answer(name, MPI, folder):
 
 
 @pytest.mark.parametrize(
-    "name", ["hybrid increments", "enkbf integrated", "ensemble space discrete", "kalman_bucy"]
+    "name",
+    [
+        "hybrid increments",
+        "enkbf integrated",
+        "ensemble space discrete",
+        "kalman_bucy",
+        "series shared out",
+    ],
 )
 def test_all_ranks_smooth_and_forecast_alike(name, MPI):
     problem, output = PROBLEMS[name](), {"smooth": True, "forecast": 0.3}
