@@ -1,11 +1,14 @@
 """Run files and bad input: one message that names the cause, before any output exists."""
 
+import math
+
 import numpy as np
 import pytest
 from cases import (
     assert_same,
     command,
 )
+from scipy import sparse, stats
 
 import distenkbf as dk
 
@@ -151,3 +154,45 @@ def test_a_drift_may_return_its_argument_or_one_buffer(integrator):
     growth = 1.1 + (integrator == "rk4") * (0.1**2 / 2 + 0.1**3 / 6 + 0.1**4 / 24)
     for drift in (lambda t, x, a: x, buffered):
         np.testing.assert_allclose(path(drift), growth ** np.arange(11), rtol=1e-13)
+
+
+ROOT_OF_Q = np.array([[0.5, 0.0, 0.1], [0.2, 0.3, 0.0]])
+
+
+@pytest.mark.parametrize("compiles", [False, True])
+@pytest.mark.parametrize(
+    ("model", "sensor"),
+    [
+        ({"sigma": lambda t, x, a: ROOT_OF_Q}, {}),
+        ({"sigma": lambda t, x, a: [[0.5, 0, 0.1 + 0 * x[0]], [0.2, 0.3, 0]]}, {}),
+        ({}, {"H": None, "h": lambda t, x, a: x[0] + 2 * x[1]}),
+        ({}, {"H": sparse.csr_array([[1.0, 2.0]])}),
+        ({"parameters": {"rate": stats.Normal(mu=1, sigma=0.2)}}, {}),
+    ],
+    ids=["a constant sigma", "nested lists", "a bare h", "a sparse H", "scipy's Normal"],
+)
+def test_other_ways_of_writing_a_model(model, sensor, compiles):
+    def run(model, sensor):
+        own = {"sigma": lambda t, x, a: ROOT_OF_Q[..., None] + 0 * x[0], "x0": [1, 0]}
+        own |= {"parameters": {"rate": stats.norm(1, 0.2)}, "compile": compiles}
+        data = dk.Observations("discrete", np.ones(4), dt=1, R=0.1, **{"H": [[1, 2]]} | sensor)
+        method = dk.Method(dt=5e-4 if compiles else 0.1, members=20)
+        return dk.run(dk.Model(lambda t, x, a: -a * x, **own | model), data, method)
+
+    result = run(model, sensor)
+    assert_same(result, run({}, {}))
+    assert ("in Python" in result.attrs["functions"]) != compiles
+
+
+@pytest.mark.parametrize(
+    ("drift", "fix"),
+    [
+        (lambda t, x, a: [math.sin(x[0])], "np.sin, in place of math's"),
+        (lambda t, x, a: [1 if x[0] > 0 else -1], "np.where"),
+        (lambda t, x, a: [max(x[0], 0)], "np.maximum"),
+        (lambda t, x, a: np.array([x[0], 0])[:1], "Return a plain list"),
+    ],
+)
+def test_a_model_written_for_one_member_is_told_the_fix(drift, fix):
+    with pytest.raises(dk.InputError, match=rf"test_input.py, line \d+.*every member.*{fix}"):
+        dk.run(dk.Model(drift, Q=1, x0=[0]), dk.Observations("discrete", [1, 2], dt=1, R=1))

@@ -78,6 +78,10 @@ def settle_shape(
         return verdict._replace(evidence_error=error, doubts=[*verdict.doubts, _doubt(shape)])
 
     particles, changes = yield from settle_step(search, draws, particles, ladder, settings)
+    # Their noise hides a step's last error, which is as large as any that made them take over.
+    step = ladder.after(particles.step)
+    if step and search.work_at(particles._replace(step=step)) < DEAREST_PASS:
+        particles = particles._replace(step=step)
     search.parts = [part._replace(root=1.3 * part.root) for part in search.parts]
     search.start_at(particles)
     yield from search.sample()
