@@ -8,7 +8,7 @@ from collections import Counter
 
 import numpy as np
 from mpi4py import MPI
-from problems import ROWS, built_in, ring, seconds, with_numpy_model
+from problems import ROWS, built_in, local_lorenz96, ring, seconds, with_numpy_model
 
 from distenkbf._parallel.comm import Comm
 
@@ -16,6 +16,7 @@ WORLD = MPI.COMM_WORLD
 PROBLEMS = {
     "wave": lambda: built_in("wave", ROWS["wave"]),
     "split": lambda: ring(10**4, 100, 200, rows=60),
+    "local": lambda: local_lorenz96(10**4, 50),
 }
 
 
@@ -55,6 +56,14 @@ def scaling(name, rounds):
     }
 
 
+def whole_run(name):
+    """Seconds on all ranks, after a first run has loaded the kernels."""
+    experiment = PROBLEMS[name]()
+    experiment.run()
+    WORLD.Barrier()
+    return WORLD.allreduce(seconds(experiment.run), MPI.MAX)
+
+
 def network():
     """Seconds a collective and seconds a byte, from Allreduce times over a range of sizes."""
     sizes, times = 8 ** np.arange(1, 8), []
@@ -71,8 +80,7 @@ def network():
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", UserWarning)
-    found = {"wave_pass": wave_pass, "scaling": scaling, "network": network}[sys.argv[1]](
-        *sys.argv[2:]
-    )
+    tasks = {task.__name__: task for task in (wave_pass, scaling, whole_run, network)}
+    found = tasks[sys.argv[1]](*sys.argv[2:])
     if WORLD.rank == 0:
         print(json.dumps(found))

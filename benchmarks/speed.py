@@ -45,6 +45,7 @@ from distenkbf._mixture.transport import mixing_matrix
 
 HERE = Path(__file__).parent
 LARGE = ("ou", "heat", "wave")
+SHARED = ("wave", "split", "local")
 TARGETS = dict.fromkeys(SMALL, 4) | {
     "pendulum": 6,
     "ou": 5,
@@ -283,12 +284,13 @@ def reading(arguments):
 
 
 def ranks(arguments):
-    found = {name: on_two_ranks("scaling", name, arguments.rounds) for name in ("wave", "split")}
+    found = {name: on_two_ranks("scaling", name, arguments.rounds) for name in SHARED}
     rows = [
         [
             name,
             ratio(f["alone"], f["together"]),
             ratio(2 * np.array(f["alone"]), f["copies"]),
+            f"{np.median(np.divide(f['copies'], f['together'])) / 2:.0%}",
             f"{f['collectives']:.1f}",
             f"{f['bytes']:.3g}",
         ]
@@ -299,6 +301,7 @@ def ranks(arguments):
         "problem",
         "2 ranks against 1",
         "two independent runs",
+        "share of that",
         "collectives a row",
         "bytes a row",
     )
@@ -307,6 +310,17 @@ def ranks(arguments):
         f"Allreduce: {link['latency'] * 1e6:.1f} µs + bytes / {1e-9 / link['per_byte']:.1f} GB/s\n"
     )
     projection(found, link)
+
+
+def crowd(arguments):
+    cores, rows = len(os.sched_getaffinity(0)), []
+    for name in SHARED:
+        task = partial(printed_json, sys.executable, HERE / "on_ranks.py", "whole_run", name)
+        even, crowded = in_turns(
+            arguments.rounds, *(partial(task, ranks=count) for count in (cores, cores + 1))
+        )
+        rows.append([name, median(even), ratio(crowded, even)])
+    show(rows, "problem", "a rank a core, s", "one rank more, against that")
 
 
 def projection(found, link):
@@ -387,7 +401,20 @@ def growth(arguments):
 
 TABLES = {
     table.__name__: table
-    for table in (targets, fit, small, large, jax, dapper, output, startup, reading, ranks, growth)
+    for table in (
+        targets,
+        fit,
+        small,
+        large,
+        jax,
+        dapper,
+        output,
+        startup,
+        reading,
+        ranks,
+        crowd,
+        growth,
+    )
 }
 
 
