@@ -72,6 +72,7 @@ class Experiment:
         self._output = validate(OutputSettings, output or {}, "output.")
         self._source: dict[str, Any] = {}
         self._model_files: list[Path] = []
+        self._files: list[str] = []  # its run file, and all that this names
         self._filled = observations if observations._data is not None else None
 
     @property

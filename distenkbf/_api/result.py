@@ -7,7 +7,7 @@ from typing import Any
 from .._errors import InputError, suggest
 from .._parallel.comm import Comm
 from .._parallel.launcher import speaks
-from .._storage.results import Contents, read_everywhere
+from .._storage.results import SERIES_LABELS, Contents, read_everywhere
 
 
 class Result:
@@ -46,13 +46,15 @@ class Result:
         return summary_text(self.summary())
 
     def to_xarray(self) -> Any:
+        """As xarray opens the file. The labels of several series are coordinates."""
         import xarray
 
         contents = self._contents
         variables = {
             name: (axes, contents.arrays[name]) for name, axes in contents.dimensions.items()
         }
-        return xarray.Dataset(variables, attrs=self.attrs)
+        labels = [name for name in SERIES_LABELS.values() if name in variables]
+        return xarray.Dataset(variables, attrs=self.attrs).set_coords(labels)
 
     def to_arviz(self) -> Any:
         """The posterior for ArviZ, as one chain of equally weighted draws.

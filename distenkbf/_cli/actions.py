@@ -37,9 +37,26 @@ def _show(comm: Comm, found: Any, as_json: bool, as_text: Callable[[Any], str]) 
         click.echo(json.dumps(_jsonable(found), indent=2) if as_json else as_text(found))
 
 
-def _protect_inputs(output: Path, inputs: Sequence[Any]) -> None:
-    if any(path and Path(path).resolve() == output.resolve() for path in inputs):
+def _protect_inputs(output: Path, inputs: Sequence[str | Path]) -> None:
+    target = os.path.expanduser(output)
+    if os.path.exists(target) and any(
+        os.path.exists(path) and os.path.samefile(path, target) for path in inputs
+    ):
         raise InputError(f"{output} is one of this command's inputs; choose another output path.")
+
+
+def _protect_sources(output: Path, result: Path) -> None:
+    """The result, and the files that its run read."""
+    from .._runfile.parsing import files_named
+
+    _protect_inputs(output, [result])
+    if not os.path.exists(output):
+        return
+    sources = files_named(results_api.open_result(result)._contents.settings)
+    # Also by name alone, since the run may have been made in another folder or on another machine.
+    if {output.name, output.resolve().name} & {Path(source).name for source in sources}:
+        raise InputError(f"{output} is named as this run's data file; choose another output path.")
+    _protect_inputs(output, sources)
 
 
 def run(
@@ -56,25 +73,36 @@ def run(
     with job() as comm:
         deadline = math.inf if walltime is None else started + seconds(walltime)
         experiment = _load(comm, config, assignments)
-        _protect_inputs(
-            output,
-            [config, experiment._source["observations"].get("file"), *experiment._model_files],
-        )
+        comm.on_root(lambda: _protect_inputs(output, experiment._files))
         result = experiment._run_on(comm, output, force, resume, deadline, True)
         if comm.is_root:
             click.echo(repr(result))
 
 
 def simulate(config: Path, output: Path, assignments: Sequence[str], force: bool) -> None:
+    from .._report.twin import TwinFiles, reading_advice
     from .._run.output import check_target
-    from .._storage.twins import twin_paths, write_twin
+    from .._storage.slabs import writing
+    from .._storage.twins import twin_paths
+
+    def check(paths: list[Path]) -> None:
+        for path in paths:
+            _protect_inputs(path, experiment._files)
+            check_target(path, force)
 
     def write() -> None:
-        paths = twin_paths(output)
-        for path in paths:
-            check_target(path, force)
-        write_twin(paths, experiment._simulated([experiment._truth_seed])[0])
-        click.echo(f"Wrote {' and '.join(map(str, paths))}")
+        check(twin_paths(output))  # before the work
+        options, sensor = experiment._observations._settings, experiment._observations._sensor
+        data = experiment._simulated([experiment._truth_seed])[0]
+        files = TwinFiles(output, data, options, sensor, experiment.model._equation.state_names)
+        check(files.paths)
+        with writing(output, InputError):
+            keys = files.write(experiment._true_model().state_names)
+        click.echo(f"Wrote {' and '.join(map(str, files.paths))}")
+        if keys:
+            click.echo(reading_advice(output, keys, experiment._source["observations"]))
+        if options.subsample > 1 and experiment._design():
+            click.echo("Its rows are already subsampled; remove observations.subsample to read it.")
 
     with job() as comm:
         experiment = _load(comm, config, assignments, with_data=False)
@@ -90,7 +118,8 @@ def summary(result: Path, as_json: bool) -> None:
 
 
 def plot(results: Sequence[Path], output: Path) -> None:
-    _protect_inputs(output, results)
+    for result in results:
+        _protect_sources(output, result)
     stems = [path.stem for path in results]
     labels = stems if len(set(stems)) == len(stems) else list(map(str, results))
     results_api.plot(results, output, labels if len(results) > 1 else None)
@@ -101,13 +130,9 @@ def export(result: Path, output: Path, force: bool) -> None:
     from .._run.output import check_target
 
     contents = results_api.open_result(result)._contents
-    _protect_inputs(output, [result])
+    _protect_sources(output, result)
     if output.suffix.lower() != ".csv":
         raise InputError(f"export writes CSV, so the name {output} must end in .csv.")
-    data = contents.settings["observations"].get("file")
-    # By name alone, since the run may have been made in another folder or on another machine.
-    if data and os.path.exists(output) and Path(data).name == output.resolve().name:
-        raise InputError(f"{output} is named as this run's data file; choose another output path.")
     try:
         check_target(output, force)
         rows = write_table(contents, output)

@@ -87,6 +87,8 @@ def text_of(cell: Any) -> str:
     if isinstance(cell, float) and cell.is_integer():
         cell = int(cell)
     text = "" if cell is None else str(cell).strip()
+    if text.startswith(("'=", "'+", "'-", "'@")) and not text.endswith("'"):
+        return text[1:]  # Marked as text, lest a spreadsheet take it for a formula.
     return text[1:-1].strip() if len(text) > 1 and text[0] == text[-1] == "'" else text
 
 

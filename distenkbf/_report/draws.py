@@ -66,11 +66,14 @@ def to_arviz(contents: Contents) -> Any:
             "effective_size": sample_worth(weights),
         },
     )
+
+    def described(*names: str) -> dict[str, Any]:
+        return {n: (contents.dimensions[n], np.asarray(arrays[n])) for n in names if n in arrays}
+
     groups = {
         "posterior": posterior.assign_coords({d: range(n) for d, n in posterior.sizes.items()}),
         "observed_data": xarray.Dataset(
-            {"observation": (("time", "observed"), np.asarray(arrays["observation"]))},
-            {name: arrays[name] for name in ("time", "observed")},
+            described("observation", "observation_error"), described("time", "observed", "series")
         ),
     }
     # From version 1, ArviZ works on xarray's own trees.

@@ -10,6 +10,7 @@ from .._ensemble.weights import weighted_mean_and_std, weighted_quantiles
 from .._inference.health import assess
 from .._problem.kinds import KINDS
 from .._storage.results import Contents
+from .dates import written_dates
 
 _ENDS = "posterior_lower", "posterior_upper"
 _LISTED_TIMES = 1000
@@ -91,6 +92,16 @@ def _twin_scores(
     }
 
 
+def _add_dates(summary: dict[str, Any], time_unit: str) -> None:
+    """Beside the times, where the data had dates."""
+    for part in (summary, summary.get("forecast", {})):
+        if part.get("time") is not None:
+            dates = written_dates(np.array([part["time"]]), time_unit)
+            part |= {} if dates is None else {"date": dates.item()}
+    if (dates := written_dates(np.array(summary["rows"]["dropped_times"]), time_unit)) is not None:
+        summary["rows"]["dropped_dates"] = dates.tolist()
+
+
 def summarise(contents: Contents) -> dict[str, Any]:
     arrays, attributes, reached = contents.arrays, contents.attributes, rows_reached(contents)
     settings = contents.settings
@@ -167,4 +178,8 @@ def summarise(contents: Contents) -> dict[str, Any]:
         summary["forecast"] = {"time": float(arrays["forecast_time"][-1])} | {
             kind: arrays[f"forecast_{kind}"][-1].tolist() for kind in ("mean", "std")
         }
+    if "row_series" in arrays:
+        labels = arrays["row_series"][arrays["row_dropped"] == 1]
+        summary["rows"]["dropped_series"] = labels[:_LISTED_TIMES].tolist()
+    _add_dates(summary, attributes["time_unit"])
     return summary

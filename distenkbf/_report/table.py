@@ -1,17 +1,15 @@
 """A result as one table by time, for spreadsheets and data frames."""
 
-import csv
 from pathlib import Path
 
 import numpy as np
 
-from .._arrays import BLOCK_VALUES, Array
+from .._arrays import Array
 from .._errors import InputError
-from .._parallel.comm import Comm
 from .._problem.kinds import KINDS
-from .._readers.times import as_dates
-from .._storage.names import replacing
-from .._storage.results import Contents
+from .._storage.results import SERIES_LABELS, Contents
+from .._storage.tables import rows_of, write_csv
+from .dates import written_dates
 from .summary import rows_reached
 
 # A column's ending, and its dataset.
@@ -62,16 +60,6 @@ def _columns(contents: Contents) -> list[tuple[str, str, int]]:
     ]
 
 
-def _date_cells(dates: Array) -> list[str]:
-    """ISO 8601, no finer than they need."""
-    unit = next(u for u in ("D", "s", "ms") if (dates.astype(f"datetime64[{u}]") == dates).all())
-    return [cell.replace("T", " ") for cell in dates.astype(f"datetime64[{unit}]").astype(str)]
-
-
-def _cell(value: float) -> str:
-    return "" if value != value else repr(value).removesuffix(".0")
-
-
 def write_table(contents: Contents, path: Path) -> int:
     """The rows reached, then the forecast's; returns their number."""
     arrays, reached = contents.arrays, rows_reached(contents)
@@ -81,25 +69,24 @@ def write_table(contents: Contents, path: Path) -> int:
     if contents.attributes["status"] == "finished" and "forecast_time" in arrays:
         counts["forecast_time"] = len(arrays["forecast_time"])
     times = np.concatenate([arrays[axis][:count] for axis, count in counts.items()])
-    keys = {"time": list(map(_cell, times.tolist()))}
-    if (dates := as_dates(times, contents.attributes["time_unit"])) is not None:
-        keys = {"date": _date_cells(dates)} | keys
+    keys = {"time": times}
+    if (dates := written_dates(times, contents.attributes["time_unit"])) is not None:
+        keys = {"date": dates} | keys
     if "series" in arrays:
-        names = [axis.replace("time", "series") for axis in counts]
-        found = [arrays[name][:count] for name, count in zip(names, counts.values(), strict=True)]
-        keys = {"series": np.concatenate(found).astype(str).tolist()} | keys
-    columns, labels = _columns(contents), zip(*keys.values(), strict=True)
-    height = max(1, BLOCK_VALUES // len(columns))
-    with replacing(Comm(), path) as beside, open(beside, "w", newline="", encoding="utf-8") as file:
-        writer = csv.writer(file, lineterminator="\n")
-        writer.writerow([*keys, *(heading for heading, _, _ in columns)])
-        for axis, count in counts.items():
-            for first in range(0, count, height):
-                block = np.full((min(height, count - first), len(columns)), np.nan)
-                for column, (_, dataset, k) in enumerate(columns):
-                    if contents.dimensions[dataset][0] == axis:
-                        block[:, column] = arrays[dataset][first : first + len(block), k]
-                writer.writerows([*next(labels), *map(_cell, row)] for row in block.tolist())
+        labels = [arrays[SERIES_LABELS[axis]][:count] for axis, count in counts.items()]
+        keys = {"series": np.concatenate(labels)} | keys
+    columns = _columns(contents)
+
+    def part(axis: str) -> list[Array]:
+        first, count = 0 if axis == "time" else reached, counts[axis]
+        blank = np.broadcast_to(np.nan, count)
+        return [key[first : first + count] for key in keys.values()] + [
+            arrays[name][:count, k] if contents.dimensions[name][0] == axis else blank
+            for _, name, k in columns
+        ]
+
+    rows = (row for axis in counts for row in rows_of(part(axis)))
+    write_csv(path, [*keys, *(heading for heading, _, _ in columns)], rows)
     return len(times)
 
 

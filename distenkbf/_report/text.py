@@ -65,14 +65,28 @@ def _evidence(summary: dict[str, Any]) -> str:
     return " ± ".join(f"{round(number, places):.{max(0, places)}f}" for number in (value, error))
 
 
+def _when(found: dict[str, Any]) -> str:
+    time = f"t = {found['time']:g}"
+    return f"{found['date']} ({time})" if "date" in found else time
+
+
+def _dropped(rows: dict[str, Any], most: int = 6) -> str:
+    places = rows.get("dropped_dates") or [f"{time:g}" for time in rows["dropped_times"]]
+    if labels := rows.get("dropped_series"):
+        places = [f"{place} in series {label}" for place, label in zip(places, labels, strict=True)]
+    lead = "" if "dropped_dates" in rows else "t = "
+    return lead + ", ".join(places[:most]) + ", ..." * (rows["dropped"] > most)
+
+
 def summary_text(summary: dict[str, Any]) -> str:
     if summary["time"] is None:
         return f"This {summary['method']} run ({summary['status']}) has recorded no row."
     rows, health, lines = summary["rows"], summary["health"], []
+    series = f" of series {summary['last_series']}" if "last_series" in summary else ""
     if summary["status"] != "finished":
         lines.append(
-            f"UNFINISHED ({summary['status']}): these are the online estimates at t = "
-            f"{summary['time']:g}.\n"
+            f"UNFINISHED ({summary['status']}): these are the online estimates at "
+            f"{_when(summary)}{series}.\n"
         )
     if summary["parameters"]:
         lines += [_parameter_table(summary["parameters"]), ""]
@@ -89,10 +103,8 @@ def summary_text(summary: dict[str, Any]) -> str:
             values = list(map(plus_minus, state["mean"], state["std"]))
             if names := summary.get("states"):
                 values = [f"{name} = {value}" for name, value in zip(names, values, strict=True)]
-            label += f" of series {summary['last_series']}" if "last_series" in summary else ""
-            lines.append(
-                f"{label} at t = {state.get('time', summary['time']):g}: {', '.join(values)}"
-            )
+            when = _when(state if "time" in state else summary)
+            lines.append(f"{label}{series} at {when}: {', '.join(values)}")
     lines.append(f"Log evidence: {_evidence(summary)} ({summary['method']})")
     if refinement := summary.get("refinement"):
         outcome = "converged" if refinement["converged"] else "NOT converged"
@@ -108,8 +120,7 @@ def summary_text(summary: dict[str, Any]) -> str:
         f"{rows['missing']} missing, {rows['dropped']} dropped"
     )
     if rows["dropped"]:
-        first = ", ".join(f"{time:g}" for time in rows["dropped_times"][:6])
-        counts += f" (at t = {first}{', ...' * (rows['dropped'] > 6)})"
+        counts += f" (at {_dropped(rows)})"
     lines.append(
         counts + f"; {rows['values_missing']} values missing in all" * (rows["values_missing"] > 0)
     )

@@ -86,6 +86,12 @@ def plan_contents(filter: Filter, data: Data, schedule: Schedule, is_refined: bo
     add("observation", "time", "observed", values=data.values[schedule.kept])
     if data.errors is not None:
         add("observation_error", "time", "observed", values=data.errors[schedule.kept])
+    if len(problem.positive):
+        add(
+            "state_positive", "state", values=1.0 * np.isin(range(problem.states), problem.positive)
+        )
+    if len(problem.periods):
+        add("observed_period", "observed", values=problem.periods)
     if problem.operator.selection is not None:
         add("observed_state", "observed", values=problem.operator.selection.astype(float))
     elif not (problem.kind.sees_model_noise or problem.operator.reads_nothing):
@@ -123,6 +129,8 @@ def plan_contents(filter: Filter, data: Data, schedule: Schedule, is_refined: bo
     if problem.sensor.gate:
         add_axis("row", data.times)
         add("row_dropped", "row")
+        if data.series:
+            add("row_series", "row", values=labels[problem.feed.series])
     if (truth := data.truth) is not None:
         states = np.full((len(times), problem.states), np.nan)
         size = min(problem.states, truth.states.shape[1])

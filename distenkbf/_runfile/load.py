@@ -13,7 +13,7 @@ from .._parallel.comm import Comm
 from .._parallel.job import job
 from .._problem.settings import SETTING_NAMES
 from .._validation import Table, validate
-from .parsing import override, read_tables
+from .parsing import files_named, override, read_tables
 from .references import References
 
 
@@ -86,6 +86,7 @@ def load_on(
         if key in tables
     }
     experiment._model_files = list(references.modules)
+    experiment._files = [str(path), *files_named(tables)]
     return experiment
 
 

@@ -30,6 +30,18 @@ def _anchored(value: Any, folder: Path, key: str) -> Any:
     return value
 
 
+def files_named(value: Any, key: str = "") -> list[str]:
+    """The data, arrays and Python files that these tables point to."""
+    if isinstance(value, Mapping):
+        keys = {name: f"{key}.{name}".lstrip(".") for name in value}
+        return [file for name, item in value.items() for file in files_named(item, keys[name])]
+    if not isinstance(value, str):
+        return []
+    if reference := FUNCTION.fullmatch(value):
+        return [reference[1]]
+    return [value] if key in _DATA_FILES or value.endswith(".npy") else []
+
+
 def read_tables(path: Path) -> dict[str, Any]:
     try:
         if path.stat().st_size > MAX_BYTES:

@@ -25,6 +25,9 @@ FORMAT_VERSION = 1
 _REWRITTEN = {"status": 16, "warnings": 8192}
 _LOADED_BYTES = 2**24
 
+# The datasets that say which series each place on an axis belongs to.
+SERIES_LABELS = {"time": "series", "forecast_time": "forecast_series", "row": "row_series"}
+
 Dimensions = dict[str, tuple[str, ...]]
 
 
@@ -120,6 +123,8 @@ def _lay_out(path: Path, contents: Contents) -> None:
         for name in contents.dimensions.keys() - scales:
             for index, axis in enumerate(contents.dimensions[name]):
                 file[name].dims[index].attach_scale(file[axis])
+                if (labels := SERIES_LABELS.get(axis)) in contents.dimensions and labels != name:
+                    file[name].attrs["coordinates"] = labels
     filler = np.full(BLOCK_VALUES, np.nan)
     with open(path, "r+b", buffering=0) as raw:
         for offset, size in blank:

@@ -33,9 +33,19 @@ def route(comm: Comm, path: Path) -> str:
     return "h5py's mpio driver" if _uses_mpio(comm, path) else "each rank at its own offsets"
 
 
-def open_file(path: Path, mode: str) -> Any:
-    # The oldest layout has no "open for writing" flag that a kill could leave set.
-    return h5py.File(path, mode, locking=False, libver="earliest")
+@contextlib.contextmanager
+def open_file(path: Path, mode: str) -> Iterator[Any]:
+    with contextlib.ExitStack() as stack:
+        try:
+            # The oldest layout has no "open for writing" flag that a kill could leave set.
+            file = h5py.File(path, mode, locking=False, libver="earliest")
+        except OSError:
+            if mode == "w":
+                raise
+            # HDF5 refuses a file that this process holds with other flags, unless it is a stream.
+            stream = stack.enter_context(open(path, f"{mode}b"))
+            file = h5py.File(stream, mode, libver="earliest")
+        yield stack.enter_context(file)
 
 
 def allocate(parent: Any, name: str, shape: tuple[int, ...]) -> Any:
