@@ -224,7 +224,7 @@ def test_only_discrete_readings_may_share_a_time(saved):
     ("content", "message"),
     [
         ("depth,y\n5,1\n5,2\n6,3\n", "only because it comes first"),
-        ("t,y\n5,1\n5,2\n5,3\n", "as do all others"),
+        ("t,y\n5,1\n5,2\n5,3\n", "as most do"),
         ("1990,1,4.5\n1990,2,3.5\n1990,3,2.5\n1991,1,4\n", "'column 1' goes on"),
         ("t,y\n" + "".join(f"2023-05-01 10:0{k // 3},{k}\n" for k in range(9)), "the seconds"),
         ("t,patient,y\n0,4,1\n0,5,2\n1,4,3\n1,5,4\n", 'series = "patient"'),

@@ -1,5 +1,6 @@
 """Tables as loggers, archives and other programs write them."""
 
+import re
 import subprocess
 import sys
 
@@ -52,11 +53,43 @@ def test_the_time_and_the_header_are_found(layout, saved):
     assert data.notes[0].startswith("Time: '") and data.notes[0].endswith("; readings: 'flow'.")
 
 
-def test_a_counter_beside_another_rising_column_is_not_guessed_at(saved):
-    path = saved("Sample,depth,y\n1,0.5,3\n2,0.9,1\n3,2,2\n")
-    with pytest.raises(dk.InputError, match="'depth' be the time.*observations.time"):
+@pytest.mark.parametrize("header", ["Sample,depth,y", "depth,Age [ka],y", "prey,day,y", "x,t,y"])
+def test_two_columns_that_may_be_the_time_are_not_guessed_at(header, saved):
+    first, second, _ = header.split(",")
+    path = saved(header + "\n1,0.5,3\n2,0.9,1\n3,2,2\n")
+    with pytest.raises(dk.InputError, match=re.escape(f'time = "{first}" or "{second}"')):
         data_of(path)
-    assert data_of(path, time="depth").names == ["y"]
+    assert data_of(path, time=first).names == [second, "y"]
+    assert data_of(path, time=second).times.tolist() == [0.5, 0.9, 2]
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "sample,S,I\n0,50,1\n1,46,2\n2,37,4\n3,29,3",
+        "x,T,y\n0,20,1\n1,21,2\n2,25,4\n3,26,3",
+        "t,Id,Vg\n0,0.5,1\n1,0.5,2\n2,0.7,4\n3,0.7,3",
+        "t,series\n0,1\n1,1\n2,2\n3,2",
+        "t,index,NO\n0,7,1\n1,8,2\n2,7,3\n3,8,3",
+    ],
+)
+def test_readings_are_not_taken_for_times_labels_or_counters(content, saved):
+    data = data_of(saved(content))
+    assert data.times.tolist() == [0, 1, 2, 3]
+    assert data.names == content.split()[0].split(",")[1:]
+
+
+def test_a_column_named_like_a_label_can_be_read(saved):
+    path = saved("t,plant,animal\n0,9,3\n1,8,3\n2,7,4\n3,9,4\n")
+    with pytest.raises(dk.InputError, match="observations.series.*observations.columns"):
+        data_of(path)
+    assert data_of(path, columns=["plant", "animal"]).values[2].tolist() == [7, 4]
+
+
+def test_a_first_column_that_hardly_changes_is_no_time(saved):
+    rows = "".join(f"3 {k % 5} 0.5\n" for k in range(30))
+    with pytest.raises(dk.InputError, match="repeats.*as most do"):
+        data_of(saved("4711 2020 7\n" + rows))
 
 
 @pytest.mark.parametrize(
@@ -97,6 +130,8 @@ def test_rows_keep_their_numbers_through_a_long_file(saved):
         ([10, 999, 350, 180], "999"),
         ([99, 99, 99, 99], "99"),
         ([5, -32768, 6, 7], "-32768"),
+        ([-300, -7999, 20, 7], "-7999"),
+        ([5, -8888, 6, 7], "-8888"),
     ],
 )
 def test_an_undeclared_mark_is_refused_until_it_is_settled(values, mark):
@@ -108,6 +143,20 @@ def test_an_undeclared_mark_is_refused_until_it_is_settled(values, mark):
         data = data_of(source, missing=float(mark))
         assert np.isnan(data.values[:, 0]).tolist() == [False, True, False, False]
         assert data.times.tolist() == [98, 99, 100, 101]
+
+
+@pytest.mark.parametrize(
+    "values",
+    [
+        [97, 99, 96, 97],
+        [1001, 999, 1000.5, 1001],
+        [2, 40, 99, 35, 8],
+        [99, 45, 20, 9],
+        [9, 80, 300, 999],
+    ],
+)
+def test_nines_close_to_the_rest_or_on_a_peak_are_readings(values):
+    assert data_of(values, dt=1).values[:, 0].tolist() == values
 
 
 def test_nines_among_their_like_are_readings_and_a_second_mark_is_pointed_out():

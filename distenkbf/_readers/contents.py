@@ -61,8 +61,18 @@ def counts_rows(table: Columns, column: int) -> bool:
         return False
     values = leading_numbers(table, column, SAMPLE)
     is_unnamed = not names.words(table.names[column])
-    goes_by_ones = (abs(np.diff(values)) == 1).sum() >= len(values) / 2
+    steps = np.diff(values)
+    steps *= np.sign(np.sign(steps).sum())
+    # A logger may skip records, and now and then starts again.
+    goes_by_ones = (steps == 1).sum() >= len(values) / 2 and (steps <= 0).sum() <= len(values) / 10
     return bool((values % 1 == 0).all() and (is_unnamed or goes_by_ones))
+
+
+def may_label(table: Columns, column: int) -> bool:
+    """Named like a label, and with no fractions, as a drain current Id would have."""
+    return names.is_label(table.names[column]) and not any(
+        leading_numbers(table, column, SAMPLE) % 1 > 0
+    )
 
 
 def is_index(table: Columns, column: int) -> bool:

@@ -58,6 +58,11 @@ def hints_at_time(name: str) -> bool:
     )
 
 
+def may_be_time(name: str) -> bool:
+    """An age is the time of an ice core; a capital T is likelier a temperature."""
+    return plain(name) == "age" or (hints_at_time(name) and not re.match(r"T\b", name))
+
+
 def is_counter(name: str) -> bool:
     return bool(_COUNTER.fullmatch(plain(name)))
 

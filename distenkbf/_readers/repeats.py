@@ -78,8 +78,8 @@ def vet_repeats(
                 f"but '{finer}' goes on. If that is part of the time, list it in "
                 "observations.time, or give the rows' spacing as observations.dt"
             )
-        elif not (steps > 0).any() and not table.series:
-            doubt = "as do all others. If another column is the time, name it in observations.time"
+        elif not table.series and (steps > 0).mean() <= (0.1 if roles.is_time_guessed else 0):
+            doubt = "as most do. If other columns give the time, name them in observations.time"
         elif stamps.calendar == REAL and (steps == 60).sum() > (steps > 0).sum() / 2:
             doubt = "to the minute. If a spreadsheet has dropped the seconds, save them too"
     if doubt and options.time is None:

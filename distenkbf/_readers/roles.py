@@ -3,7 +3,15 @@
 from .._errors import InputError
 from . import names
 from .columns import Columns, Roles, find
-from .contents import counts_rows, is_index, is_padding, is_text, labels_of, leading_steps
+from .contents import (
+    counts_rows,
+    is_index,
+    is_padding,
+    is_text,
+    labels_of,
+    leading_steps,
+    may_label,
+)
 from .options import Key, ReadOptions, keys_in
 from .time_columns import choose_time
 
@@ -13,8 +21,7 @@ def _label_columns(table: Columns, free: list[int]) -> list[int]:
     return [
         k
         for k in free
-        if names.is_label(table.names[k])
-        and 1 < len(labels_of(table.cells[k]).names) <= len(table.rows) / 2
+        if may_label(table, k) and 1 < len(labels_of(table.cells[k]).names) <= len(table.rows) / 2
     ]
 
 
@@ -33,7 +40,7 @@ def _default_observed(table: Columns, free: list[int], options: ReadOptions) -> 
         k
         for k in numeric
         if not counts_rows(table, k)
-        and not (names.is_label(table.names[k]) and not leading_steps(table, k).any())
+        and not (may_label(table, k) and not leading_steps(table, k).any())
     ] or numeric
     if left_out := sorted(set(free) - set(observed)):
         table.notes.append(f"Text, labels and counters are left out: {table.listing(left_out)}.")
@@ -43,7 +50,8 @@ def _default_observed(table: Columns, free: list[int], options: ReadOptions) -> 
 def _choose_series(table: Columns, free: list[int], options: ReadOptions) -> int | None:
     if options.series_key is not None:
         return find(options.series_key, table.names, table.source)
-    if table.series or not (labels := _label_columns(table, free)):
+    needed = (options.has_time and not options.time_keys) + (not options.wanted)
+    if table.series or len(free) <= needed or not (labels := _label_columns(table, free)):
         return None
     if options.track is not None and len(labels) == 1:
         return labels[0]

@@ -8,17 +8,18 @@ from .columns import Columns
 from .options import ReadOptions
 
 _NINES = [
-    float(f"{'9' * whole}.{'9' * fraction}") for whole in range(2, 8) for fraction in range(5)
+    float(f"{'9' * whole}.{'9' * fraction}") for whole in range(2, 10) for fraction in range(5)
 ]
-_HUGE = [32767, 32768, 65535, 1e20, 1e30, 1e31, 1e32, 1e34, 1e35, 1e36, 9.9e37, 9.96921e36]
-_MARKS = np.array(
-    [-9.9, -9.99, -9.999, *(sign * size for size in _NINES + _HUGE for sign in (1, -1))]
-)
+# The limits of loggers and of number types, and the fill values of archives.
+_LIMITS = [6999, 7999, 32767, 32768, 65535, 2**31, 1e20, 1e30, 1e31, 1e32, 1e34, 1e35, 1e36, 1e37]
+_LIMITS += [1e38, 9.9e37, 9.91e37, 9.96921e36, 3.4028235e38, 3.402823e38]
+_NEGATIVE = [-9.9, -9.99, -9.999, -777, -888, -7777, -8888, -9998, -9.99e8, -9.99e33]
+_MARKS = np.array([*_NEGATIVE, *_NINES, *_LIMITS, *np.negative(_NINES + _LIMITS)], np.float32)
 
 
 def _is_mark(values: Array) -> Array:
     with np.errstate(over="ignore"):
-        return np.isin(values.astype(np.float32), _MARKS.astype(np.float32))
+        return np.isin(values.astype(np.float32), _MARKS)
 
 
 def stand_apart(suspects: Array, rest: Array) -> Array:
@@ -30,13 +31,27 @@ def stand_apart(suspects: Array, rest: Array) -> Array:
     return is_far | ((suspects <= -99) & (low >= 0))
 
 
+def _is_peak(values: Array, row: int, rest: Array) -> bool:
+    """A real maximum is climbed to, so the next highest values stand beside it."""
+    beside = np.append(values[:row][-1:], values[row + 1 :][:1])
+    is_high = beside >= np.sort(rest)[-len(beside)]
+    return bool((is_high & (beside < values[row]) & (values[row] < 4 * beside)).all())
+
+
 def _suspect_rows(values: Array) -> Array:
     is_mark = _is_mark(values)
     rows, rest = np.flatnonzero(is_mark), values[~is_mark & ~np.isnan(values)]
     # A few values say little about their spread, but then nobody measures -999.
     if len(rest) < 3 and (len(rest) or len(rows) < 3):
         return rows[values[rows] <= -999]
-    return rows[stand_apart(values[rows], rest)]
+    rows = rows[stand_apart(values[rows], rest)]
+    if not len(rest):
+        return rows
+    # However steady the rest, 99 is an ordinary value beside 97, and so is 999 beside 1001.
+    rows = rows[
+        abs(values[rows] - values[rows].clip(rest.min(), rest.max())) > abs(values[rows]) / 10
+    ]
+    return rows[:0] if len(rows) == 1 and _is_peak(values, rows[0], rest) else rows
 
 
 def check_sentinels(

@@ -51,6 +51,16 @@ def _with_finer_parts(table: Columns, time: int, free: list[int]) -> list[int]:
     return parts
 
 
+def _refuse_rivals(table: Columns, first: int, rivals: list[int]) -> None:
+    """Where a later column rises as a time does, coming first is not enough."""
+    for k in rivals:
+        if (steps := leading_steps(table, k)).any() and (steps > 0).all():
+            raise InputError(
+                f"{table.source}: either '{table.name(first)}' or '{table.name(k)}' may be the "
+                f'time. Set observations.time = "{table.name(first)}" or "{table.name(k)}".'
+            )
+
+
 def _find_time(table: Columns, free: list[int]) -> int:
     """The column with the strongest claim, or else the first."""
     first, called = free[0], table.names
@@ -67,6 +77,13 @@ def _find_time(table: Columns, free: list[int]) -> int:
     def has_finer_parts(k: int) -> bool:
         return len(_with_finer_parts(table, k, free)) > 1
 
+    def is_unrivalled(k: int) -> bool:
+        if is_fit:
+            _refuse_rivals(
+                table, k, [other for other in free[1:] if names.may_be_time(called[other])]
+            )
+        return is_fit
+
     is_counter = counts_rows(table, first)
     is_fit = is_sorted(first) and not (is_counter or names.is_label(called[first]))
     is_t = is_fit and names.plain(called[first]) == "t"
@@ -79,18 +96,15 @@ def _find_time(table: Columns, free: list[int]) -> int:
         (free, lambda k: names.is_year(called[k]) and (k == first or has_finer_parts(k))),
         ([first], lambda k: is_fit and (names.hints_at_time(called[k]) or is_dated(k))),
         (free, lambda k: names.is_time(called[k]) and is_sorted(k)),
-        ([first], lambda _: is_fit),
+        ([first], is_unrivalled),
         (free, is_dated),
         (free, lambda k: names.hints_at_time(called[k]) and is_sorted(k)),
     ):
         for k in filter(claim, columns):
             return k
     are_years = (abs(leading_numbers(table, first, SAMPLE) - 1900) < 300).all()
-    if is_counter and not (are_years or has_series) and len(free) > 2 and is_sorted(free[1]):
-        raise InputError(
-            f"{table.source}: '{table.name(first)}' may only count the rows, and "
-            f"'{table.name(free[1])}' be the time. Say which is the time with observations.time."
-        )
+    if is_counter and not (are_years or has_series) and len(free) > 2:
+        _refuse_rivals(table, first, free[1:2])
     return first
 
 
