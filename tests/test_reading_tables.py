@@ -35,6 +35,11 @@ LAYOUTS = {
     '"2021-06-01 00:00:00",7.5\n"2021-06-01 03:00:00",6.5\n"2021-06-01 12:00:00",8.5',
     "unused comment column": "Rig\t2\nX0\t0.0\n***End***\t\t\n"
     "X\tflow\tComment\n0\t7.5\n3\t6.5\n12\t8.5",
+    "LabVIEW's facts": "LabVIEW Measurement\t\n***End_of_Header***\t\n\nSamples\t3\t\t3\t\n"
+    + "X0\t0.0\t\t0.0\t\n" * 9
+    + "***End_of_Header***\t\nX_Value\tflow\tX_Value\tComment\n0\t7.5\t0\n3\t6.5\t3\n12\t8.5\t12",
+    "a legend below": "t,flow\n0,7.5\n3,6.5\n12,8.5\n\nflow: in m3/s\nGauged in 2021\n",
+    "prose below": "t flow\n0 7.5\n3 6.5\n12 8.5\n=======\nProvisional data\n",
     "events end some rows": "t,flow,Door\n0,7.5\n3,6.5,opened\n12,8.5",
     "facts above": "River,Aare\nWidth,40\n\nage,flow\n0,7.5\n3,6.5\n12,8.5",
     "a table of facts above": "lat,lon\n46.9,7.4\n\ndate,flow\n"
@@ -159,6 +164,20 @@ def test_nines_close_to_the_rest_or_on_a_peak_are_readings(values):
     assert data_of(values, dt=1).values[:, 0].tolist() == values
 
 
+@pytest.mark.parametrize("value", [1e4, 1e5, 1e6, 1e7, 1e9])
+def test_a_round_number_is_no_mark(value):
+    assert data_of([3, value, 1, 2, 4], dt=1).values[1] == value
+
+
+@pytest.mark.parametrize("mark", [999999999, 99999.999, -3.4028235e38, np.finfo("f4").max, 9.91e37])
+def test_the_mark_that_a_message_offers_works(mark):
+    values = [3, float(mark), 1, 2, 4]
+    with pytest.raises(dk.InputError) as refusal:
+        data_of(values, dt=1)
+    offered = re.search(r"missing = \[(.*?)\]", str(refusal.value))[1]
+    assert np.isnan(data_of(values, dt=1, missing=float(offered)).values[1])
+
+
 def test_nines_among_their_like_are_readings_and_a_second_mark_is_pointed_out():
     assert data_of(([0, 1, 2, 3], [71, 99, 88, 99.9])).values[1] == 99
     two = ([0, 1, 2, 3], [[1, 99], [999, 2], [3, 3], [2, 1]])
@@ -233,3 +252,17 @@ def test_an_ordinary_table_is_read_without_pandas(saved):
 def test_a_run_file_nested_without_end_is_refused(saved):
     with pytest.raises(dk.InputError, match="too deeply"):
         dk.load(saved("x = " + "[" * 3000 + "]" * 3000, "run.toml"))
+
+
+def test_a_footer_is_reported_and_a_broken_last_row_is_none(saved):
+    body = "t,u,v\n0,1,2\n1,3,4\n2,5,6\n"
+    assert "from 'End of log' on" in data_of(saved(body + "End of log\n")).notes[1]
+    for ending in ("3,7", "3x,7", ",7", "Pause\n3,7,8"):
+        with pytest.raises(dk.InputError, match="row 5"):
+            data_of(saved(body + ending))
+
+
+def test_a_header_that_names_the_time_may_leave_several_columns_unnamed(saved):
+    rows = "".join(f"{day},7,1990,5,1,2,3\n" for day in (4, 5, 6))
+    data = data_of(saved("day,month,year,rain,,,\n" + rows), time_unit="days")
+    assert data.times.tolist() == [0, 1, 2] and data.names[0] == "rain"

@@ -181,3 +181,63 @@ def test_real_months_are_not_turned_into_days():
 def test_millimetres_after_an_hour_are_not_minutes(saved):
     data = data_of(saved("date,hour,mm\n2020-03-01,5,0.4\n2020-03-01,6,1.2\n"), time_unit="hours")
     assert data.times.tolist() == [0, 1] and data.names == ["mm"]
+
+
+@pytest.mark.parametrize(
+    ("header", "times", "hours"),
+    [
+        ("time;date", "9:00;2021-05-01|16:00;2021-05-02", [0, 31]),
+        ("date;crew;time", "2021-05-01;red;9:00|2021-05-02;blue;16:00", [0, 31]),
+        ("date;time", "20210501;9:00|20210502;16:00", [0, 31]),
+        ("date;time", "20210501;0900|20210501;1030|20210502;0000", [0, 1.5, 15]),
+        ("STN;YYYYMMDD;HH", "7;20210501;23|7;20210501;24|7;20210502;1", [0, 1, 2]),
+        ("year;doy;hhmm", "2021;5;15|2021;5;30|2021;5;45", [0, 0.25, 0.5]),
+        ("date;time;half", "2021-05-01;11:00;AM|2021-05-02;1:00;PM", [0, 26]),
+        ("when;zone", "2021-03-14 00:00:00;CST|2021-03-14 03:00:00;CDT", [0, 2]),
+        ("date", "1990.11|1990.12|1991.01|1991.02", [0, 720, 1464, 2208]),
+        ("date", "1990.01|1990.02|1990.03", [1990.01, 1990.02, 1990.03]),
+        ("year_week", "202101|202102|202103", [202101, 202102, 202103]),
+    ],
+)
+def test_no_part_of_the_time_is_lost(header, times, hours, saved):
+    data = data_of(saved(table(times, header)), time_unit="hours")
+    assert data.times.tolist() == hours and data.names == ["y"]
+
+
+@pytest.mark.parametrize("readings", ["min,max", "mm,wind"])
+def test_whole_readings_after_an_hour_are_not_minutes(readings, saved):
+    path = saved(f"date,hour,{readings}\n2020-03-01,5,4,9\n2020-03-01,6,1,8\n")
+    data = data_of(path, time_unit="hours")
+    assert data.times.tolist() == [0, 1] and data.names == readings.split(",")
+
+
+@pytest.mark.parametrize("times", ["2021-01|2021-02|2021-03", "202151|202152|202201"])
+def test_weeks_are_neither_months_nor_numbers(times, saved):
+    path = saved(table(times, "year_week"))
+    with pytest.raises(dk.InputError, match="years and weeks.*observations.dt"):
+        data_of(path, time_unit="weeks")
+    assert data_of(path, dt=1, time="year_week").names == ["y"]
+
+
+def test_numbers_that_only_resemble_a_clock_can_be_read(saved):
+    path = saved(table("0|10|20|30|40|50|100"))
+    with pytest.raises(dk.InputError, match="%H%M.*if not, name it in observations.time"):
+        data_of(path)
+    assert data_of(path, time="when").times[-1] == 100
+    with pytest.raises(dk.InputError, match="%H%M%S"):
+        data_of(saved(table("81557|81558|81559|81600|81601|81603|81604")))
+
+
+def test_a_time_beside_each_channel_is_no_reading(saved):
+    assert data_of(saved("t,u,t,v\n0,5,0,6\n1,4,1,7\n")).names == ["u", "v"]
+    path = saved("t,u,t,v\n0,5,0.5,6\n1,4,1.5,7\n")
+    with pytest.raises(dk.InputError, match="several columns 't'"):
+        data_of(path)
+    assert data_of(path, time=2, columns=3).times.tolist() == [0.5, 1.5]
+
+
+def test_a_first_column_of_text_or_of_nothing_is_no_time(saved):
+    with pytest.raises(dk.InputError, match="'column 0' holds text.*observations.time"):
+        data_of(saved("Gain,0.5,3\nProbe,0.6,2\n,0.7,4\n"))
+    with pytest.raises(dk.InputError, match="no times in 'time'.*observations.dt"):
+        data_of(saved("time,u\n,3\n,2\n,4\n"))

@@ -42,6 +42,7 @@ _ZONES = {"Z": 0, "UT": 0, "UTC": 0, "GMT": 0, "BST": 1, "WET": 0, "WEST": 1, "C
 _ZONES |= {"EET": 2, "EEST": 3, "EST": -5, "EDT": -4, "CST": -6, "CDT": -5, "MST": -7, "MDT": -6}
 _ZONES |= {"PST": -8, "PDT": -7, "AKST": -9, "AKDT": -8, "AEST": 10, "AEDT": 11}
 _ZONES |= {"NZST": 12, "NZDT": 13}
+_HALVES = {"AM", "PM", "am", "pm"}
 _FILLER = re.compile(
     r"\b(mon|tue|wed|thu|fri|sat|sun)[a-z]*|\b(at|of)\b|(?<=\d)(st|nd|rd|th)\b", re.I
 )
@@ -64,6 +65,16 @@ def holds_dates(cells: Array, whole_days: bool = False) -> bool:
 
 def holds_clock(cells: Array) -> bool:
     return any(re.match(r"\d+:\d\d(?!.*\d{4}-)", cell) for cell in _sample(cells)[:3])
+
+
+def qualifies_clock(clocks: Array, cells: Array) -> bool:
+    """Whether these cells say AM or PM, or which of several zones each clock time is in."""
+    if cells.dtype.kind not in "OUS" or not any(re.search(r":\d\d$", c) for c in _sample(clocks)):
+        return False
+    if not {*_sample(cells)} <= {*_ZONES, *_HALVES}:
+        return False
+    found = {*distinct(cells).names}
+    return found <= _HALVES or (len(found) > 1 and found <= _ZONES.keys())
 
 
 def _day(text: str, order: str) -> datetime.date:
@@ -123,7 +134,8 @@ def _unreadable(
     advice = (
         f'with observations.date_format = "{options.date_format}". Correct one or the other.'
         if options.date_format
-        else 'as it is. Correct it, or give observations.date_format, such as "%d/%m/%Y %H:%M".'
+        else 'as it is. Correct it, or give observations.date_format, such as "%d/%m/%Y %H:%M". '
+        "For even rows, observations.dt ignores the column that observations.time names."
     )
     return InputError(
         f"{table.place(row, column)}: '{cell:.40}' is not a time that can be read {advice}"

@@ -106,12 +106,13 @@ def _has_row_names(header: Line, rows: list[Line], form: Form) -> bool:
 def _best(lines: list[Line], width: int, options: ReadOptions, are_comments: bool) -> Line | None:
     """The line that has the names asked for, or the time's, or else the last that is not units."""
     asked = {key.casefold() for key in options.named if isinstance(key, str)}
-    full = [
-        line
-        for line in lines
-        if len(line.cells) == width
-        and sum(map(bool, line.cells)) >= max(1, width - 2, min(width, 2) - (not line.cells[0]))
-    ]
+
+    def is_full(cells: list[str]) -> bool:
+        most = width // 2 + 1 if any(map(names.is_time, cells)) else width
+        least = max(1, min(width - 2, most), min(width, 2) - (not cells[0]))
+        return sum(map(bool, cells)) >= least
+
+    full = [line for line in lines if len(line.cells) == width and is_full(line.cells)]
 
     def merit(place: int) -> tuple[int, bool, float, int]:
         number, _, cells = full[place]
@@ -155,8 +156,8 @@ def find_header(
     ):
         advice = (
             "If commas are both delimiter and decimal mark, save the file with semicolons."
-            if len(last[0].cells) < form.width and form.delimiter == ","
-            else "Give each column one name."
+            if len(last[0].cells) < form.width <= 2 * len(last[0].cells) and form.delimiter == ","
+            else "Give each column one name, or start that row with # if it is no header."
         )
         raise InputError(
             f"{source}, row {last[0].number}: the header has {len(last[0].cells)} names, but the "

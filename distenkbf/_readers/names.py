@@ -27,7 +27,7 @@ _COUNTER = re.compile(
 )
 _LABEL = re.compile(
     r"(subject|subj|patient|participant|individual|animal|series|track|traj|trajectory|buoy"
-    r"|drifter|station|site|id)( ?(id|no|nr|number|name|code))?|.* (id|identifier)"
+    r"|drifter|station|stn|site|id)( ?(id|no|nr|number|name|code))?|.* (id|identifier)"
 )
 
 

@@ -67,6 +67,11 @@ def arrange(
             f"{table.source} holds no readings in {table.listing(roles.observed)}: all are missing."
         )
     stamps = read_stamps(table, roles.time, options) if options.dt is None else None
+    if stamps and np.isnan(stamps.counts).all():
+        raise InputError(
+            f"{table.source} has no times in {table.listing(roles.time)}. Name another column in "
+            "observations.time, or name this one and give the rows' spacing as observations.dt."
+        )
     for lack, is_lacking in (
         ("time", stamps and np.isnan(stamps.counts)),
         (f"'{table.series_name}'", table.series and table.series.codes < 0),

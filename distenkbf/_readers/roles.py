@@ -2,7 +2,7 @@
 
 from .._errors import InputError
 from . import names
-from .columns import Columns, Roles, find
+from .columns import Columns, Roles, find, texts
 from .contents import (
     counts_rows,
     is_index,
@@ -23,6 +23,19 @@ def _label_columns(table: Columns, free: list[int]) -> list[int]:
         for k in free
         if may_label(table, k) and 1 < len(labels_of(table.cells[k]).names) <= len(table.rows) / 2
     ]
+
+
+def _is_time_again(table: Columns, column: int, roles: Roles) -> bool:
+    """Some instruments write the time beside each channel."""
+    name = table.names[column]
+    if len(roles.time) != 1 or not name or name != table.names[roles.time[0]]:
+        return False
+    if texts(table.cells[column]) != texts(table.cells[roles.time[0]]):
+        raise InputError(
+            f"{table.source} has several columns '{name}', which differ. Give the numbers of one "
+            "and of its readings as observations.time and observations.columns."
+        )
+    return True
 
 
 def _default_observed(table: Columns, free: list[int], options: ReadOptions) -> list[int]:
@@ -93,5 +106,6 @@ def choose(table: Columns, options: ReadOptions) -> Roles:
     if options.has_time:
         choose_time(table, free, options, roles)
     if not roles.observed:
-        roles.observed = _default_observed(table, [k for k in free if k not in roles.time], options)
+        rest = [k for k in free if k not in roles.time and not _is_time_again(table, k, roles)]
+        roles.observed = _default_observed(table, rest, options)
     return roles

@@ -14,12 +14,19 @@ _NINES = [
 _LIMITS = [6999, 7999, 32767, 32768, 65535, 2**31, 1e20, 1e30, 1e31, 1e32, 1e34, 1e35, 1e36, 1e37]
 _LIMITS += [1e38, 9.9e37, 9.91e37, 9.96921e36, 3.4028235e38, 3.402823e38]
 _NEGATIVE = [-9.9, -9.99, -9.999, -777, -888, -7777, -8888, -9998, -9.99e8, -9.99e33]
-_MARKS = np.array([*_NEGATIVE, *_NINES, *_LIMITS, *np.negative(_NINES + _LIMITS)], np.float32)
+_MARKS = np.array([*_NEGATIVE, *_NINES, *_LIMITS, *np.negative(_NINES + _LIMITS)])
+# As single precision stores them, unless it makes a round number of them, as of 999999.99.
+_SINGLE = _MARKS.astype(np.float32)
+_SINGLE = _SINGLE[~np.isin(abs(_SINGLE), 10.0 ** np.arange(10))]
 
 
 def _is_mark(values: Array) -> Array:
     with np.errstate(over="ignore"):
-        return np.isin(values.astype(np.float32), _MARKS)
+        return np.isin(values, _MARKS) | np.isin(values.astype(np.float32), _SINGLE)
+
+
+def _spelt(mark: float) -> str:
+    return f"{float(str(np.float32(mark))) if mark in _SINGLE.tolist() else mark:.15g}"
 
 
 def stand_apart(suspects: Array, rest: Array) -> Array:
@@ -65,7 +72,7 @@ def check_sentinels(
     for k in np.flatnonzero(_is_mark(extremes).any(axis=0)):
         rows = _suspect_rows(values[:, k])
         for row in np.sort(rows[np.unique(values[rows, k], return_index=True)[1]]):
-            found.setdefault(f"{values[row, k]:.7g}", table.place(row, columns[k]))
+            found.setdefault(_spelt(values[row, k]), table.place(row, columns[k]))
     if not found:
         return
     mark, place = next(iter(found.items()))

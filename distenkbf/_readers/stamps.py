@@ -11,7 +11,7 @@ from .._arrays import Array
 from .._errors import InputError
 from . import names
 from .columns import Columns, distinct, texts
-from .dates import holds_clock, holds_dates, parse_dates
+from .dates import holds_clock, holds_dates, parse_dates, qualifies_clock
 from .numbers import is_marked, numbers
 from .options import ReadOptions
 from .sentinels import stand_apart
@@ -133,7 +133,11 @@ def _packed_dates(values: Array, name: str, options: ReadOptions) -> Stamps | No
     """20240131 and the like, which as numbers would jump at every month's end."""
     low, high = np.fmin.reduce(values), np.fmax.reduce(values)
     digits = len(f"{high:.0f}")
-    if digits not in _PACKED or (values % 1 > 0).any():
+    if digits == 4 and (values % 1 > 0).any() and np.nanmax(abs(values - values.round(2))) < 1e-9:
+        # 2020.11 for November, unless it is as even as a decimal year.
+        found = _packed_dates((100 * values).round(), "date", options)
+        return found if found and _is_more_even(found.counts, values) else None
+    if digits not in _PACKED or (values % 1 > 0).any() or "week" in name.lower():
         return None
     # Ten digits are also Unix time, which stays below 1850000000 until 2028.
     earliest = {8: 1000, 10: 1850}.get(digits, 1500)
@@ -149,8 +153,8 @@ def _packed_dates(values: Array, name: str, options: ReadOptions) -> Stamps | No
     return found if is_sure or _is_more_even(found.counts, values) else None
 
 
-def _refuse_short_packing(table: Columns, column: int, values: Array) -> None:
-    """Without the century or the day, only perfectly even steps give a packed time away."""
+def _refuse_short_packing(table: Columns, column: int, values: Array, is_named: bool) -> None:
+    """Without the century or the day, only even steps give a packed time away."""
     values = values[:1000]
     if len(values) < 6 or (values % 1 != 0).any() or not np.ptp(np.diff(values)):
         return
@@ -161,11 +165,39 @@ def _refuse_short_packing(table: Columns, column: int, values: Array) -> None:
         ("%H%M%S", day | _unpacked(values, _DOWNWARDS[3:])),
     ):
         dates, is_wrong = _from_fields(fields)
-        if not is_wrong.any() and len(np.unique(np.diff(dates))) == 1:
-            raise InputError(
-                f"{table.source}: the digits of '{table.name(column)}' seem to spell a date or a "
-                f'clock time. Set observations.date_format = "{form}".'
-            )
+        if is_wrong.any():
+            continue
+        as_dates, as_numbers = (
+            np.unique(np.diff(each), return_counts=True)[1].max() for each in (dates, values)
+        )
+        if as_dates <= as_numbers or as_dates < 0.8 * (len(values) - 1):
+            continue
+        doubt = (
+            f"the digits of '{table.name(column)}' seem to spell a date or a clock time. If so, "
+            f'set observations.date_format = "{form}"'
+        )
+        # A jump or two may be chance, as in 30, 40, 50, 100.
+        if as_dates - as_numbers > 2:
+            raise InputError(f"{table.source}: {doubt}.")
+        if not is_named:
+            raise InputError(f"{table.source}: {doubt}; if not, name it in observations.time.")
+        table.notes.append(f"The times are taken as plain numbers, but {doubt}.")
+        return
+
+
+def _refuse_weeks(table: Columns, column: int, options: ReadOptions) -> None:
+    """2020-05 would pass for a month, and 202053 jumps to 202101. Calendars of weeks differ."""
+    if "week" not in table.names[column].lower() or options.date_format:
+        return
+    written = distinct(table.cells[column]).names
+    if all(re.fullmatch(r"(19|20)\d\d[-/]?[0-5]\d", cell) for cell in written) and not (
+        written[0].isdigit() and len({cell[:4] for cell in written}) == 1
+    ):
+        raise InputError(
+            f"{table.source}: '{table.name(column)}' seems to hold years and weeks. Write ISO "
+            "weeks as 2020-W05; or, with a row for every week, set observations.dt and name this "
+            "column in observations.time."
+        )
 
 
 def _as_meant(single: Array) -> Array:
@@ -219,7 +251,8 @@ def _from_parts(table: Columns, columns: list[int], options: ReadOptions) -> Sta
             fields[part] = _month_numbers(table, k, options)
         else:
             fields[part] = values = numbers(table, k, options)
-            if part == "hour" and k == columns[-1] and (values >= 100).any():
+            is_packed = (values >= 100).any() or names.plain(table.names[k]) == "hhmm"
+            if part == "hour" and k == columns[-1] and is_packed:
                 fields["hour"], fields["minute"] = np.divmod(values, 100)
     dates, is_wrong = _from_fields(fields)
     if is_wrong.any():
@@ -238,7 +271,9 @@ def _joined(table: Columns, columns: list[int]) -> Array:
     if len(columns) == 1:
         return table.cells[columns[0]]
     parts = [distinct(table.cells[k]) for k in columns]
-    days = [re.sub(r"[T ]00:00:00(\.0*)?$", "", day) for day in parts[0].names]
+    days = parts[0].names
+    if not qualifies_clock(*(table.cells[k] for k in columns[:2])):
+        days = [re.sub(r"[T ]00:00:00(\.0*)?$", "", day) for day in days]
     joined = np.array([day.encode() for day in days], "S")[parts[0].codes]
     for codes, written in parts[1:]:
         joined = np.char.add(joined, np.array([f" {w}".encode() for w in written], "S")[codes])
@@ -263,7 +298,7 @@ def _from_numbers(table: Columns, column: int, options: ReadOptions) -> Stamps:
         return Stamps(values)
     if packed := _packed_dates(values, table.names[column], options):
         return packed
-    _refuse_short_packing(table, column, values)
+    _refuse_short_packing(table, column, values, options.time is not None)
     return Stamps(values)
 
 
@@ -277,7 +312,9 @@ def read_stamps(table: Columns, columns: list[int], options: ReadOptions) -> Sta
             return _from_cftime(cells)
         if all(isinstance(cell, datetime.timedelta) for cell in cells):
             return _from_dates(cells.astype("m8[us]"))
-    is_text = holds_dates(cells) and (is_single or holds_clock(table.cells[columns[1]]))
+    _refuse_weeks(table, first, options)
+    rest = [table.cells[k] for k in columns[1:2]]
+    is_text = holds_dates(cells) and all(holds_clock(c) or qualifies_clock(cells, c) for c in rest)
     if is_text or options.date_format:
         return _from_dates(*parse_dates(table, first, _joined(table, columns), options))
     if is_single:

@@ -13,11 +13,14 @@ from .dates import DATE
 from .header import Form, find_header, first_data_line, is_value
 from .numbers import decimal_mark
 from .options import ReadOptions
-from .splitting import Line, blocks, one_line_a_row, split, split_rows, uncommented
+from .splitting import COMMENT, Line, blocks, one_line_a_row, split, split_rows, uncommented
 
 _DELIMITERS = ("\t", ";", ",", "|", " ")
+# Its facts have a cell for each channel, and so pass for rows of data.
+_LABVIEW_FACTS = re.compile(r"LabVIEW Measurement(?>.*?\*End_of_Header\*[^\n]*\n){2}", re.S)
 _PREAMBLE_LINES = 1000
 _HEAD_LETTERS = 10**6
+_FOOTER_LETTERS = 10**4
 
 
 def _head(text: str, blank: str) -> tuple[list[str], list[int]]:
@@ -67,6 +70,26 @@ def _form_of(sample: list[str], delimiter: str) -> Form:
     return Form(delimiter, width, valued, not any(row[-1] for row in rows if row), clock)
 
 
+def _without_footer(text: str, form: Form, blank: str) -> tuple[str, str]:
+    """And its first line. What begins as a row does, or has a row's cells, is no footer."""
+    end, cut, footer = len(text), len(text), ""
+    for line in reversed(text[-_FOOTER_LETTERS:].split("\n")[1:]):
+        if line.strip(blank) and not COMMENT.match(line):
+            cells = split(uncommented(line), form.delimiter)
+            leading = cells[: min(form.valued) + 1]
+            is_prose = (
+                form.delimiter == " "
+                and form.width > 1
+                and all(cell.lower() not in MISSING and not is_value(cell) for cell in cells)
+            )
+            is_row = len(cells) == form.width and not is_prose
+            if is_row or any(re.match(r"[-+.]?\d|$", cell) for cell in leading):
+                return text[:cut], footer
+            footer, cut = line.strip(), end - len(line)
+        end -= len(line) + 1
+    return text, ""
+
+
 def _refuse_blank_rows(text: str, numbers: Array, source: str) -> None:
     if len(gaps := np.setdiff1d(np.arange(numbers[0], numbers[-1]), numbers, assume_unique=True)):
         lines = text.split("\n")
@@ -82,6 +105,8 @@ def read_text(
 ) -> Columns:
     if declared := re.match(r'"?sep=(.)"?[ \t]*(?=\n)', text):
         delimiter, text = declared[1], text[declared.end() :]
+    if facts := _LABVIEW_FACTS.match(text[:_HEAD_LETTERS]):
+        text = "\n" * facts[0].count("\n") + text[facts.end() :]
     text, blank = one_line_a_row(text), ' \t,;|"\u00a0' if options.has_time else " "
     head, filled = _head(text, blank)
     if not filled:
@@ -108,6 +133,7 @@ def read_text(
         line.text for line in lines[:first] if line.number >= (header or lines[first - 1]).number
     }
 
+    text, footer = _without_footer(text, form, blank)
     parts, numbers, passed = [], [], lines[first].number - 1
     for block, kept in blocks(text, blank, sum(map(len, head[:passed])) + passed, form.width):
         if not repeated.isdisjoint(block):
@@ -121,6 +147,8 @@ def read_text(
     names = header.cells if header else [f"column {k}" for k in range(form.width)]
     cells = [np.concatenate(column) for column in zip(*parts, strict=True)]
     table = Columns(source, names, cells, np.concatenate(numbers))
+    if footer:
+        table.notes.append(f"The text below the table, from '{footer:.40}' on, is left out.")
     if not options.has_time and form.width == 1:
         _refuse_blank_rows(text, table.rows, source)
     numeric = [cells[k] for k, are_dates in form.valued.items() if not are_dates]

@@ -3,8 +3,8 @@
 from .._errors import InputError
 from . import names
 from .columns import Columns, Roles, distinct, find
-from .contents import SAMPLE, counts_rows, leading_steps
-from .dates import holds_clock, holds_dates
+from .contents import SAMPLE, counts_rows, is_text, leading_steps
+from .dates import holds_clock, holds_dates, qualifies_clock
 from .numbers import leading_numbers
 from .options import ReadOptions
 
@@ -16,39 +16,55 @@ def _repeats(table: Columns, column: int) -> bool:
     return len(set(zip(codes, series, strict=True))) < len(codes)
 
 
+def _holds_days(table: Columns, column: int) -> bool:
+    """Dates with no clock, also those written as one number."""
+    packed = leading_numbers(table, column, 20)
+    is_packed = (packed % 1 == 0) & (abs(packed - 2e7) < 2e6) & (packed % 10000 < 1232)
+    return holds_dates(table.cells[column], whole_days=True) or bool(is_packed.all())
+
+
+def _date_and_clock(table: Columns, time: int, free: list[int]) -> list[int]:
+    """The time and its other half, if it has one: next to it, or anywhere if so named."""
+    named = [k for k in free if names.is_time(table.names[k])]
+    pairs = [(time, time + 1), (time - 1, time), (time + 1, time)]
+    for date, clock in pairs + [(time, k) for k in named] + [(k, time) for k in named]:
+        is_free = {date, clock} <= {time, *free}
+        if is_free and holds_clock(table.cells[clock]) and _holds_days(table, date):
+            return [date, clock]
+    return []
+
+
 def _with_finer_parts(table: Columns, time: int, free: list[int]) -> list[int]:
     """The time and the columns that go with it: a clock after a date, a month after a year."""
-    cells = table.cells
+    cells, parts = table.cells, [time]
 
-    def named(part: str, taken: list[int]) -> list[int]:
-        spellings = names.DATE_PARTS[part]
-        return [k for k in free if k not in taken and names.plain(table.names[k]) in spellings][:1]
+    def named(*spellings: str) -> list[int]:
+        return [k for k in free if k not in parts and names.plain(table.names[k]) in spellings][:1]
 
-    for date, clock in ((time, time + 1), (time - 1, time)):
-        is_pair = {date, clock} <= {time, *free} and holds_clock(cells[clock])
-        if is_pair and holds_dates(cells[date], whole_days=True):
-            return [date, clock]
+    def holding(part: str) -> list[int]:
+        return named(*names.DATE_PARTS[part])
+
+    if pair := _date_and_clock(table, time, free):
+        return pair
     is_year = names.is_year(table.names[time])
-    if not (is_year or holds_dates(cells[time], whole_days=True)) or not _repeats(table, time):
-        return [time]
-    parts = [time]
+    if not (is_year or _holds_days(table, time)) or not _repeats(table, time):
+        return parts
     if is_year:
         if dated := [k for k in free if holds_dates(cells[k]) and not holds_clock(cells[k])]:
             return _with_finer_parts(table, dated[0], [k for k in free if k != dated[0]])
-        month, day = named("month", parts), named("day", parts)
-        days = month + day if month and day else named("day of year", parts) or day
+        month, day = holding("month"), holding("day")
+        days = month + day if month and day else holding("day of year") or day
         if not days:
-            return parts + (month or named("quarter", parts))
+            return parts + (month or holding("quarter"))
         parts += days
-    if not named("hour", parts):
-        return parts + named("clock", parts)
-    for part in ("hour", "minute", "second"):
-        # "mm" and "min" also name rainfall and a minimum.
-        found = named(part, parts)
-        if not found or (part == "minute" and (leading_numbers(table, found[0], SAMPLE) % 1).any()):
-            break
-        parts += found
-    return parts
+    if not (hour := holding("hour")):
+        return parts + holding("clock")
+    # "mm" also names rainfall, and "min" a minimum.
+    others = named("min") if named("max") else [] if named("hh", "hr") else named("mm")
+    minute = [k for k in holding("minute") if k not in others]
+    if not minute or (leading_numbers(table, minute[0], SAMPLE) % 1).any():
+        return parts + hour
+    return parts + hour + minute + holding("second")
 
 
 def _refuse_rivals(table: Columns, first: int, rivals: list[int]) -> None:
@@ -126,10 +142,19 @@ def choose_time(table: Columns, free: list[int], options: ReadOptions, roles: Ro
                 f"{table.source}: '{table.name(free[0])}' cannot be both the time and observed. "
                 "Set observations.time, or observations.dt if there is no time column."
             )
+        if roles.is_time_guessed and is_text(table.cells[time]) and not options.date_format:
+            raise InputError(
+                f"{table.source}: '{table.name(time)}' holds text, not times. Name the time with "
+                "observations.time, and the readings with observations.columns."
+            )
         roles.time = [time]
     if len(roles.time) == 1:
         others = [k for k in free + roles.inputs if k not in roles.time + roles.observed]
         roles.time = _with_finer_parts(table, roles.time[0], others)
+    last, after = roles.time[-1], roles.time[-1] + 1
+    is_open = after in free and after not in roles.observed and not options.date_format
+    if is_open and qualifies_clock(table.cells[last], table.cells[after]):
+        roles.time.append(after)
     for k in set(roles.time) & set(roles.observed):
         raise InputError(
             f"{table.source}: '{table.name(k)}' cannot be both the time and observed. Set "
