@@ -80,7 +80,7 @@ def run(
 
 
 def simulate(config: Path, output: Path, assignments: Sequence[str], force: bool) -> None:
-    from .._report.twin import TwinFiles, reading_advice
+    from .._report.twin import TwinFiles
     from .._run.output import check_target
     from .._storage.slabs import writing
     from .._storage.twins import twin_paths
@@ -97,10 +97,11 @@ def simulate(config: Path, output: Path, assignments: Sequence[str], force: bool
         files = TwinFiles(output, data, options, sensor, experiment.model._equation.state_names)
         check(files.paths)
         with writing(output, InputError):
-            keys = files.write(experiment._true_model().state_names)
+            given = experiment._source["observations"]
+            advice = files.write(experiment._true_model().state_names, given)
         click.echo(f"Wrote {' and '.join(map(str, files.paths))}")
-        if keys:
-            click.echo(reading_advice(output, keys, experiment._source["observations"]))
+        if advice:
+            click.echo(advice)
         if options.subsample > 1 and experiment._design():
             click.echo("Its rows are already subsampled; remove observations.subsample to read it.")
 

@@ -69,15 +69,15 @@ class TwinFiles:
             numbers = [str(k + 1) for k in range(len(data.starts))]
             data = replace(data, series=replace(data.series, labels=numbers))
         self._data, self._options, self._sensor, self._states = data, options, sensor, states
-        self._inputs_path = None
+        self._inputs_path, self._refusal = None, ""
         if data.inputs and not (
             options.forcing.file is None and np.array_equal(data.inputs.times, data.times)
         ):
             self._inputs_path = output.with_name(f"{output.stem}_inputs.csv")
             self.paths.append(self._inputs_path)
 
-    def write(self, true_states: list[str]) -> dict[str, Any] | None:
-        """Returns the options that read the files, if the run file's own do not."""
+    def write(self, true_states: list[str], given: dict[str, Any]) -> str:
+        """Returns what to change in the `given` [observations] table, if anything, to read them."""
         data, path = self._data, self.paths[0]
         may_be_dated = not self._is_npy and written_dates(data.times[:1], data.time_unit)
         # Dates do not always give the same times again: they count from the earliest row.
@@ -93,10 +93,11 @@ class TwinFiles:
             if self._inputs_path:
                 keys["inputs"] = self._write_inputs(self._inputs_path, unit, keys.get("series"))
             if (again := self._read_again(self._options)) and self._reads_same_states(again):
-                return None
+                return ""
             if again := self._read_again(ReadOptions(**keys)):
-                return keys | ({} if self._reads_same_states(again) else {"observe": data.names})
-        return keys
+                keys |= {} if self._reads_same_states(again) else {"observe": data.names}
+                return _advice(path, keys, given)
+        return f"Warning: {path} does not read back as it was simulated. {self._refusal}".strip()
 
     def _columns(self, unit: str) -> list[Column]:
         data, options = self._data, self._options
@@ -160,7 +161,7 @@ class TwinFiles:
         columns += [Column("inputs", *p) for p in zip(inputs.names, inputs.values.T, strict=True)]
         twins.write_table(path, columns := _distinct(columns))
         return {
-            "file": str(path),
+            "file": str(path.absolute()),
             "time": columns[0].heading,
             "columns": [column.heading for column in columns if column.role == "inputs"],
             "interpolation": "hold" if inputs.holds else "linear",
@@ -173,7 +174,8 @@ class TwinFiles:
             again = read_data(
                 self.paths[0], options, sensor.differences, not sensor.kind.accumulates
             )
-        except InputError:
+        except InputError as error:
+            self._refusal = str(error)
             return None
         found, written = _numbers(again), _numbers(self._data)
         is_same = [array.shape for array in found] == [array.shape for array in written] and all(
@@ -193,17 +195,15 @@ class TwinFiles:
         )
 
 
-def reading_advice(path: Path, keys: dict[str, Any], given: dict[str, Any]) -> str:
+def _advice(path: Path, keys: dict[str, Any], given: dict[str, Any]) -> str:
     """How to change the `given` [observations] table into one that reads the file."""
     stale = [key for key in given if key in ReadOptions.model_fields and key not in keys]
-    changed = {key: value for key, value in keys.items() if given.get(key) != value}
+    changed = {"file": str(path.absolute())}
+    changed |= {key: value for key, value in keys.items() if given.get(key) != value}
     return "\n".join(
         [
             "The run file's options do not fit this file. To read it, in [observations] "
             + (f"remove {', '.join(stale)}, and set:" if stale else "set:"),
-            *(
-                f"  {key} = {_toml(value)}"
-                for key, value in ({"file": str(path)} | changed).items()
-            ),
+            *(f"  {key} = {_toml(value)}" for key, value in changed.items()),
         ]
     )

@@ -2,10 +2,12 @@
 
     page        the whole: its sections, its legend, a run's doubts; and saving it
     path        the data, the fitted path and the forecast
+    series      the same for several series, in small panels
     fields      the same for many states, as images in space and time
     posterior   the parameters, singly and in pairs
     checks      the innovations
     online      the estimates as the data came in
 
-`run` is a result as these see it, `marks` is what they draw with, and `sheet` places their panels.
+`run` is a result as these see it, and `traces` one of its states or readings through time. `marks`
+and `fonts` are what they draw with, and `sheet` places their panels.
 """

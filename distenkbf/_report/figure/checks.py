@@ -21,6 +21,8 @@ def _innovations(run: Run) -> tuple[Array, Array]:
     values = run.arrays["innovation"][:, columns]
     # A row without a reading repeats the latest innovation.
     is_new = np.isfinite(values) & (values != 0) & ~run.is_dropped[:, None]
+    # So does every row after those that a log_density is checked on.
+    is_new[1:] &= np.logical_or.accumulate((values[1:] != values[:-1])[::-1])[::-1]
     is_new &= np.isfinite(run.arrays["observation"][:, columns])
     return np.broadcast_to(run.x[:, None], values.shape)[is_new], values[is_new]
 

@@ -12,10 +12,10 @@ from . import marks, readings
 from .run import Run
 from .sheet import WIDTH, Panel, Row
 
-_MOST_TIMES, _MOST_PLACES, _FEWEST_PLACES = 800, 400, 9
+_MOST_TIMES, _MOST_PLACES, _FEWEST_PLACES, _MOST_FIELDS = 800, 400, 9, 3
 _HEIGHT, _GUTTER, _BAR_ROOM = 1.0, 0.12, 0.42
 # Built-in models whose state is several fields, one after another.
-_PARTS = {"wave": ("u", "v")}
+_PARTS: dict[str, tuple[str, ...]] = {"wave": ("u", "v")}
 
 
 @dataclass
@@ -29,9 +29,26 @@ class _Image:
     scale: Array
 
 
+def _fields_by_place(run: Run) -> int:
+    """How many times over the localisation's coordinates list the same places."""
+    table, states = run.settings["filter"].get("localisation"), len(run.arrays["state"])
+    places = table.get("coordinates") if isinstance(table, dict) else None
+    if (
+        not isinstance(places, list)
+        or len(places) != states
+        or run.arrays["state"].dtype.kind == "U"
+    ):
+        return 1
+    counts = range(min(_MOST_FIELDS, states // _FEWEST_PLACES), 1, -1)
+    return next((n for n in counts if places == places[: states // n] * n), 1)
+
+
 def _parts(run: Run) -> list[tuple[str, range]]:
-    names = _PARTS.get(run.settings["model"].get("builtin"), ("",))
-    size = len(run.arrays["state"]) // len(names)
+    states, names = len(run.arrays["state"]), _PARTS.get(run.settings["model"].get("builtin"))
+    if not names:
+        count = _fields_by_place(run)
+        names = ("",) if count == 1 else tuple(f"field {k}" for k in range(count))
+    size = states // len(names)
     return [(name, range(k * size, (k + 1) * size)) for k, name in enumerate(names)]
 
 
@@ -49,6 +66,11 @@ def typical_states(run: Run) -> list[int]:
     # The middle of the widest gap between the readings is the hardest to estimate.
     gap = max(np.split(hidden, np.flatnonzero(np.diff(hidden) > 1) + 1), key=len).tolist()
     return [found[len(found) // 2] for found in (observed, gap) if found]
+
+
+def _rows(run: Run) -> Array:
+    settled = np.flatnonzero(run.is_settled)
+    return settled[marks.thinned(len(settled), _MOST_TIMES)]
 
 
 def _colours(image: _Image) -> dict[str, Any]:
@@ -97,7 +119,7 @@ def _row(run: Run, images: list[_Image], ylabel: str, has_ticks: bool) -> Row:
 
 def _data_image(run: Run, columns: Array, places: Array, fit: Array | None) -> _Image:
     """In the fit's colours, if it is the same quantity."""
-    rows = marks.thinned(len(run.x), _MOST_TIMES)
+    rows = _rows(run)
     if run.kind.along:
         title, values = "data, dY/dt", readings.rates(run, columns)[rows]
     else:
@@ -111,7 +133,7 @@ def reading_row(run: Run) -> Row:
     columns = marks.thinned(len(run.arrays["observed"]), _MOST_PLACES)
     if "fitted_reading" not in run.arrays or not run.is_finished:
         return _row(run, [_data_image(run, columns, columns, None)], "component", True)
-    rows = marks.thinned(len(run.x), _MOST_TIMES)
+    rows = _rows(run)
     fit = run.arrays["fitted_reading"][np.ix_(rows, columns)]
     fitted = _Image("the fitted path's reading", run.x[rows], columns, fit, fit)
     return _row(run, [_data_image(run, columns, columns, fit), fitted], "component", True)
@@ -119,7 +141,7 @@ def reading_row(run: Run) -> Row:
 
 def _images(run: Run, name: str, states: range) -> list[_Image]:
     """The data, or failing that the truth; the fit; and its error, or failing that its sd."""
-    rows, places = marks.thinned(len(run.x), _MOST_TIMES), marks.thinned(len(states), _MOST_PLACES)
+    rows, places = _rows(run), marks.thinned(len(states), _MOST_PLACES)
     cells, x = np.ix_(rows, states.start + places), run.x[rows]
     mean, std = (values[cells] for values in run.path)
     past, whole = mean, x

@@ -12,13 +12,15 @@ from .run import UNBOUNDED, Run
 # Okabe and Ito's colours, which the colour-blind can tell apart.
 COLOURS = "#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00"
 FORECAST, ALARM = "#E69F00", "#B84A00"
-BAND_ALPHA, Z95 = 0.25, 1.959964
+BAND_ALPHA, Z95, LARGEST_DOT = 0.25, 1.959964, 3.6
 TRUTH: dict[str, Any] = {"color": "black", "ls": (0, (3, 1.5)), "lw": 0.7, "label": "truth"}
 GUIDE: dict[str, Any] = {"color": "0.45", "lw": 0.5}
 # Beyond these, marks become pixels in a vector file, and then are thinned.
 _MOST_VECTORS, _MOST_POINTS = 600, 4000
-# What ticks of years, months, days, ... leave unsaid.
-_OFFSETS = ["", "%Y", "%b %Y", "%d %b %Y", "%d %b %Y", "%d %b %Y %H:%M"]
+# Ticks of years, months, days, ...; those that begin a larger unit; and what they leave unsaid.
+_TICKS = ["%Y", "%b", "%d %b", "%H:%M", "%H:%M", "%S.%f"]
+_FIRST_TICKS = ["", "%Y", "%d %b", "%d %b", "%H:%M", "%H:%M"]
+_OFFSETS = ["", "%Y", "%Y", "%d %b %Y", "%d %b %Y", "%d %b %Y %H:%M"]
 
 
 def interval(mean: Array, std: Array, bounds: tuple[float, float] = UNBOUNDED) -> Array:
@@ -37,7 +39,7 @@ def interval(mean: Array, std: Array, bounds: tuple[float, float] = UNBOUNDED) -
             ends = edge + (mean - edge) * np.exp(sides * np.sqrt(variance) - variance / 2)
         else:
             return mean + sides * std
-    return np.sort(np.where(np.isfinite(ends), ends, mean), axis=0)
+    return np.sort(np.where(np.isfinite(ends), ends, mean), axis=0).clip(low, high)
 
 
 def with_minus(number: str) -> str:
@@ -79,17 +81,39 @@ def band(
     line(axes, x, mean, **{"color": colour, "lw": 1.0, "zorder": 3} | style)
 
 
-def dots(axes: Any, x: Array, y: Array, colour: str = "0.15", **style: Any) -> None:
+def dots(
+    axes: Any, x: Array, y: Array, colour: str = "0.15", largest: float = LARGEST_DOT, **style: Any
+) -> None:
     """The more there are, the smaller. Thinning keeps the extremes, which matter most."""
     x, y = x[np.isfinite(y)], y[np.isfinite(y)]
     if len(y) > _MOST_POINTS:
         extremes = np.argsort(abs(y - np.median(y)))[-20:]
         rows = np.union1d(thinned(len(y)), extremes)
         x, y = x[rows], y[rows]
-    size = float(np.clip(26 / math.sqrt(len(y) + 1), 1.6, 3.6))
+    size = float(np.clip(26 / math.sqrt(len(y) + 1), 1.6, largest))
     own = {"color": colour, "ms": size, "mew": 0, "rasterized": len(y) > _MOST_VECTORS}
     if len(y):
         axes.plot(x, y, "o", **own | style)
+
+
+def error_bars(axes: Any, x: Array, y: Array, errors: Array, is_faint: bool) -> None:
+    known = np.flatnonzero(np.isfinite(y + errors))
+    rows = known[thinned(len(known))]
+    axes.vlines(
+        x[rows],
+        (y - errors)[rows],
+        (y + errors)[rows],
+        color="0.75" if is_faint else "0.3",
+        lw=0.3 if is_faint else 0.6,
+        zorder=0.5 if is_faint else 3.8,
+        rasterized=len(rows) > _MOST_VECTORS,
+    )
+
+
+def time_limits(axes: Any, span: Array, margin: float = 0.012) -> None:
+    low, high = span
+    if high > low:
+        axes.set_xlim(low - margin * (high - low), high + margin * (high - low))
 
 
 def time_axis(axes: Any, run: Run, is_labelled: bool = True) -> None:
@@ -100,7 +124,7 @@ def time_axis(axes: Any, run: Run, is_labelled: bool = True) -> None:
         locator = dates.AutoDateLocator(minticks=max(2, count // 3), maxticks=count)
         axes.xaxis.set_major_locator(locator)
         axes.xaxis.set_major_formatter(
-            dates.ConciseDateFormatter(locator, offset_formats=_OFFSETS, show_offset=is_labelled)
+            dates.ConciseDateFormatter(locator, None, _TICKS, _OFFSETS, _FIRST_TICKS, is_labelled)
         )
     else:
         is_whole = bool((run.x % 1 == 0).all())

@@ -5,10 +5,27 @@ from typing import Any
 
 import numpy as np
 
+from ..._arrays import Array
 from . import marks
 from .posterior import SEPARATE
 from .run import Run, having, parameter_names, true_value
 from .sheet import Panel, Section, grid
+
+
+def _progress(runs: list[Run], run: Run) -> Array:
+    """Time starts again with each series, so then the rows are counted instead."""
+    if not any(other.series_rows for other in runs):
+        return run.x
+    return 1.0 + run.settings["output"].get("every", 1) * np.arange(len(run.x))
+
+
+def _progress_axis(runs: list[Run], axes: Any) -> None:
+    axes.margins(x=0.012)
+    if any(run.series_rows for run in runs):
+        axes.locator_params("x", integer=True)
+        axes.set_xlabel("row")
+    else:
+        marks.time_axis(axes, runs[0])
 
 
 def _parameter(runs: list[Run], name: str, axes: Any) -> None:
@@ -16,28 +33,28 @@ def _parameter(runs: list[Run], name: str, axes: Any) -> None:
     for run in having(runs, name):
         k, rows, bounds = run.parameters.index(name), slice(run.reached), run.bounds(name)
         mean, std = (run.arrays[f"parameter_{kind}"][rows, k] for kind in ("mean", "std"))
-        marks.band(axes, run.x[rows], mean, std, run.colour, bounds, lw=0.8)
+        marks.band(axes, _progress(runs, run)[rows], mean, std, run.colour, bounds, lw=0.8)
         # The prior's width would flatten everything after it.
         later = marks.thinned(run.reached, 200)[min(run.reached, 200) // 12 :]
         shown += [*marks.interval(mean[later], std[later], bounds).ravel()]
-        shown.append(run.arrays["posterior_mean"][k])
+        # A first pass that has collapsed has no width of its own to set the scale.
+        mean, std = (run.arrays[f"posterior_{kind}"][k : k + 1] for kind in ("mean", "std"))
+        shown += [*marks.interval(mean, std, bounds).ravel()]
     if np.isfinite(truth):
         axes.axhline(truth, **marks.TRUTH)
     finite = np.array(shown)[np.isfinite(shown)]
     if len(finite) and (margin := 0.1 * np.ptp(finite)) > 1e-12 * abs(finite).max():
         axes.set_ylim(max(finite.min() - margin, bounds[0]), min(finite.max() + margin, bounds[1]))
     axes.set_title(name)
-    axes.margins(x=0.012)
-    marks.time_axis(axes, runs[0])
+    _progress_axis(runs, axes)
 
 
 def _effective_size(runs: list[Run], axes: Any) -> None:
     for run in runs:
         if "ess" in run.arrays:
-            marks.line(axes, run.x, run.arrays["ess"], color=run.colour, lw=0.7)
+            marks.line(axes, _progress(runs, run), run.arrays["ess"], color=run.colour, lw=0.7)
     axes.set(title="effective size", ylim=(0, 1.06 * axes.get_ylim()[1]))
-    axes.margins(x=0.012)
-    marks.time_axis(axes, runs[0])
+    _progress_axis(runs, axes)
 
 
 def section(runs: list[Run]) -> Section | None:
@@ -51,6 +68,8 @@ def section(runs: list[Run]) -> Section | None:
     if not panels:
         return None
     remark = "estimates as the data came in"
+    if any(run.series_rows for run in runs):
+        remark += ", series by series"
     if any(run.is_finished and "refine_ess" in run.arrays for run in runs):
         remark += "; a first pass, which the posterior above supersedes"
     return Section("Online history", remark, grid(panels, 5 if len(panels) == 5 else 4, 0.8))

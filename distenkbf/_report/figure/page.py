@@ -15,7 +15,7 @@ from ..._errors import InputError
 from ..._inference.health import MISFIT, assess
 from ..._readers.times import as_dates
 from ..._storage.results import Contents
-from . import checks, marks, online, path, posterior
+from . import checks, fonts, marks, online, path, posterior
 from .run import Run
 from .sheet import EDGE, WIDTH, Section, lay_out, write
 
@@ -40,6 +40,17 @@ _STYLE: Any = {
     "ps.fonttype": 42,
 }
 _MOST_DOUBTS, _LINE, _LEGEND_LINE, _LEGEND_LETTERS = 3, 0.125, 0.17, 115
+_NO_FONT = (
+    "No installed font has all the names' letters, so some are given as code points. "
+    "Install one that has, such as Noto Sans CJK."
+)
+
+
+def _names(run: Run) -> str:
+    """All that the user has named."""
+    names = [run.arrays[axis].astype(str).tolist() for axis in ("state", "observed", "parameter")]
+    others = run.label, run.series_name, run.contents.attributes["time_unit"]
+    return "".join(itertools.chain(*names, run.series_rows, others))
 
 
 def _doubts(run: Run) -> list[str]:
@@ -89,7 +100,12 @@ def _add_legend(figure: Figure, runs: list[Run], columns: int, top: float) -> No
     for axes in figure.axes:
         for handle, name in zip(*axes.get_legend_handles_labels(), strict=True):
             found.setdefault(name, handle)
-    found = dict(sorted(found.items()))
+    # Series differ in whether their data had to be moved.
+    found = {
+        name: handle
+        for name, handle in sorted(found.items())
+        if not any(other.startswith(f"{name}, ") for other in found)
+    }
     for name, handle in found.items():
         if name == "forecast":
             found[name] = _key(handle.get_color(), handle.get_linestyle())
@@ -109,7 +125,7 @@ def _add_legend(figure: Figure, runs: list[Run], columns: int, top: float) -> No
         handletextpad=0.5,
     )
     for text, label in zip(legend.get_texts(), labels, strict=True):
-        text.set_text(label)
+        text.set_text(fonts.legible(label))
 
 
 def draw(results: Sequence[Contents], labels: Sequence[str]) -> Figure:
@@ -127,8 +143,11 @@ def draw(results: Sequence[Contents], labels: Sequence[str]) -> Figure:
     # The legend's room is set aside before its entries are known, so allow for the usual ones.
     sizes = [*(len(run.label) + 8 for run in runs), 28, 14, 14]
     columns = len(sizes) + 1 if sum(sizes) < _LEGEND_LETTERS else _LEGEND_LETTERS // max(sizes) or 1
-    legend_top = EDGE + _LINE * len(doubts) + 0.04 * bool(doubts)
-    with matplotlib.rc_context(_STYLE):
+    wording = "".join([*doubts, *map(_names, runs)])
+    style = _STYLE | {"font.family": fonts.families_for(wording)}
+    with matplotlib.rc_context(style), fonts.in_any_weight():
+        doubts += [_NO_FONT] * bool(fonts.undrawable(wording))
+        legend_top = EDGE + _LINE * len(doubts) + 0.04 * bool(doubts)
         figure = lay_out(_tiers(runs), legend_top + _LEGEND_LINE * -(-(len(sizes) + 1) // columns))
         if doubts:
             write(figure, EDGE, EDGE, "\n".join(doubts), va="top", size=7, color=marks.ALARM)
@@ -142,7 +161,7 @@ def save(figure: Figure, target: Path) -> None:
             f"{target} has no known picture format; end its name in .png, .pdf or .svg."
         )
     try:
-        with matplotlib.rc_context(_STYLE):
+        with matplotlib.rc_context(_STYLE), fonts.in_any_weight():
             figure.savefig(target, dpi=200 if target.suffix.lower() == ".png" else 300)
     except OSError as error:
         raise InputError(

@@ -11,6 +11,7 @@ from ..draws import equal_draws
 from ..text import plus_minus
 from . import marks
 from .density import clusters, density
+from .fonts import legible
 from .run import Run, having, parameter_names, true_value
 from .sheet import Panel, Row, Section, grid
 
@@ -19,7 +20,7 @@ _FEWEST_FOR_DENSITY, _MOST_DOTS, _MOST_NAMED = 25, 500, 24
 _HEIGHT = 1.05
 
 
-def _marginal(runs: list[Run], name: str, axes: Any) -> None:
+def _marginal(runs: list[Run], name: str, is_narrow: bool, axes: Any) -> None:
     title, top, sparse = name, 0.0, []
     for run in having(runs, name):
         sample, weights = run.sample(name)
@@ -28,7 +29,8 @@ def _marginal(runs: list[Run], name: str, axes: Any) -> None:
         if run.is_alone and (modes := len(clusters(values, weights))) > 1:
             title += f": {modes} modes"
         elif run.is_alone:
-            title += f" = {marks.with_minus(plus_minus(mean.item(), std.item()))}"
+            estimate = marks.with_minus(plus_minus(mean.item(), std.item()))
+            title = estimate if is_narrow else f"{name} = {estimate}"
         if sample_worth(weights) < _FEWEST_FOR_DENSITY or not np.ptp(values):
             ends = marks.interval(mean, std, run.bounds(name))
             sparse.append((run.colour, values, weights / weights.max(), mean, ends))
@@ -102,9 +104,8 @@ def _profile(runs: list[Run], names: list[str], axes: Any) -> None:
     axes.margins(x=0.012)
     if not is_vector and len(names) <= _MOST_NAMED:
         most = 90 // len(names)
-        axes.set_xticks(
-            range(len(names)), [n if len(n) <= most else f"…{n[1 - most :]}" for n in names]
-        )
+        ticks = [n if len(n) <= most else f"…{n[1 - most :]}" for n in map(legible, names)]
+        axes.set_xticks(range(len(names)), ticks)
 
 
 def section(runs: list[Run]) -> Section | None:
@@ -115,7 +116,8 @@ def section(runs: list[Run]) -> Section | None:
     if len(names) > SEPARATE:
         rows = [Row([Panel(partial(_profile, runs, names), leads=True)], 1.3)]
         return Section("Posterior", "means and 95% intervals", rows)
-    singles = [Panel(partial(_marginal, runs, name), leads=True) for name in names]
+    is_narrow = len(names) in (4, 5, 7, 8)  # Four to a row leave the name to the axis.
+    singles = [Panel(partial(_marginal, runs, name, is_narrow), leads=True) for name in names]
     pairs = [pair for pair in itertools.combinations(names, 2) if having(runs, *pair)]
     rows = grid(singles, 4, _HEIGHT)
     sizes = [sample_worth(run.arrays["posterior_weight"]) for run in runs]
@@ -128,6 +130,6 @@ def section(runs: list[Run]) -> Section | None:
         pairs.sort(key=lambda pair: -abs(_correlation(having(runs, *pair)[0], pair)))
         remark += f"; the {room} most correlated of {len(pairs)} pairs"
     joint = [Panel(partial(_pair, runs, pair)) for pair in pairs[:room]]
-    if len(names) == 2:
-        return Section("Posterior", remark, [Row([*singles, *joint], _HEIGHT)])
+    if len(names) in (2, 5):  # With their pairs, these fill whole rows.
+        return Section("Posterior", remark, grid([*singles, *joint], 4, _HEIGHT))
     return Section("Posterior", remark, rows + (grid(joint, room, _HEIGHT) if joint else []))

@@ -54,6 +54,9 @@ def beside(run: Run, column: int, fitted: Array) -> tuple[Array, Array, str] | N
     """Places, values and their label, as the same quantity as `fitted`; None if they are not."""
     values = _values(run, column)
     if not run.kind.accumulates:
+        period = run.period(column)
+        if period and (turns := np.nan_to_num(np.rint((fitted - values) / period))).any():
+            return run.x, values + period * turns, "data, moved by whole turns"
         return run.x, values, "data"
     if run.kind.along:
         return *_mean_rates(run, column, fitted), "data, as mean slopes dY/dt"

@@ -1,9 +1,10 @@
 """One result, as the figure sees it."""
 
 import ast
+import itertools
 import math
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -11,9 +12,11 @@ import numpy as np
 from matplotlib.dates import date2num
 
 from ..._arrays import Array
+from ..._problem.data import kept_rows
+from ..._problem.distributions import DISTRIBUTIONS
 from ..._problem.kinds import KINDS, Kind
 from ..._readers.times import as_dates
-from ..._storage.results import Contents
+from ..._storage.results import SERIES_LABELS, Contents
 from ..summary import rows_reached
 
 UNBOUNDED = -math.inf, math.inf
@@ -37,6 +40,11 @@ def _support(prior: Any) -> tuple[float, float]:
         return float(low), float(high)
     except (SyntaxError, ValueError, TypeError, AttributeError):
         return UNBOUNDED
+
+
+def _stretches(labels: Array) -> dict[str, slice]:
+    edges = [0, *np.flatnonzero(labels[1:] != labels[:-1]) + 1, len(labels)]
+    return {str(labels[start]): slice(start, stop) for start, stop in itertools.pairwise(edges)}
 
 
 @dataclass
@@ -87,6 +95,57 @@ class Run:
     def x(self) -> Array:
         return self.place(self.arrays["time"])
 
+    @cached_property
+    def is_settled(self) -> Array:
+        """Of rows that share a time, the last has seen all their readings."""
+        return np.diff(self.arrays["time"], append=np.inf) != 0
+
+    @cached_property
+    def series_rows(self) -> dict[str, slice]:
+        """By label; empty if the data are one record."""
+        return _stretches(self.arrays["series"]) if "series" in self.arrays else {}
+
+    @property
+    def series_name(self) -> str:
+        name = self.settings["observations"].get("series")
+        return name if isinstance(name, str) and not re.search(r"\.npy$|\.py:", name) else "series"
+
+    def one_series(self, label: str) -> "Run":
+        """As a run of its own."""
+        whole, labels = self.contents, SERIES_LABELS.values()
+        parts = {
+            axis: _stretches(whole.arrays[name])[label]
+            for axis, name in SERIES_LABELS.items()
+            if name in whole.arrays
+        }
+        arrays = {
+            name: whole.arrays[name][parts[axes[0]]]
+            if axes and axes[0] in parts
+            else whole.arrays[name]
+            for name, axes in whole.dimensions.items()
+            if name not in labels
+        }
+        rows = len(arrays["time"]) * self.settings["output"].get("every", 1)
+        own = replace(
+            self, contents=Contents(whole.dimensions, arrays, whole.attributes | {"rows": rows})
+        )
+        own.settings, own.is_dropped = self.settings, self.is_dropped[parts["time"]]
+        return own
+
+    @property
+    def has_counts(self) -> bool:
+        named = DISTRIBUTIONS.get(self.settings["observations"].get("distribution"))
+        return named is not None and named.counts
+
+    def period(self, column: int) -> float:
+        """0 unless that reading is an angle."""
+        periods = self.arrays.get("observed_period")
+        return 0.0 if periods is None else float(periods[column])
+
+    def state_bounds(self, state: int) -> tuple[float, float]:
+        positive = self.arrays.get("state_positive")
+        return (0, math.inf) if positive is not None and positive[state] else UNBOUNDED
+
     @property
     def is_smoothed(self) -> bool:
         return self.is_finished and "smoothed_mean" in self.arrays
@@ -131,7 +190,8 @@ class Run:
     def is_dropped(self) -> Array:
         if "row" not in self.arrays:
             return np.zeros(len(self.x), bool)
-        return np.isin(self.arrays["time"], self.arrays["row"][self.arrays["row_dropped"] == 1])
+        kept = kept_rows(len(self.arrays["row"]), self.settings["output"].get("every", 1))
+        return np.asarray(self.arrays["row_dropped"][kept] == 1)
 
 
 def having(runs: list[Run], *names: str) -> list[Run]:

@@ -9,15 +9,19 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from matplotlib import rcParams
+from matplotlib.dates import DateLocator
 from matplotlib.figure import Figure
 from matplotlib.font_manager import FontProperties
 from matplotlib.textpath import TextToPath
 from matplotlib.ticker import MaxNLocator
 
+from .fonts import legible
+
 WIDTH, EDGE = 7.0, 0.08
 _LEFT, _RIGHT, _GUTTER = 0.58, 0.18, 0.58
 _PAGE_HEIGHT, _MOST_SQUEEZE = 9.4, 0.75
-_HEADING, _TITLE, _TICKS, _GAP = 0.24, 0.19, 0.38, 0.07
+_HEADING, _TITLE, _TICKS, _GAP, _LETTER = 0.24, 0.19, 0.38, 0.07, 0.062
 
 
 @dataclass
@@ -72,12 +76,19 @@ def _split(
 
 
 def write(figure: Figure, left: float, top: float, text: str, **style: Any) -> Any:
-    return figure.text(left / WIDTH, 1 - top / figure.get_figheight(), text, **style)
+    return figure.text(left / WIDTH, 1 - top / figure.get_figheight(), legible(text), **style)
 
 
 def _head(figure: Figure, left: float, top: float, letter: str, section: Section) -> None:
+    own = rcParams["font.family"][0]  # Fonts that stand in for a name's letters may have no bold.
     heading = write(
-        figure, left, top + 0.16, f"{letter}   {section.heading}", size=8.5, weight="bold"
+        figure,
+        left,
+        top + 0.16,
+        f"{letter}   {section.heading}",
+        size=8.5,
+        weight="bold",
+        family=own,
     )
     end = heading.get_window_extent().x1 / figure.dpi
     write(figure, end + 0.1, top + 0.16, section.remark, size=7.5, color="0.3")
@@ -85,7 +96,7 @@ def _head(figure: Figure, left: float, top: float, letter: str, section: Section
 
 def _shortened(text: str, room: float) -> str:
     """A long name would run into the next panel. An estimate's title can do without it."""
-    font = FontProperties()
+    text, font = legible(text), FontProperties()
 
     def fits(tried: str) -> bool:
         return bool(TextToPath().get_text_width_height_descent(tried, font, False)[0] <= 72 * room)
@@ -104,9 +115,17 @@ def _space_ticks(axes: Any, width: float) -> None:
     for count in (4, 3, 2, 1) if isinstance(locator, MaxNLocator) else ():
         ticks = locator()
         letters = max(map(len, formatter.format_ticks(ticks)))
-        if width * (ticks[1] - ticks[0]) / (high - low) > 0.062 * letters + 0.03:
+        if width * (ticks[1] - ticks[0]) / (high - low) > _LETTER * letters + 0.03:
             return
         locator.set_params(nbins=count)
+    if isinstance(locator, DateLocator):
+        ticks, kept = locator(), list[float]()
+        room = (_LETTER * max(map(len, formatter.format_ticks(ticks)), default=0) + 0.03) / width
+        for tick in ticks:
+            if low <= tick <= high and (not kept or tick - kept[-1] > room * (high - low)):
+                kept.append(tick)
+        if 1 < len(kept) < sum(low <= tick <= high for tick in ticks):
+            axes.set_xticks(kept)
 
 
 def _fit_to_page(tiers: list[list[Section]], top: float) -> None:
