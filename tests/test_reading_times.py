@@ -241,3 +241,18 @@ def test_a_first_column_of_text_or_of_nothing_is_no_time(saved):
         data_of(saved("Gain,0.5,3\nProbe,0.6,2\n,0.7,4\n"))
     with pytest.raises(dk.InputError, match="no times in 'time'.*observations.dt"):
         data_of(saved("time,u\n,3\n,2\n,4\n"))
+
+
+def test_a_rising_first_column_does_not_outrank_dates_unless_it_is_even(saved):
+    rows = "{},2021-05-01,10:00:00\n{},2021-05-01,10:00:05\n{},2021-05-01,10:00:10\n"
+    rows = rows.replace("\n", ",7.5\n")
+    assert data_of(saved(rows.format(0, 5, 10))).times.tolist() == [0, 5, 10]
+    path = saved(rows.format(46.1, 46.3, 46.4))
+    with pytest.raises(dk.InputError, match="observations.time = 0 or 2"):
+        data_of(path)
+    assert data_of(path, time=2, time_unit="seconds").times.tolist() == [0, 5, 10]
+
+
+def test_durations_as_pandas_writes_them(saved):
+    series = pd.Series([4.5, 3.5, 5.5], pd.to_timedelta([0, 6, 30], "h").rename("time"), name="y")
+    assert data_of(saved(series.to_csv()), time_unit="hours").times.tolist() == [0, 6, 30]

@@ -8,6 +8,7 @@ import numpy as np
 
 from .._arrays import Array
 from .._errors import InputError, suggest
+from .names import is_unnamed
 from .options import Key
 
 MAX_VALUES = 10**9
@@ -66,6 +67,14 @@ class Columns:
     def name(self, column: int) -> str:
         return self.names[column] or f"column {column}"
 
+    def find(self, keys: list[Key]) -> list[int]:
+        return [find(key, self.names, self.source) for key in keys]
+
+    def key(self, column: int) -> str:
+        """As an option would name it."""
+        name = self.names[column]
+        return str(column) if is_unnamed(name) or name.isdigit() else f'"{name}"'
+
     def listing(self, columns: list[int]) -> str:
         names = [f"'{self.name(k)}'" for k in columns[:6]]
         if len(columns) > 6:
@@ -94,6 +103,10 @@ def text_of(cell: Any) -> str:
 
 def texts(cells: Array) -> list[str]:
     return [text_of(cell) for cell in (cells if cells.dtype.kind in "Mm" else cells.tolist())]
+
+
+def text_at(cells: Array, row: int) -> str:
+    return texts(cells[row : row + 1])[0]
 
 
 def distinct(cells: Array) -> Labels:

@@ -12,7 +12,7 @@ import numpy as np
 
 from .._arrays import Array
 from .._errors import InputError
-from .columns import Columns, distinct, shapes, texts
+from .columns import Columns, distinct, shapes, text_at, texts
 from .names import month_number
 from .numbers import missing_words
 from .options import ReadOptions
@@ -129,8 +129,9 @@ def _format_of(cell: str, order: str) -> str:
 
 
 def _unreadable(
-    table: Columns, column: int, row: int, cell: str, options: ReadOptions
+    table: Columns, column: int, cells: Array, row: int, options: ReadOptions
 ) -> InputError:
+    cell = text_at(cells, row)
     advice = (
         f'with observations.date_format = "{options.date_format}". Correct one or the other.'
         if options.date_format
@@ -159,11 +160,11 @@ def _read_days(
     fits = {order: found for order, found in tries.items() if len(found) == len(written)}
     if not fits:
         row = int((codes == max(map(len, tries.values()))).argmax())
-        raise _unreadable(table, column, row, texts(cells[row : row + 1])[0], options)
+        raise _unreadable(table, column, cells, row, options)
     first, *others = fits.values()
     if any(other != first for other in others):
         row = int((days != b"").argmax())
-        cell = texts(cells[row : row + 1])[0]
+        cell = text_at(cells, row)
         doubt = "year first or last" if "ymd" in fits else "day or month first"
         formats = " or ".join(f'"{_format_of(cell, order)}"' for order in fits)
         raise InputError(
@@ -243,8 +244,7 @@ def _by_shape(table: Columns, column: int, given: Array, options: ReadOptions) -
     written = days.view(cells.dtype).ravel()
     has_day = written != b""
     if (wrong := np.isnan(microseconds) | (is_given & ~has_day & has_day.any())).any():
-        row = int(wrong.argmax())
-        raise _unreadable(table, column, row, texts(cells[row : row + 1])[0], options)
+        raise _unreadable(table, column, cells, int(wrong.argmax()), options)
     zone = _to_one_zone(table, column, zones, microseconds) if zones else ""
     clocks = np.where(is_given, microseconds.astype("m8[us]"), np.timedelta64("NaT", "us"))
     if not has_day.any():
@@ -278,7 +278,7 @@ def _by_format(
                 date = datetime.datetime.strptime(cell, form) + datetime.timedelta(late)
                 dates[row] = date.replace(tzinfo=None) - (date.utcoffset() or datetime.timedelta())
         except (ValueError, OverflowError, re.error):
-            raise _unreadable(table, column, row, cells[row], options) from None
+            raise _unreadable(table, column, given, row, options) from None
     return dates, "offset" if "%z" in form.lower() else ""
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._errors import InputError
 from . import names
-from .columns import MISSING, Columns, texts
+from .columns import MISSING, Columns, text_at, texts
 from .numbers import leading_numbers
 from .options import ReadOptions
 
@@ -16,7 +16,7 @@ def without_numbered_header(table: Columns, options: ReadOptions, is_path: bool)
     is_headless = all(map(names.is_unnamed, table.names))
     if not is_headless or len(table.rows) < 3 or any(c.dtype.kind != "S" for c in table.cells):
         return table
-    top = [texts(cells[:1])[0] for cells in table.cells]
+    top = [text_at(cells, 0) for cells in table.cells]
     numbered = top[1:] if not top[0] else top
     if not numbered or numbered != [str(k) for k in range(len(numbered))]:
         return table

@@ -83,7 +83,7 @@ def vet_repeats(
         elif stamps.calendar == REAL and (steps == 60).sum() > (steps > 0).sum() / 2:
             doubt = "to the minute. If a spreadsheet has dropped the seconds, save them too"
     if doubt and options.time is None:
-        keys = [f'"{table.names[k]}"' if has_header else str(k) for k in roles.time]
+        keys = [*map(table.key, roles.time)]
         confirmed = keys[0] if len(keys) == 1 else f"[{', '.join(keys)}]"
         raise InputError(
             f"{start}, {doubt}. If these are several readings at one time, confirm it with "

@@ -2,7 +2,7 @@
 
 from .._errors import InputError
 from . import names
-from .columns import Columns, Roles, find, texts
+from .columns import Columns, Roles, texts
 from .contents import (
     counts_rows,
     is_index,
@@ -12,7 +12,7 @@ from .contents import (
     leading_steps,
     may_label,
 )
-from .options import Key, ReadOptions, keys_in
+from .options import ReadOptions, keys_in
 from .time_columns import choose_time
 
 
@@ -62,7 +62,7 @@ def _default_observed(table: Columns, free: list[int], options: ReadOptions) -> 
 
 def _choose_series(table: Columns, free: list[int], options: ReadOptions) -> int | None:
     if options.series_key is not None:
-        return find(options.series_key, table.names, table.source)
+        return table.find([options.series_key])[0]
     needed = (options.has_time and not options.time_keys) + (not options.wanted)
     if table.series or len(free) <= needed or not (labels := _label_columns(table, free)):
         return None
@@ -83,18 +83,14 @@ def _choose_series(table: Columns, free: list[int], options: ReadOptions) -> int
 
 def choose(table: Columns, options: ReadOptions) -> Roles:
     """Also fills in the table's series, if a column labels them."""
-
-    def located(keys: list[Key]) -> list[int]:
-        return [find(key, table.names, table.source) for key in keys]
-
     roles = Roles(
-        observed=located(options.wanted),
-        errors=located(keys_in(options.errors)),
-        inputs=located(options.input_keys),
+        observed=table.find(options.wanted),
+        errors=table.find(keys_in(options.errors)),
+        inputs=table.find(options.input_keys),
     )
     present = [k for k in range(len(table.names)) if not is_padding(table, k)]
     taken = {*roles.errors, *roles.inputs}
-    named = set(located(options.named))
+    named = set(table.find(options.named))
     label = _choose_series(table, [k for k in present if k not in named], options)
     if label is not None:
         table.series, table.series_name = labels_of(table.cells[label]), table.name(label)

@@ -3,6 +3,7 @@
 import datetime
 import itertools
 import re
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,7 +11,7 @@ import numpy as np
 from .._arrays import Array
 from .._errors import InputError
 from . import names
-from .columns import Columns, distinct, texts
+from .columns import Columns, distinct, text_at, texts
 from .dates import holds_clock, holds_dates, parse_dates, qualifies_clock
 from .numbers import is_marked, numbers
 from .options import ReadOptions
@@ -257,7 +258,7 @@ def _from_parts(table: Columns, columns: list[int], options: ReadOptions) -> Sta
     dates, is_wrong = _from_fields(fields)
     if is_wrong.any():
         row = int(is_wrong.argmax())
-        written = " ".join(texts(table.cells[k][row : row + 1])[0] for k in columns)
+        written = " ".join(text_at(table.cells[k], row) for k in columns)
         raise InputError(
             f"{table.place(row)}: '{written}' in {table.listing(columns)} is not a date. List the "
             "columns in observations.time from the year downwards; for another order or a year of "
@@ -312,6 +313,11 @@ def read_stamps(table: Columns, columns: list[int], options: ReadOptions) -> Sta
             return _from_cftime(cells)
         if all(isinstance(cell, datetime.timedelta) for cell in cells):
             return _from_dates(cells.astype("m8[us]"))
+    if is_single and re.match(r"-?\d+ days?\b", text_at(cells, 0)):
+        import pandas as pd
+
+        with suppress(ValueError):
+            return _from_dates(pd.to_timedelta(texts(cells)).to_numpy())
     _refuse_weeks(table, first, options)
     rest = [table.cells[k] for k in columns[1:2]]
     is_text = holds_dates(cells) and all(holds_clock(c) or qualifies_clock(cells, c) for c in rest)

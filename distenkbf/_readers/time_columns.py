@@ -1,8 +1,10 @@
 """Which of a table's columns give its time."""
 
+import numpy as np
+
 from .._errors import InputError
 from . import names
-from .columns import Columns, Roles, distinct, find
+from .columns import Columns, Roles, distinct
 from .contents import SAMPLE, counts_rows, is_text, leading_steps
 from .dates import holds_clock, holds_dates, qualifies_clock
 from .numbers import leading_numbers
@@ -68,12 +70,18 @@ def _with_finer_parts(table: Columns, time: int, free: list[int]) -> list[int]:
 
 
 def _refuse_rivals(table: Columns, first: int, rivals: list[int]) -> None:
-    """Where a later column rises as a time does, coming first is not enough."""
+    """Where a later column goes on as a time does, coming first is not enough."""
+    own = leading_steps(table, first)
+    is_even = np.allclose(own, own[:1], rtol=0.01, atol=0)
     for k in rivals:
-        if (steps := leading_steps(table, k)).any() and (steps > 0).all():
+        if holds_dates(table.cells[k]):
+            is_rival = not is_even and len(distinct(table.cells[k][:SAMPLE]).names) > 1
+        else:
+            is_rival = bool((steps := leading_steps(table, k)).any() and (steps > 0).all())
+        if is_rival:
             raise InputError(
                 f"{table.source}: either '{table.name(first)}' or '{table.name(k)}' may be the "
-                f'time. Set observations.time = "{table.name(first)}" or "{table.name(k)}".'
+                f"time. Set observations.time = {table.key(first)} or {table.key(k)}."
             )
 
 
@@ -96,7 +104,7 @@ def _find_time(table: Columns, free: list[int]) -> int:
     def is_unrivalled(k: int) -> bool:
         if is_fit:
             _refuse_rivals(
-                table, k, [other for other in free[1:] if names.may_be_time(called[other])]
+                table, k, [j for j in free[1:] if names.may_be_time(called[j]) or is_dated(j)]
             )
         return is_fit
 
@@ -125,7 +133,7 @@ def _find_time(table: Columns, free: list[int]) -> int:
 
 
 def choose_time(table: Columns, free: list[int], options: ReadOptions, roles: Roles) -> None:
-    roles.time = [find(key, table.names, table.source) for key in options.time_keys]
+    roles.time = table.find(options.time_keys)
     if not roles.time:
         rest = [k for k in free if k not in roles.observed]
         if not rest:
