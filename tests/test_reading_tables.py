@@ -260,6 +260,8 @@ def test_a_footer_is_reported_and_a_broken_last_row_is_none(saved):
     for ending in ("3,7", "3x,7", ",7", "Pause\n3,7,8"):
         with pytest.raises(dk.InputError, match="row 5"):
             data_of(saved(body + ending))
+    with pytest.raises(dk.InputError, match="row 4.*1 cells"):
+        data_of(saved("date,y\nMay 1 2020,1\nMay 2 2020,2\nMay 3 2020\n"), time_unit="days")
 
 
 def test_a_header_that_names_the_time_may_leave_several_columns_unnamed(saved):

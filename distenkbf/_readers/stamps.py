@@ -13,29 +13,17 @@ from .._errors import InputError
 from . import names
 from .columns import Columns, distinct, text_at, texts
 from .dates import holds_clock, holds_dates, parse_dates, qualifies_clock
+from .fields import DOWNWARDS, from_fields, packed_dates, refuse_short_packing, refuse_weeks
 from .numbers import is_marked, numbers
 from .options import ReadOptions
 from .sentinels import stand_apart
 from .units import MONTHS, SECONDS, known_unit, unit_named
 
 REAL, ELAPSED = "dates", "durations"
-_RANGES = {
-    "year": (100, 9999),
-    "month": (1, 12),
-    "quarter": (1, 4),
-    "day of year": (1, 366),
-    "day": (1, 31),
-    "hour": (0, 24),
-    "minute": (0, 59),
-    "second": (0, 60),
-}
-_DOWNWARDS = ("year", "month", "day", "hour", "minute", "second")
-_FOLLOWING = {part: (finer,) for part, finer in itertools.pairwise(_DOWNWARDS)} | {
+_FOLLOWING = {part: (finer,) for part, finer in itertools.pairwise(DOWNWARDS)} | {
     "year": ("month", "quarter", "day of year"),
     "day of year": ("hour",),
 }
-# The fields of a date that is written as one number, by its count of digits.
-_PACKED = {7: ("year", "day of year")} | {2 + 2 * n: _DOWNWARDS[:n] for n in range(2, 7)}
 _CALENDARS = {"360": "360_day", "365": "noleap", "365_day": "noleap", "366_day": "all_leap"}
 
 
@@ -93,114 +81,6 @@ def _from_cftime(cells: Array) -> Stamps:
     return _after(first, offsets, "seconds")
 
 
-def _from_fields(fields: dict[str, Array]) -> tuple[Array, Array]:
-    """The dates, and which rows have all their fields but are no date."""
-    is_given = ~np.isnan(sum(fields.values()))
-    is_valid, last = is_given.copy(), list(fields)[-1]
-    for name, values in fields.items():
-        low, high = _RANGES[name]
-        may_be_fraction = name == last and name not in ("year", "month", "quarter")
-        is_valid &= (values >= low) & (values < high + 1) & (may_be_fraction | (values % 1 == 0))
-
-    def field(name: str) -> Array:
-        """Counted from 0."""
-        low = _RANGES[name][0] if name != "year" else 1970
-        return np.where(is_valid, fields.get(name, low) - low, 0)
-
-    month = (12 * field("year") + 3 * field("quarter") + field("month")).astype(int).astype("M8[M]")
-    days = field("day") + field("day of year")
-    period = "M8[Y]" if "day of year" in fields else "M8[M]"
-    is_valid &= (month + days.astype(int).astype("m8[D]")).astype(period) == month.astype(period)
-    seconds = 86400 * days + 3600 * field("hour") + 60 * field("minute") + field("second")
-    dates = month + np.round(1e6 * seconds).astype("m8[us]")
-    return np.where(is_valid, dates, np.datetime64("NaT", "us")), is_given & ~is_valid
-
-
-def _unpacked(values: Array, parts: tuple[str, ...]) -> dict[str, Array]:
-    fields = {}
-    for name in parts[:0:-1]:
-        values, fields[name] = np.divmod(values, 1000 if name == "day of year" else 100)
-    return {name: fields.get(name, values) for name in parts}
-
-
-def _is_more_even(times: Array, than: Array) -> bool:
-    """As a clock is, beside the same digits taken as a number, which jumps where a field wraps."""
-    steps = [abs(np.diff(each[~np.isnan(than)])) for each in (times, than)]
-    steps = [each[each > 0] for each in steps]
-    return all(map(len, steps)) and np.ptp(np.log2(steps[0])) + 1 < np.ptp(np.log2(steps[1]))
-
-
-def _packed_dates(values: Array, name: str, options: ReadOptions) -> Stamps | None:
-    """20240131 and the like, which as numbers would jump at every month's end."""
-    low, high = np.fmin.reduce(values), np.fmax.reduce(values)
-    digits = len(f"{high:.0f}")
-    if digits == 4 and (values % 1 > 0).any() and np.nanmax(abs(values - values.round(2))) < 1e-9:
-        # 2020.11 for November, unless it is as even as a decimal year.
-        found = _packed_dates((100 * values).round(), "date", options)
-        return found if found and _is_more_even(found.counts, values) else None
-    if digits not in _PACKED or (values % 1 > 0).any() or "week" in name.lower():
-        return None
-    # Ten digits are also Unix time, which stays below 1850000000 until 2028.
-    earliest = {8: 1000, 10: 1850}.get(digits, 1500)
-    if not earliest <= low / 10 ** (digits - 4) <= high / 10 ** (digits - 4) < 2200:
-        return None
-    dates, is_wrong = _from_fields(_unpacked(values, _PACKED[digits]))
-    if is_wrong.any():
-        return None
-    found = _from_dates(dates)
-    is_named = re.search("date|stamp|yy|month", name, re.I)
-    is_slow = SECONDS.get(unit_named(options.time_unit or "s") or "s", np.inf) > 1
-    is_sure = digits in (8, 12, 14) or is_named or is_slow
-    return found if is_sure or _is_more_even(found.counts, values) else None
-
-
-def _refuse_short_packing(table: Columns, column: int, values: Array, is_named: bool) -> None:
-    """Without the century or the day, only even steps give a packed time away."""
-    values = values[:1000]
-    if len(values) < 6 or (values % 1 != 0).any() or not np.ptp(np.diff(values)):
-        return
-    day = {"year": np.full(len(values), 2000.0)}
-    for form, fields in (
-        ("%y%m%d", _unpacked(values + 2e7, _DOWNWARDS[:3])),
-        ("%H%M", day | _unpacked(values, _DOWNWARDS[3:5])),
-        ("%H%M%S", day | _unpacked(values, _DOWNWARDS[3:])),
-    ):
-        dates, is_wrong = _from_fields(fields)
-        if is_wrong.any():
-            continue
-        as_dates, as_numbers = (
-            np.unique(np.diff(each), return_counts=True)[1].max() for each in (dates, values)
-        )
-        if as_dates <= as_numbers or as_dates < 0.8 * (len(values) - 1):
-            continue
-        doubt = (
-            f"the digits of '{table.name(column)}' seem to spell a date or a clock time. If so, "
-            f'set observations.date_format = "{form}"'
-        )
-        # A jump or two may be chance, as in 30, 40, 50, 100.
-        if as_dates - as_numbers > 2:
-            raise InputError(f"{table.source}: {doubt}.")
-        if not is_named:
-            raise InputError(f"{table.source}: {doubt}; if not, name it in observations.time.")
-        table.notes.append(f"The times are taken as plain numbers, but {doubt}.")
-        return
-
-
-def _refuse_weeks(table: Columns, column: int, options: ReadOptions) -> None:
-    """2020-05 would pass for a month, and 202053 jumps to 202101. Calendars of weeks differ."""
-    if "week" not in table.names[column].lower() or options.date_format:
-        return
-    written = distinct(table.cells[column]).names
-    if all(re.fullmatch(r"(19|20)\d\d[-/]?[0-5]\d", cell) for cell in written) and not (
-        written[0].isdigit() and len({cell[:4] for cell in written}) == 1
-    ):
-        raise InputError(
-            f"{table.source}: '{table.name(column)}' seems to hold years and weeks. Write ISO "
-            "weeks as 2020-W05; or, with a row for every week, set observations.dt and name this "
-            "column in observations.time."
-        )
-
-
 def _as_meant(single: Array) -> Array:
     """Single precision makes even times uneven. Of what they may stand for, the most even."""
     stored, written = single.astype(float), single.astype(str).astype(float)
@@ -220,7 +100,7 @@ def _part_of(table: Columns, column: int, above: list[str]) -> str:
     named = [part for part in choices if name in names.DATE_PARTS[part]]
     if name == "day" and "day of year" in choices:
         return "day of year"
-    if not choices or (not named and name in (*_DOWNWARDS, "week")):
+    if not choices or (not named and name in (*DOWNWARDS, "week")):
         raise InputError(
             f"{table.source}: '{table.name(column)}' is out of place in observations.time, which "
             "lists year, month, day, hour, minute and second, as far as they go. For even rows, "
@@ -255,7 +135,7 @@ def _from_parts(table: Columns, columns: list[int], options: ReadOptions) -> Sta
             is_packed = (values >= 100).any() or names.plain(table.names[k]) == "hhmm"
             if part == "hour" and k == columns[-1] and is_packed:
                 fields["hour"], fields["minute"] = np.divmod(values, 100)
-    dates, is_wrong = _from_fields(fields)
+    dates, is_wrong = from_fields(fields)
     if is_wrong.any():
         row = int(is_wrong.argmax())
         written = " ".join(text_at(table.cells[k], row) for k in columns)
@@ -297,9 +177,9 @@ def _from_numbers(table: Columns, column: int, options: ReadOptions) -> Stamps:
         return Stamps(values, unit)
     if np.isnan(values).all():
         return Stamps(values)
-    if packed := _packed_dates(values, table.names[column], options):
-        return packed
-    _refuse_short_packing(table, column, values, options.time is not None)
+    if (dates := packed_dates(values, table.names[column], options)) is not None:
+        return _from_dates(dates)
+    refuse_short_packing(table, column, values, options.time is not None)
     return Stamps(values)
 
 
@@ -318,7 +198,7 @@ def read_stamps(table: Columns, columns: list[int], options: ReadOptions) -> Sta
 
         with suppress(ValueError):
             return _from_dates(pd.to_timedelta(texts(cells)).to_numpy())
-    _refuse_weeks(table, first, options)
+    refuse_weeks(table, first, options)
     rest = [table.cells[k] for k in columns[1:2]]
     is_text = holds_dates(cells) and all(holds_clock(c) or qualifies_clock(cells, c) for c in rest)
     if is_text or options.date_format:

@@ -83,7 +83,7 @@ def _without_footer(text: str, form: Form, blank: str) -> tuple[str, str]:
                 and all(cell.lower() not in MISSING and not is_value(cell) for cell in cells)
             )
             is_row = len(cells) == form.width and not is_prose
-            if is_row or any(re.match(r"[-+.]?\d|$", cell) for cell in leading):
+            if is_row or any(re.match(r"[-+.]?\d|$", cell) or is_value(cell) for cell in leading):
                 return text[:cut], footer
             footer, cut = line.strip(), end - len(line)
         end -= len(line) + 1
