@@ -10,6 +10,7 @@ from exact import batch_filter
 from scipy import stats
 
 import distenkbf as dk
+from distenkbf._inference.bent import Bent
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -124,6 +125,20 @@ def test_a_region_lost_to_nan_is_named():
         return -a[0] * x + 0 * np.sqrt(a[0] - 1.5)
 
     assert warned(fit("relaxation_fine", drift=drift), r"NaN.* < 1\.[45]")
+
+
+def test_a_bent_proposal_follows_a_thin_ridge_to_its_ends():
+    count = 20_000
+    long, across, other = np.random.default_rng(0).normal(size=(3, count))
+    bent = Bent(
+        np.array([long, 0.1 * long**2 + 0.002 * across, 0.5 * other]), np.full(count, 1 / count), 1
+    )
+    x, y, z = points = bent.draw(count, 0)
+    logs = stats.norm.logpdf([x, y - 0.1 * x**2, z], 0, [[1], [0.002], [0.5]]).sum(axis=0)
+    weights = np.exp(logs - bent.log_density(points))
+    assert weights.sum() ** 2 / (weights @ weights) > count / 3
+    for values in (weights, weights * x**2):
+        assert values.mean() == pytest.approx(1, abs=4 * values.std() / count**0.5)
 
 
 def test_wild_proposals_get_no_weight():

@@ -15,10 +15,10 @@ from .._errors import InputError
 from .._inference.factory import check_method
 from .._parallel.comm import Comm
 from .._parallel.job import job
-from .._problem.data import Data, default_every
+from .._problem.data import Data, Inputs, default_every
 from .._problem.forcing import Forcing
 from .._problem.model import Equation
-from .._problem.problem import Problem
+from .._problem.problem import Problem, takes_inputs
 from .._problem.sensor import Operator, Sensor, matched_by_name, on_leading_states
 from .._problem.settings import SETTING_NAMES
 from .._problem.start import Start
@@ -112,11 +112,16 @@ class Experiment:
     def _unfed(self, model: Equation, sensor: Sensor) -> Problem:
         assert self._twin
         start = float(design.times[0]) if (design := self._design()) else 0.0
-        return Problem(model, sensor, None, start, self._twin.step, self._observations._inputs())
+        return Problem(model, sensor, None, start, self._twin.step, self._inputs_for(model, sensor))
+
+    def _inputs_for(self, model: Equation, sensor: Sensor) -> Inputs | None:
+        """The truth may know of inputs that the filter's model leaves out, or the reverse."""
+        is_spared = self._twin and self._twin.model and not takes_inputs(model, sensor)
+        return None if is_spared else self._observations._inputs()
 
     def _twin_sensor(self) -> Sensor:
-        design, names = self._design(), self.model._equation.state_names
-        return matched_by_name(self._observations._sensor, names, design.names if design else [])
+        observations, names = self._observations, self.model._equation.state_names
+        return matched_by_name(observations._sensor, names, observations._column_names())
 
     def _twin_problem(self) -> Problem:
         model, sensor = self.model._equation, self._twin_sensor()
@@ -137,9 +142,8 @@ class Experiment:
 
     def _true_states(self) -> int:
         model, forcing = self._true_model(), Forcing(self._observations._inputs())
-        forcing.hold(forcing.examples(0.0, 1)[0])
-        a = model.parameters.probes(1)
-        return len(Start(model, self._observations._sensor, None, forcing, a, a).typical)
+        a, inputs = model.parameters.probes(1), forcing.examples(0.0, 1)
+        return len(Start(model, self._observations._sensor, None, forcing, (a, a), inputs).typical)
 
     def _twin_rows(self) -> int:
         assert self._twin
@@ -158,8 +162,10 @@ class Experiment:
         stride = self._observations._settings.subsample * self.method._recipe.window
         rows = (self._twin_rows() - 1) // stride + 1
         every = self._output.every or default_every(rows, problem.states + problem.observed)
-        inputs = self._observations._inputs()
-        return twin_data(model, sensor, twin, seeds, stride, every, self._design(), inputs)
+        inputs, design = self._inputs_for(model, sensor), self._design()
+        design = design and replace(design, inputs=inputs)
+        found = twin_data(model, sensor, twin, seeds, stride, every, design, inputs)
+        return [replace(data, inputs=problem.forcing.inputs) for data in found]
 
     def _request(self, observations: Observations) -> Request:
         data = observations._required_data()

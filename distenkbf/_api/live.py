@@ -66,11 +66,13 @@ class Filter:
         )
         if settings.subsample > 1:
             raise InputError("A live filter uses every row that it is given; remove subsample.")
-        equation, names = model._equation, observations._data.names if observations._data else []
+        equation, names = model._equation, observations._column_names()
         sensor = matched_by_name(observations._sensor, equation.state_names, names)
         inputs, self._has_table = observations._live_inputs()
         self._run = LiveRun(Setup(equation, sensor, recipe, checked_seed(seed), inputs, names))
         self._labels: list[Any] = []
+        series = observations._data.series if observations._data and self._has_table else None
+        self._parts = series.labels if series and inputs and inputs.starts is not None else []
         self._estimate: dict[str, Any] | None = None
         self._stand_ready()
 
@@ -107,10 +109,23 @@ class Filter:
         found = _numbers(values, "values")
         number = len(self._labels) - (not is_new)
         row = Row(float(time), found, self._errors(errors, found), self._inputs(inputs), number)
+        row.part = self._part(series if is_new else self._labels[-1])
         with blas_threads(), np.errstate(all="ignore"):
             self._run.take(row)
         self._labels += [series] * is_new
         self._estimate = None
+
+    def _part(self, label: Any) -> int:
+        """Which series of a table of inputs goes with this label."""
+        if not self._parts:
+            return 0
+        text = f"{label:g}" if isinstance(label, float) else str(label)
+        if text not in self._parts:
+            raise InputError(
+                f"The inputs have no series {label!r}. Give series= one of "
+                f"{', '.join(self._parts[:6])}{', ...' * (len(self._parts) > 6)}."
+            )
+        return self._parts.index(text)
 
     def _errors(self, given: Any, values: Array) -> Array | None:
         if (given is not None) != self._run.setup.sensor.has_errors:
@@ -153,11 +168,6 @@ class Filter:
         with blas_threads(), np.errstate(all="ignore"):
             return Result(self._run.contents())
 
-    @property
-    def warnings(self) -> list[str]:
-        """Reasons to doubt the estimate as it stands."""
-        return self._result().warnings if self._run.log else []
-
     def summary(self) -> dict[str, Any]:
         """As a result's, with the health of the rows so far."""
         if self._run.log is None:
@@ -171,6 +181,7 @@ class Filter:
         return {
             "_has_table": self._has_table,
             "_labels": self._labels[:],
+            "_parts": self._parts,
             "_run": copy.copy(self._run),
         } | {name: value for name, value in vars(self).items() if not name.startswith("_")}
 
@@ -187,6 +198,8 @@ class Filter:
         super().__setattr__(name, value)
 
     def __getattr__(self, name: str) -> Any:
+        if name == "warnings":  # No property, since a subclass may have its own.
+            return self._result().warnings if self._run.log else []
         if name in _READ_ONLY and (filter := self._run.filter):
             self._estimate = self._estimate or filter.estimate()
             if name in self._estimate:

@@ -110,11 +110,14 @@ class Observations:
                 'dY = h(X) dt use kind = "integrated".'
             )
         differences = found.values == "differences"
-        if differences and (not described.accumulates or found.geographic):
+        if differences and not described.accumulates:
             raise InputError(
-                'values = "differences" does not apply to discrete readings or to geographic '
-                "positions."
+                'values = "differences" does not apply to discrete readings. For what is new '
+                "since the last row, read a state that the model's step sets back to 0 at each "
+                "row, as 'New cases' in docs/models.md shows."
             )
+        if differences and found.geographic:
+            raise InputError('values = "differences" does not apply to geographic positions.')
         _check_errors(found)
         self._sensor = Sensor(
             kind=described,
@@ -174,6 +177,13 @@ class Observations:
         return Inputs(
             np.empty(0), np.empty((0, len(names))), names, given.interpolation == "hold"
         ), False
+
+    def _column_names(self) -> list[str]:
+        """Those of the data, or else those that the data are to have."""
+        if self._data is not None:
+            return self._data.names
+        wanted = self._settings.wanted
+        return [str(key) for key in wanted] if all(isinstance(key, str) for key in wanted) else []
 
     def _holding(self, data: Data) -> "Observations":
         filled = copy.copy(self)

@@ -19,6 +19,7 @@ from .._run.output import OutputSettings
 from .._run.progress import Progress
 from .._run.record import Request
 from .experiment import Experiment
+from .observations import Observations
 
 _MAX_CANDIDATES = 10**6
 
@@ -26,6 +27,21 @@ _MAX_CANDIDATES = 10**6
 def _run_alone(request: Request) -> Outcome:
     contents = Run(Comm(), request).complete()
     return Outcome(contents.arrays, contents.attributes["warnings"].splitlines())
+
+
+def _borrowed(data: Data, observations: Observations) -> Data:
+    """Another experiment's rows, with only the error bars and inputs that these ask for."""
+    settings, inputs = observations._settings, data.inputs
+    if settings.inputs is None:
+        inputs = None
+    elif settings.forcing.file is not None:
+        if data.series or "since" in data.time_unit:
+            raise InputError(
+                "A file of inputs is matched to the data's dates and series as they are read, so "
+                "give each model that has one the data too."
+            )
+        inputs = observations._inputs()
+    return replace(data, inputs=inputs, errors=None if settings.errors is None else data.errors)
 
 
 def evidence(
@@ -63,7 +79,8 @@ def evidence(
         first = experiments[0]._shared_observations(ranks)._required_data()
         candidates = []
         for experiment in experiments:
-            own = experiment._observations._data or first
+            own = first if experiment is experiments[0] else experiment._observations._data
+            own = own or _borrowed(first, experiment._observations)
             if not (
                 np.array_equal(own.times, first.times)
                 and np.array_equal(own.values, first.values, equal_nan=True)
@@ -73,8 +90,6 @@ def evidence(
                     "values."
                 )
             model, sensor = experiment.model._equation, experiment._observations._sensor
-            if own is first and experiment is not experiments[0] and own.truth:
-                own = replace(first, inputs=experiment._observations._inputs())
             candidates.append(
                 Candidate(model, sensor, own, experiment.method._recipe, experiment.seed)
             )

@@ -47,7 +47,7 @@ class _Weighing:
         return Analysis(score=Pointer(self._score), update=Pointer(self._update))
 
     def _residuals(self) -> tuple[Array, Array, Array]:
-        """Which components were read, their D, and their N."""
+        """Which components were read, their D, and their N. Angles have been turned together."""
         row = self._row
         seen = ~np.isnan(row.readings.reading)
         residuals = row.readings.reading[seen, None] - row.ensemble.predicted[0, seen]
@@ -67,6 +67,8 @@ class _Weighing:
         row.scores[0, DISTANCE] = miss @ np.linalg.solve(S, miss)
         row.normalised[0, seen] = miss / np.sqrt(S.diagonal())
         volume = seen.sum() * LOG_TWO_PI + np.linalg.slogdet(noise)[1]
+        residuals = self._problem.wrapped(row.readings.reading[:, None] - row.ensemble.predicted[0])
+        residuals = residuals[seen]
         densities = -0.5 * ((residuals * (np.linalg.inv(noise) @ residuals)).sum(axis=0) + volume)
         self._proposed, row.scores[0, DENSITY] = normalised(self.log_weights + densities)
 
@@ -123,7 +125,6 @@ class BootstrapFilter(RowByRow):
             problem, shared, self.layout, seed, self.readings,
             shapes_noise=False, analysis=self._weighing.bind,
         )  # fmt: skip
-        self._group.engine.angles.turns_each = True
         self.members, self.tallies = self._group.members, self._group.tallies
 
     def _take_row(self) -> None:

@@ -71,7 +71,7 @@ class ExtendedKalmanBucy(RowByRow):
         self.mean[x] = 0
         self.mean, jacobian = self._linearise(started)
         self.covariance = jacobian @ self.covariance @ jacobian.T
-        self.covariance[x, x] += dense(origin.covariance(inputs).samples[0])
+        self.covariance[x, x] += dense(origin.covariance(series, inputs).samples[0])
 
     def _image(self, t: float, dt: float, s: Array) -> Array:
         """The noise-free map of each column over one step; with dt = 0, a discrete reading."""

@@ -46,15 +46,17 @@ class KushnerStratonovich(RowByRow):
             self._check_row(problem.feed.spans.max(initial=0), bool(is_cut or has_gap))
         self._grid, self._cell = np.linspace(low, high, settings.points, retstep=True)
         self._a = np.repeat(problem.parameters.fixed[:, None], settings.points, axis=1)
-        self._Q, self._R = problem.Q.samples.item(), dense(problem.R.samples[0])
+        self._Q, self._R = problem.Q.samples[0].item(), dense(problem.R.samples[0])
         self._evidence = self._lost = 0.0
         self._start_afresh()
 
     def _start_afresh(self) -> None:
         origin, self.mass = self.problem.origin, np.eye(1, len(self._grid))[0]
-        inputs = self.readings.start_inputs
-        mean = origin.means(self._a[:, :1], self.readings.in_series, inputs).item()
-        self._move(np.full(len(self._grid), mean), origin.covariance(inputs).samples.item())
+        series, inputs = self.readings.in_series, self.readings.start_inputs
+        mean = origin.means(self._a[:, :1], series, inputs).item()
+        self._move(
+            np.full(len(self._grid), mean), origin.covariance(series, inputs).samples[0].item()
+        )
 
     def _check_row(self, span: float, has_gap: bool) -> None:
         if self.problem.kind.accumulates and (
@@ -62,8 +64,8 @@ class KushnerStratonovich(RowByRow):
         ):
             raise InputError(
                 "kushner_stratonovich needs one model step a row and no gap in a path: an "
-                "increment over several steps would need a second grid axis. Remove filter.dt, or "
-                'use method = "bootstrap".'
+                "increment over several steps would need a second grid axis. Remove any "
+                'filter.dt and model.x0.time, or use method = "bootstrap".'
             )
 
     def _move(self, centres: Array, variances: Any) -> None:

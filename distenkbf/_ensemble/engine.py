@@ -23,6 +23,7 @@ from .._problem.readings import (
     Readings,
     close_row,
     drop_row,
+    follow_inputs,
     gate_limit,
     hold_inputs,
     is_kept,
@@ -103,6 +104,8 @@ def take_rows(engine: Engine, stop: int) -> None:
             for step in range(steps):
                 t, ends_piece = readings.since + step * dt, step == steps - 1
                 is_last = ends_piece and piece == readings.pieces - 1
+                if readings.turn < readings.last_turn:
+                    follow_inputs(readings, t)
                 if engine.along:  # integrated: P += h(X) dt
                     apply(engine.observe, t, (1 - early) * dt)
                 if is_last and engine.analyses_first:

@@ -103,7 +103,7 @@ def _allocate(problem: Problem, layout: Layout, joint: int, lagged: int) -> Ense
         team=as_team(layout.team),
         start=problem.start,
         positive=problem.bounds,
-        positive_sums=np.zeros((groups, len(problem.positive), 2)),
+        positive_sums=np.zeros((groups, len(problem.positive), 3)),
         means=np.zeros((groups, height, 1)),
         natural=natural,
         transforms=priors.transforms[: 0 if is_natural else joint],
@@ -238,10 +238,8 @@ class Groups:
             self._spread_start(means[None] if self.joint else means.T[..., None], a)
 
     def _spread_start(self, means: Array, a: Array) -> None:
-        ensemble, covariance = (
-            self.ensemble,
-            self.problem.origin.covariance(self.readings.start_inputs),
-        )
+        ensemble, readings = self.ensemble, self.readings
+        covariance = self.problem.origin.covariance(readings.in_series, readings.start_inputs)
         self.members[:, : ensemble.states] = means
         if len(noisy := noisy_components(covariance)):
             draws = self._draws(
@@ -332,7 +330,7 @@ class Groups:
             withholds_noise=kind.sees_model_noise,
             early_share=0.5 * is_split,
             predicts_afresh=kind.accumulates or problem.operator.function is not None,
-            angles=make_angles(problem, ensemble, ensemble.predicted, problem.sensor.h is not None),
+            angles=make_angles(problem, ensemble, ensemble.predicted, turns_each=False),
             analysis=analysis,
             innovation=innovation,
             followed=np.array(selection if follows else [], np.int64),

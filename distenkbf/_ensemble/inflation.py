@@ -53,16 +53,14 @@ def _read_states(problem: Problem) -> tuple[Array, Array]:
         x = problem.near_start(np.array([0.0, 0.1]))[:, 1:]
         moved = x + 0.01 * np.eye(size, size + 1) * (abs(x) + 1)
         a = np.repeat(problem.parameters.probes(2)[:, 1:], size + 1, axis=1)
-        readings = operator(next(problem.probe_times()), moved, a)
-        components, states = np.nonzero(readings[:, :-1] != readings[:, -1:])
+        readings = problem.at_each_input(lambda t: operator(t, moved, a))
+        components, states = np.nonzero((readings[..., :-1] != readings[..., -1:]).any(axis=0))
     return components, states
 
 
 def require_adaptable(problem: Problem) -> None:
     """The likelihood's slope is found from each reading's own analysis."""
-    has_errors = problem.sensor.has_errors or problem.R.samples.all()
-    is_plain = problem.R.is_diagonal and has_errors and not problem.reads_exactly
-    if problem.is_weighted or problem.noise_is_correlated or not is_plain:
+    if problem.is_weighted or not problem.has_plain_errors:
         raise InputError(
             'inflation = "adaptive" needs Gaussian readings whose errors are above zero, and '
             "independent of each other and of the model's noise. Give a number, such as 1.02."

@@ -214,9 +214,8 @@ class KalmanGroups(Groups):
         return self._settings.members
 
     def _spread_start(self, means: Array, a: Array) -> None:
-        stack, is_wild = self.problem.origin.covariance(
-            self.readings.start_inputs
-        ).stack_for_groups(a)
+        series, inputs = self.readings.in_series, self.readings.start_inputs
+        stack, is_wild = self.problem.origin.covariance(series, inputs).stack_for_groups(a)
         states, first = self.problem.states, self.ensemble.predicted_row
         self.members[:, :states] = self.members[..., :states] = self.members[..., first:-1] = 0
         self.members[:, :states, -1:] = means

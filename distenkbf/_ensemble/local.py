@@ -49,7 +49,7 @@ def why_not_local(problem: Problem, settings: EnsembleSettings) -> str | None:
         return "correlated model and observation noise (increments with H Q ≠ 0)"
     if not problem.R.is_diagonal:
         return "correlated observation noise (an R that is not diagonal)"
-    if problem.reads_exactly or not (problem.sensor.has_errors or problem.R.samples.all()):
+    if not problem.has_plain_errors:
         return "readings without error"
     if settings.innovation not in (None, "square_root"):
         return f"the {settings.innovation} innovation"

@@ -6,8 +6,8 @@ row of data in hand. A is unbounded; `natural` has the model's own `a`, fixed en
 """
 
 from .._kernels.compile import kernel, swapped
-from .._kernels.lanes import Lanes, assign, multiply, row_sums, total
-from .._kernels.positive import Positive, raise_to_zero
+from .._kernels.lanes import Lanes, assign, row_sums, row_update, total
+from .._kernels.positive import Positive
 from .._kernels.records import Matrix, Pointer, Record, Stack, Vector, unset
 from .._kernels.team import Team, team_sum
 from .._kernels.transforms import to_natural
@@ -54,23 +54,39 @@ def row_means(ensemble: Ensemble, rows: Stack, means: Stack) -> None:
     team_sum(ensemble.team, means)
 
 
+@row_sums(3)
+def _sums_by_sign(row: Lanes) -> list[Lanes]:
+    zero = row.number(0.0)
+    return [row.at_least(zero), (-row).at_least(zero), row * row]
+
+
+@row_update
+def _raised(row: Lanes, kept: Lanes, folded: Lanes) -> Lanes:
+    return kept * row.at_least(row.number(0.0)) + folded * row.at_least(-row)
+
+
 @kernel
 def restore_positive(ensemble: Ensemble) -> None:
-    """After a linear move: raise what is below zero, and shrink the rest to keep the mean."""
+    """After a linear move: raise what is below zero, and shrink the rest to keep the mean.
+
+    A mean near zero, or below, would end the state for good. So it has a floor, which vanishes with
+    the negative part, and far below zero is the mean of a Gaussian that is cut off there.
+    """
     rows, members, sums = ensemble.positive.rows, ensemble.members, ensemble.positive_sums
     if not len(rows):
         return
     for g in range(len(members)):
         for k in range(len(rows)):
-            row = members[g, rows[k]]
-            sums[g, k, 0] = total(row)[0]
-            raise_to_zero(row)
-            sums[g, k, 1] = total(row)[0]
+            sums[g, k, 0], sums[g, k, 1], sums[g, k, 2] = _sums_by_sign(members[g, rows[k]])
     team_sum(ensemble.team, sums)
     for g in range(len(members)):
         for k in range(len(rows)):
-            if sums[g, k, 0] < sums[g, k, 1] and sums[g, k, 1] > 0:
-                multiply(members[g, rows[k]], max(sums[g, k, 0], 0.0) / sums[g, k, 1])
+            above, below = sums[g, k, 0] / ensemble.count, sums[g, k, 1] / ensemble.count
+            if below > 0:
+                variance = max(sums[g, k, 2] / ensemble.count - (above - below) ** 2, 0.0)
+                mean, floor = max(above - below, 0.0), below * variance / (variance + below**2)
+                kept = mean / above if mean > 0 else 0.0
+                _raised(members[g, rows[k]], kept, max(floor - mean, 0.0) / (above + below))
 
 
 @row_sums(1)

@@ -137,11 +137,9 @@ def _larger(search: Search, fidelity: Fidelity) -> Fidelity:
 
 
 def _noise(search: Search, draws: Draws, fidelity: Fidelity) -> Script[Change]:
-    return (
-        yield from draws.change(
-            fidelity, _larger(search, fidelity)._replace(seed=fidelity.seed ^ 1)
-        )
-    )
+    """More members also allow a wider radius, and only the two together tend to the truth."""
+    better = _larger(search, fidelity)._replace(seed=fidelity.seed ^ 1, reach=2)
+    return (yield from draws.change(fidelity, better))
 
 
 def _settle_members(
@@ -260,6 +258,7 @@ def judge(search: Search, ladder: Ladder, settings: HybridSettings) -> Script[Ve
     if noise.shift > _DOUBTED_NOISE and not is_misshapen:
         doubts.append(
             f"The ensemble's own noise moves {noise.name} by about {noise.shift:.2g} sd, "
-            f"which is not in the error bars. Raise filter.refine_members from {present.members}."
+            f"which is not in the error bars. Raise filter.refine_members from {present.members}"
+            f"{', and localisation.radius with it' * bool(settings.localisation)}."
         )
     return Verdict(fidelity, shift, math.hypot(noise.evidence, errors[0].evidence), doubts, shape)

@@ -44,7 +44,7 @@ class Horizon:
         self.last_rows = np.array([rows.stop - 1 for rows in data.spans])
         ends, kept = data.times[self.last_rows], self._leads[1:][kept_rows(count, self._every)]
         self.times, self.length = np.add.outer(ends, kept).ravel(), len(kept)
-        for series, end in enumerate(ends if problem.forcing.acts_after_start else []):
+        for series, end in enumerate(ends if problem.forcing.moves_state else []):
             what = f"the forecast of {data.called(series)}"
             problem.forcing.require_cover(series, end, end + duration, what, _MORE_INPUTS)
 

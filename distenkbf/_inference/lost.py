@@ -13,7 +13,9 @@ from .._problem.probing import positivity_advice
 from .._problem.problem import Problem
 from .sampling import Part, Pool
 
-_NOTABLE_SHARE = 0.02
+# Of the prior; and of the posterior, whose moments have shrunk from the cut and so understate it.
+_NOTABLE_SHARE, _PRESSED_SHARE = 0.02, 0.005
+_STRAYING = "One stray member is enough: if a state cannot be negative, list it in model.positive."
 
 
 def lost_nearby(pool: Pool) -> Array:
@@ -26,7 +28,7 @@ def lost_nearby(pool: Pool) -> Array:
 
 
 def is_pressed(pool: Pool) -> bool:
-    return bool(lost_nearby(pool).sum() > _NOTABLE_SHARE)
+    return bool(lost_nearby(pool).sum() > _PRESSED_SHARE)
 
 
 def _is_undefined(problem: Problem, a: Array) -> Array:
@@ -68,9 +70,12 @@ def lost_region_doubts(problem: Problem, explored: Pool, pool: Pool) -> list[str
     if pool is not explored and is_pressed(pool):
         points, lost = pool.points, np.isneginf(pool.values)
     region = _region(priors.names, priors.estimated(priors.unbounded(points)), lost)
+    advice = positivity_advice(problem) or _STRAYING * (
+        not (is_undefined or problem.is_deterministic or len(problem.positive))
+    )
     return [
-        f"The model gives NaN or diverges where about {region}, which is {share:.0%} of the prior"
+        f"The model gives NaN or diverges in {share:.0%} of the prior, such as where about {region}"
         f"{', and the posterior presses against that region' * is_pressed(pool)}. The answer "
         "leaves it out, and is wrong if the truth lies there. Mend the model there, or exclude it "
-        f"in the priors. {positivity_advice(problem)}".rstrip()
+        f"in the priors. {advice}".rstrip()
     ]

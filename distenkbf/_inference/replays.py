@@ -81,6 +81,9 @@ class Replay(Filter):
         self.layout = layout
         if not fidelity.members:
             settings = settings.model_copy(update={"state_filter": "kalman_bucy"})
+        if (near := settings.localisation) and fidelity.reach > 1:
+            wider = near.model_copy(update={"radius": fidelity.reach * near.radius})
+            settings = settings.model_copy(update={"localisation": wider})
         unbounded = None if scores is None else problem.parameters.unbounded(scores)
         problem.functions.forgives = True
         try:

@@ -6,7 +6,8 @@ wasted and no single narrow proposal can distort the weights (Cornuet et al. 201
 
 import math
 import warnings
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -33,6 +34,15 @@ def _even_uniforms(size: int, count: int, key: tuple[int, ...]) -> Array:
         warnings.simplefilter("ignore")  # about counts that are not powers of two
         points = Sobol(size, seed=generator).random(count).T
     return np.clip(points, 1e-9, 1 - 1e-9)
+
+
+class Proposal(Protocol):
+    @property
+    def share(self) -> float: ...
+
+    def draw(self, count: int, *key: int) -> Array: ...
+
+    def log_density(self, points: Array) -> Array: ...
 
 
 class Part(NamedTuple):
@@ -105,11 +115,11 @@ class Pool:
     def __init__(self, size: int, seed: int) -> None:
         self._seed = seed
         self.points, self.values = np.empty((size, 0)), np.empty(0)
-        self._sources: list[tuple[Part, int]] = []
+        self._sources: list[tuple[Proposal, int]] = []
         # The log of the density of the points drawn, which integrates to their number.
         self.log_coverage = np.empty(0)
 
-    def propose(self, parts: list[Part], count: int) -> Array:
+    def propose(self, parts: Sequence[Proposal], count: int) -> Array:
         """New points, whose values the caller must then `record`."""
         shares = np.cumsum([part.share for part in parts])
         counts = np.diff(np.round(shares / shares[-1] * count).astype(int), prepend=0).tolist()
@@ -120,7 +130,7 @@ class Pool:
         )
         self._sources += fresh
 
-        def coverage(sources: list[tuple[Part, int]], at: Array) -> Array:
+        def coverage(sources: list[tuple[Proposal, int]], at: Array) -> Array:
             return np.logaddexp.reduce([math.log(n) + part.log_density(at) for part, n in sources])
 
         self.log_coverage = np.append(

@@ -5,6 +5,7 @@ spread. Here it is one hint among many. Points are columns of the priors' normal
 """
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -13,9 +14,10 @@ from .._ensemble.analysis import LOG_TWO_PI
 from .._ensemble.weights import normalised, weighted_mean_and_std
 from .._problem.problem import Problem
 from .._problem.settings import HybridSettings
+from .bent import Bent
 from .climbing import Climb, climb_all, points_a_round, spread_out
 from .effort import FEEDBACK_WORK, work_of
-from .sampling import Part, Pool, pareto_k, prior_part
+from .sampling import Part, Pool, Proposal, pareto_k, prior_part
 from .tasks import Fidelity, Likelihoods, Script
 
 # In nominal seconds: what a search may spend, and what it spends on exploring and on a round of
@@ -79,7 +81,7 @@ class Search:
         self._spent += points.shape[1]
         return (yield from self.evaluate(points, self.fidelity, label))
 
-    def _draw(self, parts: list[Part], count: int, label: str) -> Script[None]:
+    def _draw(self, parts: Sequence[Proposal], count: int, label: str) -> Script[None]:
         self.pool.record((yield from self._spend(self.pool.propose(parts, count), label)))
 
     def find_tops(self, hints: list[Part]) -> Script[bool]:
@@ -126,6 +128,14 @@ class Search:
         tilt = np.linspace(1, 1 + 1e-6, len(self.pool.values))
         return self.pool.refit(parts, int((tilt * self.influence()).argmax()))
 
+    def _bent(self) -> list[Proposal]:
+        """With half the draws."""
+        if self.size == 1 or self.pool.effective_size < 2 * self.size:
+            return []
+        weights = self.pool.tempered_weights(10 * self.size)
+        points, weights = self.pool.points[:, weights > 1e-12], weights[weights > 1e-12]
+        return [Bent(points, weights / weights.sum(), sum(part.share for part in self.parts))]
+
     def natural(self) -> Array:
         priors = self.problem.parameters
         return priors.estimated(priors.unbounded(self.pool.points))
@@ -148,7 +158,8 @@ class Search:
             if self.passes_left < 1:
                 return
             passes = self.passes_left // 2
-            yield from self._draw(self.parts, self._in_whole_passes(count, passes), "Sampling")
+            parts = [*self.parts, *self._bent()] if attempt else [*self.parts]
+            yield from self._draw(parts, self._in_whole_passes(count, passes), "Sampling")
             if not np.isfinite(self.pool.values).any():
                 return
             has_converged = self.has_converged

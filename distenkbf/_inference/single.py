@@ -29,8 +29,9 @@ from .tasks import (
 )
 from .trials import affordable_rows, settle_by_trials
 
-# In nominal seconds, the work below which a pass is free to these checks.
+# In nominal seconds, the work below which a pass is free to these checks, and may be repeated.
 _FREE = 0.15
+_DEAREST_REPEAT = 5.0
 _FEWEST_ROWS = 2000
 _WIDENING = 1.3
 
@@ -133,6 +134,22 @@ def _evidence_noise(run: _Run, step: Step, online: Answer) -> Script[float]:
     return math.sqrt(np.isfinite(problem.data.values).sum() / members) / (10 if is_exact else 1)
 
 
+def _check_particles(run: _Run, step: Step, online: Answer) -> Script[list[str]]:
+    """With little model noise, resampling leaves a few ancestors, whose spread tells nothing."""
+    if run.method.name != "bootstrap" or run.work(step) > _DEAREST_REPEAT:
+        return []
+    if has_diverged(other := (yield Trial(step, run.seed ^ 1, run.rows))):
+        return []
+    means, stds = np.stack([online["ending"], other["ending"]], axis=1)
+    is_random = stds.max(axis=0) > 1e-9 * abs(means).max(axis=0)
+    shift = (np.ptp(means, axis=0)[is_random] / stds.max(axis=0)[is_random]).max(initial=0)
+    doubt = (
+        f"With other noise the last state moves by {shift:.2g} sd: the particles descend from too "
+        'few, so their spread is too small. Raise filter.members, or use method = "enkbf".'
+    )
+    return [doubt] * bool(shift > 1)
+
+
 def _smooth(run: _Run, step: Step, online: Answer) -> Script[list[str]]:
     """Over draws from the parameters' posterior, unless they drift or are too many."""
     problem, settings, scores = run.problem, run.method.as_hybrid, None
@@ -169,6 +186,8 @@ def single_run(
         if settings.inflation == 1 and not len(online["doubts"]):
             noise, found = yield from _check_linearity(run, step, online)
             doubts += found
+    if not doubts:
+        doubts += yield from _check_particles(run, step, online)
     if noise is None:
         noise = yield from _evidence_noise(run, step, online)
     if smooths:

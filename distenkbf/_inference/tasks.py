@@ -32,6 +32,7 @@ class Fidelity(NamedTuple):
     seed: int
     analysis: int = USUAL
     is_local: bool = False
+    reach: int = 1  # a factor on the localisation's radius
 
 
 class Online(NamedTuple):

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._arrays import Array, finite_array
 from .._errors import InputError, describe
-from .functions import input_argument
+from .functions import needs_inputs
 
 _ROUNDING, _WILD = 1e-10, 1e150
 
@@ -87,11 +87,7 @@ class Covariance:
     def __init__(self, value: Any, size: int, name: str, probes: Array, extremes: Array) -> None:
         self.size, self.name = size, name
         self._function: Callable[[Array], Any] | None = value if callable(value) else None
-        if (
-            name in ("Q", "R")
-            and (inputs := input_argument(value, 1))
-            and inputs.default is inputs.empty
-        ):
+        if name in ("Q", "R") and needs_inputs(value, 1):
             other = (
                 "sigma(t, x, a, u)"
                 if name == "Q"

@@ -35,6 +35,19 @@ class Inputs:
     starts: Array | None = None  # the first row of each series of the data; None if all share them
 
 
+def _held_from(inputs: Inputs, time: float, first_rows: Array) -> Inputs:
+    """Inputs that begin with their series' first row have those values from this time."""
+    starts = np.zeros(1, np.int64) if inputs.starts is None else inputs.starts
+    firsts = inputs.times[starts]
+    places = starts[(firsts > time) & np.isin(firsts, first_rows)]
+    return replace(
+        inputs,
+        times=np.insert(inputs.times, places, time),
+        values=np.insert(inputs.values, places, inputs.values[places], axis=0),
+        starts=None if inputs.starts is None else starts + np.searchsorted(places, starts),
+    )
+
+
 @dataclass(frozen=True)
 class Series:
     """Independent records that follow one another in the rows."""
@@ -95,11 +108,8 @@ class Data:
             np.insert(self.times, places, time),
             self.starts + np.searchsorted(places, self.starts),
         )
-        if inputs and np.array_equal(inputs.times, self.times):  # The first row's hold from then.
-            values = np.insert(inputs.values, places, inputs.values[places], axis=0)
-            inputs = replace(
-                inputs, times=times, values=values, starts=None if inputs.starts is None else starts
-            )
+        if inputs and np.isin(self.times, inputs.times).all():
+            inputs = _held_from(inputs, time, self.times[self.starts])
         numbers = np.arange(len(self.times)) if self.source_rows is None else self.source_rows
         return replace(
             self,

@@ -48,7 +48,10 @@ class Distribution(NamedTuple):
 
         family, arguments = self.as_scipy(m, s)
         quantile: Callable[..., Array] = getattr(family, "ppf")  # noqa: B009
-        return quantile(ndtr(scores), *arguments)
+        found = quantile(ndtr(scores), *arguments)
+        # SciPy has no quantile for a spread of 0, or for a huge mean.
+        normal = m + scores * np.sqrt(self.miss_and_variance(m, m, s)[1])
+        return np.where(np.isnan(found), normal.round() if self.counts else normal, found)
 
     def below(self, y: Array, m: Array, s: Array) -> Array:
         """The chance of a reading of at most y."""

@@ -23,8 +23,8 @@ class Feed:
 
     def __getitem__(self, rows: slice) -> "Feed":
         first, stop, _ = rows.indices(len(self.times))
-        firsts, lines, at_rows = self.pieces
-        pieces = Pieces(firsts[first : stop + 1], lines, at_rows[rows])
+        firsts, at_rows = self.pieces.firsts[first : stop + 1], self.pieces.at_rows[rows]
+        pieces = self.pieces._replace(firsts=firsts, at_rows=at_rows)
         return Feed(
             self.times[rows], self.values[rows], self.errors[rows], self.series[rows], pieces
         )
@@ -44,7 +44,7 @@ class Feed:
     @cached_property
     def spans(self) -> Array:
         """The lengths of time that model steps must fill: the rows', cut where inputs turn."""
-        firsts, lines, _ = self.pieces
+        firsts, lines, *_ = self.pieces
         if not len(firsts):
             return self.row_spans[self.row_spans > 0]
         starts = lines[firsts[0] : firsts[-1], 0]

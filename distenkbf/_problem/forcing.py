@@ -13,18 +13,24 @@ from .._errors import InputError
 from .data import Inputs
 
 # Times this close, as a share of the rows' spacing, are one time written in two ways.
-_SAME_TIME = 1e-6
+SAME_TIME = 1e-6
 
 
 class Pieces(NamedTuple):
-    """Row r is reached by the pieces from firsts[r] to firsts[r + 1]."""
+    """Row r is reached by the pieces from firsts[r] to firsts[r + 1].
+
+    A `step` function's pieces may span turns of an input, whose lines its later steps take up.
+    """
 
     firsts: Array
     lines: Array  # (piece, [its starting time, u then, du/dt])
     at_rows: Array  # (row, input)
+    first_turns: Array  # like `firsts`, but for each piece
+    turns: Array  # like `lines`
 
 
-NO_PIECES = Pieces(np.empty(0, np.int64), np.empty((0, 0)), np.empty((0, 0)))
+_NONE, _NO_LINES = np.empty(0, np.int64), np.empty((0, 0))
+NO_PIECES = Pieces(_NONE, _NO_LINES, _NO_LINES, _NONE, _NO_LINES)
 
 
 def _filled(times: Array, column: Array, holds: bool) -> Array:
@@ -42,7 +48,7 @@ def _snapped(knots: Array, times: Array) -> Array:
     after = np.clip(np.searchsorted(times, knots), 1, len(times) - 1)
     gaps = times[after] - times[after - 1]
     nearest = times[after - (knots - times[after - 1] < gaps / 2)]
-    return np.where(abs(knots - nearest) <= _SAME_TIME * gaps, nearest, knots)
+    return np.where(abs(knots - nearest) <= SAME_TIME * gaps, nearest, knots)
 
 
 class Forcing:
@@ -51,7 +57,7 @@ class Forcing:
         self.line = np.zeros(1 + 2 * self.size)
         self._values, self._slopes = self.line[1:].reshape(2, -1)
         # What the model makes of them, which `Problem` finds out.
-        self.is_used = self.acts_after_start = False
+        self.is_used = self.acts_after_start = self.moves_state = False
         self.cuts_at_jumps = self.cuts_at_bends = True
 
     def at(self, t: float | None = None) -> Array:
@@ -65,6 +71,9 @@ class Forcing:
         assert inputs is not None
         edges = [0, None] if inputs.starts is None else [*inputs.starts[series : series + 2], None]
         return inputs.times[edges[0] : edges[1]], inputs.values[edges[0] : edges[1]]
+
+    def first_time(self, series: int) -> float:
+        return float(self._table(series)[0][0])
 
     def examples(self, t: float, count: int) -> Array:
         """Rows of u to try a function on: the first series' at t, then the most extreme."""
@@ -80,7 +89,7 @@ class Forcing:
     def require_cover(self, series: int, start: float, end: float, what: str, fix: str) -> None:
         assert self.inputs is not None
         end, (knots, values) = end if self.acts_after_start else start, self._table(series)
-        slack = _SAME_TIME * np.ptp(knots) / len(knots)
+        slack = SAME_TIME * np.ptp(knots) / len(knots)
         for name, column in zip(self.inputs.names, values.T, strict=True):
             known = knots[~np.isnan(column)]
             if not len(known):
@@ -111,15 +120,28 @@ class Forcing:
 
         jumps = (~is_sloped & (changes != 0)).any(axis=1)[:-1]
         bends = ~np.isclose(slopes[1:], slopes[:-1], rtol=1e-9, atol=0).all(axis=1)
-        cuts = knots[1:][(jumps & self.cuts_at_jumps) | (bends & self.cuts_at_bends)]
-        cuts = cuts[(times[0] < cuts) & (cuts < times[-1])] if self.acts_after_start else cuts[:0]
-        starts = np.union1d(times, cuts)[:-1]
+        is_within = (times[0] < knots[1:]) & (knots[1:] < times[-1]) & self.acts_after_start
+        cuts = knots[1:][is_within & ((jumps & self.cuts_at_jumps) | (bends & self.cuts_at_bends))]
+        edges = np.union1d(times, cuts)
+        turns = np.setdiff1d(knots[1:][is_within & (jumps | bends)], edges)
         # Readings that share a time may each have inputs of their own.
         at_rows = values if are_the_rows else lines_at(times)[:, 1 : 1 + self.size]
-        return Pieces(np.append(0, np.searchsorted(starts, times)), lines_at(starts), at_rows)
+        firsts, first_turns = np.searchsorted(edges, times), np.searchsorted(turns, edges)
+        return Pieces(
+            np.append(0, firsts), lines_at(edges[:-1]), at_rows, first_turns, lines_at(turns)
+        )
 
 
 def joined(parts: list[Pieces]) -> Pieces:
-    counts = np.concatenate([np.diff(part.firsts) for part in parts])
-    lines, at_rows = (np.vstack([part[field] for part in parts]) for field in (1, 2))
-    return Pieces(np.append(0, np.cumsum(counts)), lines, at_rows)
+    firsts, lines, at_rows, first_turns, turns = zip(*parts, strict=True)
+
+    def in_a_row(ranges: tuple[Array, ...]) -> Array:
+        return np.append(0, np.cumsum(np.concatenate([np.diff(own) for own in ranges])))
+
+    return Pieces(
+        in_a_row(firsts),
+        np.vstack(lines),
+        np.vstack(at_rows),
+        in_a_row(first_turns),
+        np.vstack(turns),
+    )

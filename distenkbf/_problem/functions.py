@@ -46,7 +46,15 @@ def input_argument(function: Any, leading: int) -> inspect.Parameter | None:
         arguments = list(inspect.signature(function).parameters.values())
     except (TypeError, ValueError):
         return None
-    return next((argument for argument in arguments[leading:] if argument.name == "u"), None)
+    named = [own for own in arguments[leading:] if own.kind is not own.VAR_POSITIONAL]
+    return next((own for own in named if own.name == "u" and own.kind is not own.VAR_KEYWORD), None)
+
+
+def needs_inputs(function: Any, leading: int) -> bool:
+    """Whether it cannot be called without them. A decorator may supply a u of its own."""
+    argument = input_argument(function, leading)
+    is_decorated = inspect.isfunction(function) and hasattr(function, "__wrapped__")
+    return argument is not None and argument.default is argument.empty and not is_decorated
 
 
 class UserFunction:
@@ -55,9 +63,8 @@ class UserFunction:
     def __init__(self, given: Callable[..., Any], key: str, leading: int, forcing: Forcing) -> None:
         self.given, self.plain, self._forcing = given, given, forcing
         self._has_time = leading > 1
-        argument = input_argument(given, leading)
-        self.takes_inputs = argument is not None and forcing.size > 0
-        if argument is not None and argument.default is argument.empty and not forcing.size:
+        self.takes_inputs = forcing.size > 0 and input_argument(given, leading) is not None
+        if not forcing.size and needs_inputs(given, leading):
             raise InputError(
                 f"{key} has an argument u, but there are no inputs. Name their columns in "
                 "observations.inputs, or remove u."

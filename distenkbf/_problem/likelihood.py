@@ -87,6 +87,12 @@ class Likelihood:
     def try_out(self, t: float, x: Array, a: Array, data: Data | None) -> dict[str, Array]:
         if self.distribution and data:
             self.distribution.check(data)
+        bars = data.errors if data and self.distribution and not self.spread_function else None
+        if data and bars is not None and (is_sharp := bars + self.constant_spread == 0).any():
+            raise InputError(
+                f"{data.place(is_sharp.any(axis=1).argmax())} has an error bar of 0, which this "
+                "distribution cannot take. Mend it, or add observations.spread."
+            )
         if self.spread_function:
             with contextlib.suppress(Exception):
                 self.spread_function.standardise(t, x, a, self.size)

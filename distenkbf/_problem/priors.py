@@ -66,6 +66,11 @@ def _normal(given: _Normal, name: str) -> _Prior:
 
 def _from_table(table: Mapping[str, Any], name: str) -> _Prior:
     family, options = table.get("dist"), {k: v for k, v in table.items() if k != "dist"}
+    if family in ("normal", "lognormal") and options.keys() & {"low", "high"}:
+        raise InputError(
+            f"{name}: a {family} prior has no bounds. A lognormal one is positive, and a uniform "
+            "one bounded; in Python any scipy.stats prior will do, such as truncnorm."
+        )
     if family == "normal":
         return _normal(validate(_Normal, options, f"{name}."), name)
     if family == "lognormal":

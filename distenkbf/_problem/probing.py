@@ -49,16 +49,17 @@ def silent_at_zero(problem: "Problem") -> Array:
     rows = problem.positive
     if problem.model.sigma is None or not len(rows):
         return np.zeros(len(rows), bool)
-    t = next(problem.probe_times())
-    with np.errstate(all="ignore"):
-        if len(rows) <= _MOST_PROBED_STATES:
-            root = problem.model.amplitude(t, *_with_each_set(problem, rows, 0))
-            own = root[rows, ..., range(len(rows))]
-        else:
-            x = problem.start[:, None].copy()
-            x[rows] = 0
-            own = problem.model.amplitude(t, x, problem.parameters.probes(1))[rows]
-    return abs(own.reshape(len(rows), -1)).max(axis=1) == 0
+    is_few, amplitude = len(rows) <= _MOST_PROBED_STATES, problem.model.amplitude
+
+    def own_noise(t: float) -> Array:
+        if is_few:
+            return amplitude(t, *_with_each_set(problem, rows, 0))[rows, ..., range(len(rows))]
+        x = problem.start[:, None].copy()
+        x[rows] = 0
+        return amplitude(t, x, problem.parameters.probes(1))[rows]
+
+    noises = problem.at_each_input(own_noise).swapaxes(0, 1).reshape(len(rows), -1)
+    return abs(noises).max(axis=1) == 0
 
 
 def positivity_advice(problem: "Problem") -> str:

@@ -17,16 +17,16 @@ from .._kernels.positive import Positive
 from .calling import Functions
 from .covariance import Covariance, is_singular
 from .data import Data, Inputs
-from .exact_readings import exact_values, without_known_starts
 from .feed import Feed, feed_of
 from .forcing import Forcing
-from .functions import UserFunction, try_out
+from .functions import UserFunction, input_argument, try_out
 from .likelihood import Likelihood, gaussian_if_it_can_be
 from .model import Equation, state_indices
 from .probing import probe_linearity, silent_at_zero
 from .readings import Readings, gate_limits, substeps
 from .sensor import Operator, Sensor, matched_by_name, periods
 from .start import Start
+from .usable import exact_values, usable_values
 
 
 def _condensed(results: Array) -> Array:
@@ -57,12 +57,11 @@ class Problem:
         self._t, self.typical_dt = t, dt
         self.forcing = Forcing(data.inputs if data else inputs)
         self._typical_inputs = self.forcing.examples(t, 8)
-        self.forcing.hold(self._typical_inputs[0])
         sensor = matched_by_name(sensor, model.state_names, data.names if data else [])
         self.sensor = sensor = gaussian_if_it_can_be(sensor, self.parameters.probes(2))
 
-        far = self.parameters.extremes()
-        self.origin = Start(model, sensor, data, self.forcing, self.parameters.probes(5), far)
+        probes = self.parameters.probes(5), (far := self.parameters.extremes())
+        self.origin = Start(model, sensor, data, self.forcing, probes, self._typical_inputs)
         self.start, self.start_cov = self.origin.typical, self.origin.cov
         self.states = len(self.start)
         self.positive = np.unique(
@@ -86,7 +85,7 @@ class Problem:
             if len(self.positive)
             else None,
         )
-        self.advance = self.model.advance
+        self.advance, self.forcing.moves_state = self.model.advance, self.forcing.acts_after_start
         components = data.values.shape[1] if data else components
         self.operator = Operator(sensor, self.states, bound(sensor.h, "observations.h"))
         if sensor.log_density and sensor.H is sensor.observe is sensor.h is None:
@@ -145,9 +144,7 @@ class Problem:
 
     def feed_of(self, data: Data) -> Feed:
         rows = feed_of(data, self.forcing)
-        if self.reads_exactly:
-            rows = replace(rows, values=without_known_starts(self, data, rows.pieces.at_rows))
-        return rows
+        return replace(rows, values=usable_values(self, data, rows.pieces.at_rows))
 
     def readings(self, time: float, longest_step: float | None) -> Readings:
         """For a filter that starts at this time."""
@@ -189,12 +186,23 @@ class Problem:
 
     def probe_times(self, count: int = 3) -> Iterator[float]:
         """Times at which to try the functions. With each, some typical inputs are put in hand."""
-        times = [self._t, self._t + self.typical_dt]
+        inputs = self._typical_inputs
+        times = [self._t, self._t + self.typical_dt] * math.ceil(len(inputs) / 2)
         if self.data is not None:
-            times = np.linspace(self._t, self.data.times.max(), count + 1)[:-1].tolist()
-        for t, inputs in zip(times, itertools.cycle(self._typical_inputs)):
-            self.forcing.hold(inputs)
+            end, count = self.data.times.max(), max(count, len(inputs))
+            times = np.linspace(self._t, end, count + 1)[:-1].tolist()
+        for t, own in zip(times, itertools.cycle(inputs)):
+            self.forcing.hold(own)
             yield t
+
+    def at_each_input(self, find: Callable[[float], Array]) -> Array:
+        """Its results at the first time, stacked. An input of 0 can hide what a function does."""
+        found = []
+        for own in self._typical_inputs[::-1]:
+            self.forcing.hold(own)
+            with np.errstate(all="ignore"):
+                found.append(np.array(find(self._t)))
+        return np.array(found)
 
     def with_integrator(self, integrator: str) -> "Problem":
         if integrator == self.model.integrator:
@@ -246,10 +254,13 @@ class Problem:
         if model.drift is not None:
             try_out(lambda x, a: model.rate(t, x, a), x, a, "The model's drift")
         responses["model"] = try_out(stepping(dt), x, a, "The model's step", may_overwrite=True)
+        if self.forcing.size:
+            whole = self.at_each_input(lambda _: stepping(dt)(x.copy(), a))
+            responses["model"] = np.vstack(list(whole))
         if model.drift is None and self.forcing.size:
             # A map that ignores dt would be applied once more for every cut.
-            halved = try_out(stepping(dt / 2), x, a, "The model's step", may_overwrite=True)
-            self.forcing.cuts_at_jumps = not np.array_equal(halved, responses["model"], True)
+            halved = self.at_each_input(lambda _: stepping(dt / 2)(x.copy(), a))
+            self.forcing.cuts_at_jumps = not np.array_equal(halved, whole, True)
             self.forcing.cuts_at_bends = False
         if self.sensor.h is not None:
             responses["h"] = try_out(lambda x, a: self.operator(t, x, a), x, a, "The function h")
@@ -262,8 +273,9 @@ class Problem:
                 )
             found = try_out(lambda x, a: model.amplitude(t, x, a), x, a, "The model's sigma")
             self.brownian_motions = found.shape[-2]
-            alike = model.amplitude(t, x, np.repeat(a[:, :1], a.shape[1], axis=1))
-            self.sigma_varies = not np.allclose(found, alike, rtol=1e-12, atol=0, equal_nan=True)
+            own = self.at_each_input(lambda t: model.amplitude(t, x, a))
+            alike = self.at_each_input(lambda t: model.amplitude(t, x, a[:, [0] * a.shape[1]]))
+            self.sigma_varies = not np.allclose(own, alike, rtol=1e-12, atol=0, equal_nan=True)
             responses["sigma"] = found
         return responses
 
@@ -272,13 +284,23 @@ class Problem:
         """Whether some discrete reading, or a combination of them, may be without error."""
         if self.kind.accumulates or self.is_weighted:
             return False
-        if self.sensor.has_errors and self.data is not None and self.R.is_diagonal:
-            return bool(exact_values(self, self.data).any())
+        if self.sensor.has_errors and self.R.is_diagonal:
+            return self.data is not None and bool(exact_values(self, self.data).any())
         return any(is_singular(R) for R in self.R.samples)
+
+    @property
+    def has_plain_errors(self) -> bool:
+        """Each reading has one above zero, independent of the others' and of the model's noise."""
+        is_noisy = (self.sensor.has_errors or self.R.samples.all()) and not self.reads_exactly
+        return bool(self.R.is_diagonal and is_noisy and not self.noise_is_correlated)
 
     def check_noise(self) -> None:
         """Every filter divides by the variance of the reading that it expects."""
         operator, Q, R = self.operator, self.Q.samples, self.R.samples
+        if self.kind.accumulates and self.sensor.has_errors:
+            errors = self.data.errors if self.data else None
+            least = np.nanmin(errors, axis=0, initial=1) if errors is not None else 1.0
+            R = R + least**2 * (np.eye(self.observed) if R.ndim == 3 else 1)
         if self.kind.sees_model_noise:
             pairs = zip(*(itertools.islice(itertools.cycle(c), 7) for c in (Q, R)), strict=True)
             if any(is_singular(operator.total_noise(*pair)) for pair in pairs):
@@ -291,7 +313,14 @@ class Problem:
                 "R is singular, but integrated observations need noise in every component. Give "
                 'each a positive variance; a path seen without error is kind = "increments".'
             )
-        elif self.reads_exactly and not self.sensor.has_errors:
+        elif self.reads_exactly and self.sensor.has_errors:
+            later = self.feed.errors[~np.isnan(self.feed.values)]
+            if self.is_deterministic and not later.all():
+                raise InputError(
+                    "Some error bars are 0, so those readings are exact, but the model has no "
+                    "noise either. Give them positive errors, or add R."
+                )
+        elif self.reads_exactly:
             repeats = operator.matrix is not None and is_singular(
                 operator.total_noise(np.ones(self.states), R[0])
             )
@@ -326,6 +355,7 @@ class Problem:
                 return False
         lossy = sensor.differences and (data is None or sensor.gate is not None)
         is_known = self.start_cov.is_zero and not self.origin.varies
+        is_known &= data is not None or self.model.start_time is None
         return self.R.is_zero and is_known and not (lossy or sensor.has_errors)
 
     @cached_property
@@ -354,6 +384,15 @@ class Problem:
         """The name of a noise level that depends on an estimated parameter, if any does."""
         varying = [c.name for c in (self.Q, self.R, self.start_cov) if c.varies]
         return next(iter(varying), "sigma" if self.sigma_varies else None)
+
+
+def takes_inputs(model: Equation, sensor: Sensor) -> bool:
+    by_leading_arguments = {
+        1: (model.start_mean, model.start_cov),
+        3: (model.drift, model.sigma, sensor.h, sensor.spread),
+        4: (model.step, sensor.log_density),
+    }
+    return any(input_argument(f, n) for n, some in by_leading_arguments.items() for f in some)
 
 
 def problem_of(model: Equation, sensor: Sensor, data: Data, longest: float | None) -> Problem:

@@ -13,6 +13,7 @@ from .._arrays import Array
 from .._kernels.compile import helper, kernel
 from .._kernels.records import Flags, Indices, Matrix, Record, Vector, unset
 from .feed import Feed
+from .forcing import SAME_TIME
 
 
 class Readings(Record):
@@ -24,6 +25,8 @@ class Readings(Record):
     firsts: Indices = unset()
     lines: Matrix = unset()
     inputs: Matrix = unset()
+    first_turns: Indices = unset()
+    turns: Matrix = unset()
     dropped: Flags = unset()  # by the gate; a replay is given those of the online pass
     row: int = unset()  # the one in hand, or else the next
 
@@ -49,6 +52,8 @@ class Readings(Record):
     since: float = unset()
     steps: int = unset()
     dt: float = unset()
+    turn: int = unset()  # the next of its own
+    last_turn: int = unset()
     line: Vector  # the inputs', which the user's functions read
 
 
@@ -64,7 +69,8 @@ def feed(readings: Readings, rows: Feed) -> None:
     """Rows that follow any so far."""
     readings.times, readings.values = np.ascontiguousarray(rows.times, float), rows.values
     readings.errors, readings.series = rows.errors, rows.series
-    readings.firsts, readings.lines, readings.inputs = rows.pieces
+    readings.firsts, readings.lines, readings.inputs = rows.pieces[:3]
+    readings.first_turns, readings.turns = rows.pieces[3:]
     readings.dropped, readings.row = np.zeros(len(rows.times), bool), 0
 
 
@@ -140,10 +146,24 @@ def open_piece(readings: Readings, piece: int) -> None:
         for k in range(len(readings.line)):
             readings.line[k] = readings.lines[place, k]
         since = readings.line[0]
+        readings.turn = readings.first_turns[place]
+        readings.last_turn = readings.first_turns[place + 1]
         until = readings.lines[place + 1, 0] if piece + 1 < readings.pieces else until
     readings.since = since
     readings.steps = substeps(until - since, readings.longest_step) << readings.halvings
     readings.dt = (until - since) / readings.steps
+
+
+@kernel
+def follow_inputs(readings: Readings, t: float) -> None:
+    """Take up the lines of the turns so far, for a step that starts at this time."""
+    turns = readings.turns
+    while readings.turn < readings.last_turn:
+        if turns[readings.turn, 0] > t + SAME_TIME * readings.dt:
+            break
+        for k in range(len(readings.line)):
+            readings.line[k] = turns[readings.turn, k]
+        readings.turn += 1
 
 
 def steps_of_row(readings: Readings) -> Iterator[tuple[float, float]]:
@@ -151,7 +171,10 @@ def steps_of_row(readings: Readings) -> Iterator[tuple[float, float]]:
     for piece in range(readings.pieces):
         open_piece(readings, piece)
         since, dt = readings.since, readings.dt
-        yield from ((since + k * dt, dt) for k in range(readings.steps))
+        for k in range(readings.steps):
+            if readings.turn < readings.last_turn:
+                follow_inputs(readings, since + k * dt)
+            yield since + k * dt, dt
 
 
 @helper

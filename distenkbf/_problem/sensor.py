@@ -1,5 +1,6 @@
 """How the data depend on the state: the observation kind, H or h, and R."""
 
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
@@ -37,21 +38,36 @@ class Sensor:
         return self.kind.accumulates and not self.differences
 
 
+def _states_named(columns: list[str], names: list[str]) -> list[int | None]:
+    """For each column, the state of its name, in any case unless that leaves a choice."""
+    folded = Counter(name.casefold() for name in names)
+    numbers = {name.casefold(): k for k, name in enumerate(names) if folded[name.casefold()] == 1}
+    exact = {name: k for k, name in enumerate(names)}
+    return [exact.get(column, numbers.get(column.casefold())) for column in columns]
+
+
 def matched_by_name(sensor: Sensor, names: list[str], columns: list[str]) -> Sensor:
     """With `observe` as numbers. Columns that are all named after states read those states."""
-    observe, are_states = sensor.observe, bool(columns) and set(columns) <= set(names)
-    if observe is None and sensor.H is None and sensor.h is None and are_states:
-        observe = columns
-    if observe is None or not names:
+    if not names or sensor.H is not None or sensor.h is not None:
         return sensor
-    indices = state_indices(observe, len(names), names, "observations.observe")
-    read = [names[k] for k in indices]
-    if read != columns and sorted(read) == sorted(columns):
+    observe, named = sensor.observe, _states_named(columns, names)
+    if observe is None and columns and None not in named:
+        observe = named
+    if observe is None and sensor.log_density:
+        return sensor
+    indices = state_indices(
+        ":" if observe is None else observe, len(names), names, "observations.observe"
+    )
+    is_crossed = len(indices) == len(named) and any(
+        own not in (None, read) and own in indices for own, read in zip(named, indices, strict=True)
+    )
+    if is_crossed:
         raise InputError(
-            f"observations.observe lists {', '.join(read[:6])}, but the data's columns are "
-            f"{', '.join(columns[:6])}. Put them in the same order, or leave observe out."
+            f"The data's columns are {', '.join(columns[:6])}, but would read the states "
+            f"{', '.join(names[k] for k in indices[:6])}. List the states in the columns' order, "
+            "in observations.observe."
         )
-    return replace(sensor, observe=indices)
+    return sensor if observe is None else replace(sensor, observe=indices)
 
 
 def periods(sensor: Sensor, size: int) -> Array:

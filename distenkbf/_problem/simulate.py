@@ -15,6 +15,7 @@ from .._kernels.random import Normals, Purpose
 from .._kernels.records import Matrix, Record, Stack, Vector
 from .covariance import roots
 from .feed import Feed
+from .forcing import SAME_TIME
 from .probing import positivity_advice
 from .problem import Problem
 
@@ -99,7 +100,7 @@ class _Series:
 
     def _start(self) -> Array:
         origin, inputs = self._problem.origin, self._inputs[0]
-        root = roots(origin.covariance(inputs).stack(self._a))
+        root = roots(origin.covariance(self._number, inputs).stack(self._a))
         offsets = self._draws(root, Purpose.TRUTH_START, slice(0, 1))[0]
         return self._problem.allowed(origin.means(self._a, self._number, inputs) + offsets)
 
@@ -152,10 +153,12 @@ class _Series:
     def walk(self, counts: Array, keep: Array) -> Array:
         """With so many steps in each of the rows' spans. Returns the states at the rows to keep."""
         problem, rows, a, x = self._problem, self._rows, self._a, self._start()
-        firsts, lines, _ = rows.pieces
+        firsts, lines, _, first_turns, turns = rows.pieces
         if problem.forcing.size:
             lines, pieces = lines[firsts[0] : firsts[-1]], np.diff(firsts)
             since = lines[:, 0]
+            lines = np.vstack([lines, turns[first_turns[firsts[0]] : first_turns[firsts[-1]]]])
+            lines = lines[np.argsort(lines[:, 0])]
         else:
             pieces = rows.row_spans > 0
             since, lines = rows.times[:-1][pieces[1:]], np.empty((len(counts), 0))
@@ -184,6 +187,8 @@ class _Series:
             piece = np.searchsorted(before, steps, side="right") - 1
             dts = rows.spans[piece] / counts[piece]
             starts = since[piece] + (steps - before[piece]) * dts
+            if problem.forcing.size:
+                piece = np.searchsorted(lines[:, 0], starts + SAME_TIME * dts, side="right") - 1
             scales = np.sqrt(dts / 2 if is_split else dts)[:, None, None]
             late = self._draws(root, Purpose.TRUTH_NOISE, block) * scales
             early = (

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._arrays import Array, finite_array
 from .._errors import InputError
-from .covariance import Covariance
+from .covariance import Covariance, dense
 from .data import Data
 from .forcing import Forcing
 from .functions import UserFunction, as_rows, blame
@@ -26,8 +26,15 @@ def _first_rows(sensor: Sensor, data: Data | None) -> Array:
     )
 
 
+def _widened(covariance: Array, variances: Array) -> Array:
+    return covariance + (variances if covariance.ndim == 1 else dense(variances))
+
+
 class Start:
-    """It is tried with the inputs in hand. `a` and `far` are typical and extreme (Na, n) values."""
+    """It is tried with typical and extreme (Na, n) parameters, and with each row of `inputs`.
+
+    A start that `is_read` is the first reading with its error, so that row is not to be used again.
+    """
 
     def __init__(
         self,
@@ -35,24 +42,43 @@ class Start:
         sensor: Sensor,
         data: Data | None,
         forcing: Forcing,
-        a: Array,
-        far: Array,
+        probes: tuple[Array, Array],
+        inputs: Array,
     ) -> None:
         self._function, self._takes_all_at_once, self._forcing = None, False, forcing
+        forcing.hold(inputs[0])
         if callable(model.start_mean):
             self._function = UserFunction(model.start_mean, "model.x0", 1, forcing)
-            self._means = self._one(a[:, 0])[None]
+            self._means = self._one(probes[0][:, 0])[None]
         else:
             given = model.start_mean
             self._means = _first_rows(sensor, data) if given is None else given[None]
-        self.typical = self._means[0]
-        self.varies = self._function is not None and self._try_out(np.hstack([a, far]))
-        self._cov, self._probes = model.start_cov, (a, far)
+        self.typical, self._probes = self._means[0], probes
+        self.varies = self._function is not None and self._try_out(np.hstack(probes), inputs)
+        self._cov = model.start_cov
         if callable(self._cov):
             self._cov = UserFunction(self._cov, "model.x0.cov", 1, forcing)
-        self.cov = Covariance(self._cov, len(self.typical), "x0.cov", a, far)
         self._cov_differs = callable(self._cov) and self._cov.takes_inputs
+        self._first_errors: Array | None = None
+        others = [self._covariance(0, own) for own in inputs[1:] if self._cov_differs]
+        self.cov = self.given_cov = self._covariance(0, inputs[0])
+        self.cov.varies |= any(other.varies for other in others)
         self.cov.is_zero &= not self._cov_differs
+        self.is_read = model.start_mean is None and not sensor.kind.accumulates and self.cov.is_zero
+        if self.is_read and data:
+            self._take_the_readings_error(sensor, data)
+
+    def _take_the_readings_error(self, sensor: Sensor, data: Data) -> None:
+        if sensor.distribution or sensor.log_density:
+            raise InputError(
+                'x0 = "data" needs Gaussian readings, whose error it takes for its own. Give x0 a '
+                "cov, or make it a function x0(a) of parameters that are estimated."
+            )
+        self.cov = R = Covariance(sensor.R, len(self.typical), "R", *self._probes)
+        if data.errors is not None:
+            self._cov, self._first_errors, self._cov_differs = R, data.errors[data.starts], True
+            self.cov = self._covariance(0, self._forcing.at())
+            self.cov.is_zero &= not self._first_errors.any()
 
     def _one(self, a: Array) -> Array:
         assert self._function
@@ -65,14 +91,17 @@ class Start:
             raise InputError(f"x0(a) has shape {mean.shape}, but must list one number a state.")
         return mean
 
-    def _try_out(self, a: Array) -> bool:
+    def _try_out(self, a: Array, inputs: Array) -> bool:
         """Whether the mean depends on an unknown parameter."""
         assert self._function
-        singly = self.means(a, 0, self._forcing.at())
+        singly = np.array([self.means(a, 0, own) for own in inputs])
         with contextlib.suppress(Exception), np.errstate(all="ignore"):
-            together = as_rows(self._function(a.copy()), singly.shape, "x0")
+            together = []
+            for own in inputs:
+                self._forcing.hold(own)
+                together.append(as_rows(self._function(a.copy()), singly.shape[1:], "x0"))
             self._takes_all_at_once = np.allclose(together, singly, rtol=1e-13, atol=0)
-        return bool((singly != singly[:, :1]).any())
+        return bool((singly != singly[..., :1]).any())
 
     def means(self, a: Array, series: int, inputs: Array) -> Array:
         """(state, n), or (state, 1) if all are alike; NaN where the function fails."""
@@ -89,9 +118,15 @@ class Start:
                     found[:, k] = self._one(own)
         return found
 
-    def covariance(self, inputs: Array) -> Covariance:
+    def _covariance(self, series: int, inputs: Array) -> Covariance:
+        self._forcing.hold(inputs)
+        given = self._cov
+        if self._first_errors is not None:
+            R, own = self._cov, self._first_errors[series] ** 2
+            given = (lambda a: _widened(R.at(a), own)) if R.varies else _widened(R.samples[0], own)
+        return Covariance(given, len(self.typical), "x0.cov", *self._probes)
+
+    def covariance(self, series: int, inputs: Array) -> Covariance:
         """To be used at once, while these inputs are in hand."""
         self._forcing.hold(inputs)
-        if not self._cov_differs:
-            return self.cov
-        return Covariance(self._cov, len(self.typical), "x0.cov", *self._probes)
+        return self._covariance(series, inputs) if self._cov_differs else self.cov

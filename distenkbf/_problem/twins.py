@@ -56,9 +56,8 @@ def _even_rows(problem: Problem, twin: TwinSettings, paths: int) -> Data:
             "Shorten truth.duration, or raise truth.dt and truth.substeps together."
         )
     blank = np.broadcast_to(0.0, (rows, problem.observed))
-    return Data(
-        twin.dt * np.arange(rows), blank, problem.reading_names, inputs=problem.forcing.inputs
-    )
+    times = max(problem.model.start_time or 0, 0) + twin.dt * np.arange(rows)
+    return Data(times, blank, problem.reading_names, inputs=problem.forcing.inputs)
 
 
 def twin_data(

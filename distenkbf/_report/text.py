@@ -131,9 +131,11 @@ def summary_text(summary: dict[str, Any]) -> str:
                 f"coverage {twin['coverage_95']:.1%}"
             )
     if health["size"] is not None:
+        is_odd = not 0.7 < health["size"] < 1.4 or abs(health["autocorrelation"]) > 0.3
+        excuse = ", but so few readings can differ by chance" * (is_odd and not health["advice"])
         lines.append(
             f"Health: {health['verdict']} (innovation size {health['size']:.2f}, autocorrelation "
-            f"{health['autocorrelation']:.2f}; ideally 1 and 0)"
+            f"{health['autocorrelation']:.2f}; ideally 1 and 0{excuse})"
         )
     elif summary["warnings"]:
         lines.append("Health: doubtful")

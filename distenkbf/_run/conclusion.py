@@ -13,6 +13,11 @@ from .._problem.settings import Recipe
 from .._storage.results import Contents, FileStore, MemoryStore
 from . import doubts
 
+_ABSURD_SIZE = 1e12
+_UNREACHED = (
+    "An exact reading needs model noise that reaches it. Give it a positive R, or raise that Q."
+)
+
 
 def innovation_datasets(filter: Filter) -> dict[str, Array]:
     tallies = filter.innovation_tallies()
@@ -78,6 +83,8 @@ def closing_doubts(contents: Contents, problem: Problem, method: Recipe) -> list
             "The forecast diverged, at least for some of the posterior, so it is empty. Shorten "
             "output.forecast."
         )
+    if problem.reads_exactly and (contents.arrays["innovation_size"] > _ABSURD_SIZE).any():
+        return [*found, MISFIT + _UNREACHED]
     distribution = problem.given[1].distribution
     return found + [
         MISFIT + advice

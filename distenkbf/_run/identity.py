@@ -85,7 +85,7 @@ def fingerprint(problem: Problem, resolved: Mapping[str, Any], model_files: list
     }
     arrays |= {
         "model.x0": problem.start,
-        "model.x0.cov": problem.start_cov.samples,
+        "model.x0.cov": problem.origin.given_cov.samples,
         "model.Q": problem.Q.samples,
     }
     arrays["observations.R"] = problem.R.samples
@@ -103,8 +103,11 @@ def fingerprint(problem: Problem, resolved: Mapping[str, Any], model_files: list
         "observations.spread": problem.likelihood.constant_spread,
         "observations.errors": rows.errors,
         "observations.series": rows.series,
-        "observations.inputs": np.append(rows.pieces.lines, rows.pieces.at_rows),
+        "observations.inputs": np.concatenate([part.ravel() for part in rows.pieces]),
     }
+    if problem.parameters.fields:
+        places = [places.ravel() for _, places in problem.parameters.fields]
+        arrays["a field's place"] = np.concatenate(places)
     found |= {name: _signature(array) for name, array in arrays.items()}
     functions = {
         "model.drift": model.drift,

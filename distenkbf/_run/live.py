@@ -14,7 +14,6 @@ from .._errors import InputError
 from .._inference.factory import make_filter
 from .._parallel.comm import Comm
 from .._problem.data import Data, Inputs, most_kept_rows
-from .._problem.exact_readings import without_known_starts
 from .._problem.feed import Feed
 from .._problem.forcing import NO_PIECES
 from .._problem.model import Equation
@@ -22,6 +21,7 @@ from .._problem.problem import Problem
 from .._problem.readings import feed
 from .._problem.sensor import Sensor
 from .._problem.settings import Recipe
+from .._problem.usable import exact_values, usable_values
 from .._storage.results import Contents
 from .conclusion import closing_doubts, filter_datasets, filter_doubts
 from .history import state_axis
@@ -46,6 +46,7 @@ class Row:
     errors: Array | None
     inputs: Array | None
     series: int
+    part: int = 0  # of a table of inputs that has several series
 
 
 @dataclass
@@ -65,6 +66,7 @@ class LiveRun:
         self.setup = setup
         self.log: _Log | None = None
         self.filter: Filter | None = None
+        self._exact: Array | bool = False  # the components read without error at the latest time
 
     def start(self, row: Row, tries_values: bool = True) -> None:
         """Try the functions at this row, and stand ready for it."""
@@ -78,43 +80,71 @@ class LiveRun:
         problem = Problem(model, setup.sensor, None, row.time, dt, inputs, size)
         self.filter = make_filter(problem, setup.method, Comm(), setup.seed, row.time, dt)
 
-    def _feed(self, row: Row, before: Row | None) -> Feed:
+    def _checked(self, row: Row) -> Data:
+        """As data, unless it is wrong in itself."""
         assert self.filter
         problem, name = self.filter.problem, f"The row at t = {row.time:g}"
         if len(row.values) != problem.observed:
             raise InputError(f"A row needs {problem.observed} values, not {len(row.values)}.")
-        is_first = before is None or before.series != row.series
-        if is_first and problem.state_is_the_data and np.isnan(row.values).any():
-            raise InputError("With H = I and R = 0, the path's first row must be complete.")
         errors = None if row.errors is None else row.errors[None]
         data = Data(
             np.array([row.time]), row.values[None], self._names(), errors=errors, source=name
         )
         if problem.likelihood.distribution:
             problem.likelihood.distribution.check(data)
+        if problem.likelihood.log_density and np.isnan(row.values).any():
+            x, a = problem.near_start(np.full(5, 0.01)), problem.parameters.probes(5)
+            problem.likelihood.try_out(row.time, x, a, data)
+        return data
+
+    def _feed(self, row: Row, before: Row | None) -> Feed:
+        assert self.filter
+        problem = self.filter.problem
+        is_first = before is None or before.series != row.series
+        if is_first and problem.state_is_the_data and np.isnan(row.values).any():
+            raise InputError("With H = I and R = 0, the path's first row must be complete.")
+        data = self._checked(row)
+        self._check_exact(data, is_first or before is None or before.time < row.time)
         pair, pieces = [row] if is_first or before is None else [before, row], NO_PIECES
         times, forcing = np.array([own.time for own in pair]), problem.forcing
         if forcing.inputs:
             if row.inputs is not None:
                 values = np.array([own.inputs for own in pair])
                 forcing.inputs = replace(forcing.inputs, times=times, values=values)
-            forcing.require_cover(0, times[0], times[-1], name.lower(), "Add the missing inputs.")
-            firsts, lines, at_rows = forcing.cut(0, times)
-            pieces = pieces._replace(firsts=firsts[-2:], lines=lines, at_rows=at_rows[-1:])
+            fix = "Add the missing inputs."
+            forcing.require_cover(row.part, times[0], times[-1], data.source.lower(), fix)
+            pieces = forcing.cut(row.part, times)
+            pieces = pieces._replace(firsts=pieces.firsts[-2:], at_rows=pieces.at_rows[-1:])
         values = data.values
-        if is_first and problem.reads_exactly:
-            values = without_known_starts(problem, data, pieces.at_rows, row.series)
-        errors = np.empty((0, 0)) if errors is None else np.nan_to_num(errors)
+        if is_first:
+            values = usable_values(problem, data, pieces.at_rows, row.series)
+        errors = np.empty((0, 0)) if data.errors is None else np.nan_to_num(data.errors)
         return Feed(data.times, values, errors, np.array([row.series]), pieces)
+
+    def _check_exact(self, row: Data, is_new_time: bool) -> None:
+        assert self.filter
+        problem = self.filter.problem
+        if problem.kind.accumulates or problem.is_weighted:
+            return
+        earlier, is_exact = False if is_new_time else self._exact, exact_values(problem, row)[0]
+        if row.errors is not None and is_exact.any():
+            raise InputError(f"{row.source} has an error bar of 0. Make it positive, or add R.")
+        if (is_exact & earlier).any():
+            raise InputError(f"{row.source} reads without error what has just been read so.")
+        self._exact = is_exact | earlier
 
     def take(self, row: Row) -> None:
         time, is_first = (
             self.setup.model.start_time,
             not self.log or self.log.latest.series != row.series,
         )
+        if is_first and self.setup.sensor.differences and not row.values.any():
+            row = replace(row, values=np.nan * row.values)  # It only marks the start.
         if is_first and time is not None and time != row.time:
             if time > row.time:
                 raise InputError(f"The row at t = {row.time:g} is before model.x0.time = {time:g}.")
+            if self.log:  # A refused row must not end the series in hand.
+                self._checked(row)
             self.take(replace(row, time=time, values=np.nan * row.values))
         if self.log is None:
             self.start(row)
@@ -186,7 +216,7 @@ class LiveRun:
 
     def __getstate__(self) -> dict[str, Any]:
         """What a checkpoint would hold, since the engine's own records cannot be copied."""
-        saved: dict[str, Any] = {"log": self.log}
+        saved: dict[str, Any] = {"log": self.log, "exact": self._exact}
         if self.log and (filter := self.filter):
             saved |= {"state": filter.save(), "members": filter.members}
             saved["anchors"] = filter.readings.anchors
@@ -194,6 +224,7 @@ class LiveRun:
 
     def __setstate__(self, saved: dict[str, Any]) -> None:
         self.setup, self.log, self.filter = saved["setup"], saved["log"], None
+        self._exact = saved["exact"]
         if self.log:
             self.start(self.log.first)
             filter: Any = self.filter

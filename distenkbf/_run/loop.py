@@ -32,6 +32,10 @@ from .progress import Progress
 from .record import Request, attributes, headline, resolved_settings, stepping_attributes
 from .sweep import Sweeper
 
+_IMPOSSIBLE = (
+    "Or that reading may be impossible under the model, as a count is where the mean is 0, or an "
+    "exact value that no noise reaches."
+)
 _STRAYED = (
     "The simulated data differ from those that this run began with, since the model magnifies "
     "rounding, so it was started again."
@@ -133,6 +137,10 @@ class Run:
             store.mark_failed()
             if "finite" in str(error) and (advice := positivity_advice(self._problem)):
                 raise RunError(f"{str(error).partition('. ')[0]}. {advice}") from None
+            if "finite" in str(error) and (
+                self._problem.is_weighted or self._problem.reads_exactly
+            ):
+                raise RunError(f"{error} {_IMPOSSIBLE}") from None
             raise
         finally:
             self._progress.end()

@@ -48,6 +48,7 @@ from .sweep import Sweeper
 R = TypeVar("R", bound=Replay)
 
 _ONLINE_NAMES = {"state_mean": "online_state_mean", "state_std": "online_state_std"}
+_COMPARED_STATES = 32
 _LAST_NAMES = ("state_mean", "state_std", "innovation")
 
 
@@ -192,7 +193,8 @@ class Passes:
         evidence = np.array(contents.arrays["log_evidence"][-1])
         doubts = as_array(filter_doubts(contents, filter, method))
         self._forecast(filter)
-        return answer | {"log_evidence": evidence, "doubts": doubts}
+        ending = _ending(*(contents.arrays[f"state_{name}"][-1] for name in ("mean", "std")))
+        return answer | ending | {"log_evidence": evidence, "doubts": doubts}
 
     def _trial(self, task: Trial, paused: State | None) -> Answer:
         filter: Filter
@@ -222,7 +224,7 @@ class Passes:
         elif task.scores is None:
             last, names = filter.estimate(), {"parameter_mean", "parameter_std", "log_evidence"}
             found |= {name: np.array(last[name]) for name in names & last.keys()}
-            found |= _parameter_scores(filter)
+            found |= _parameter_scores(filter) | _ending(last["state_mean"], last["state_std"])
         if (horizon := self._schedule.horizon) and not task.gates:
             found |= history.thinned(horizon.forecast(filter))
         return found
@@ -358,6 +360,12 @@ class Passes:
             {"smoothed_mean": pooled[:, 1], "smoothed_std": np.sqrt(pooled[:, 2] / pooled[:, 0])}
         )
         return {}
+
+
+def _ending(mean: Array, std: Array) -> Answer:
+    """The last state, or enough of it to compare two passes."""
+    stride = -(-len(mean) // _COMPARED_STATES)
+    return {"ending": np.array([mean[::stride], std[::stride]])}
 
 
 def _parameter_scores(filter: Filter) -> Answer:

@@ -90,6 +90,20 @@ def _versions(with_mpi: bool) -> str:
     return json.dumps(found | ({"mpi": mpi_library()} if with_mpi else {}))
 
 
+def _early_inputs_notes(problem: Problem) -> list[str]:
+    """A dose before the first sample would be lost without a word."""
+    data, forcing = problem.data, problem.forcing
+    if not (data and forcing.moves_state and problem.model.start_time is None):
+        return []
+    for series, start in enumerate(data.times[data.starts]):
+        if (first := forcing.first_time(series)) < start:
+            return [
+                f"The inputs begin at t = {first:g}, but the model starts from x0 at the first "
+                f"row, t = {start:g}. If what came before matters, set model.x0.time."
+            ]
+    return []
+
+
 def attributes(
     resolved: dict[str, Any], request: Request, problem: Problem, comm: Comm
 ) -> dict[str, Any]:
@@ -98,6 +112,7 @@ def attributes(
     if data.inputs and (count := np.isnan(data.inputs.values).sum()):
         how = "held from the one before" if data.inputs.holds else "interpolated"
         notes.append(f"{count} missing values of the inputs are {how}.")
+    notes += _early_inputs_notes(problem)
     if method.ignored:
         notes.append(f"{method.name} does not use filter.{', filter.'.join(method.ignored)}.")
     gaps = np.isnan(

@@ -48,6 +48,8 @@ SHIELD = "trap '' INT TERM USR1; "
 # The guard's input ends when the call does, or when the rank is killed and cannot tidy up. It
 # then kills the program with its children, and removes the folder unless told to keep it.
 GUARD = 'read group; read keep; [ -z "$group" ] || kill -9 "-$group"; [ "$keep" ] || rm -rf "$0"'
+# The program's shell tells the guard its number, since the rank might not live to do so.
+REPORTED = 'echo $$ >&0; exec "$0" "$@" </dev/null'
 
 
 class Failure(Exception):
@@ -114,8 +116,7 @@ def start(script, arguments, **options):
 
 def run_program(folder, guard):
     with open(folder / "log.txt", "wb") as log:
-        child = start('exec "$0" "$@"', COMMAND, cwd=folder, stdin=subprocess.DEVNULL, stdout=log)
-    guard.stdin.write(b"%d\n" % child.pid)
+        child = start(REPORTED, COMMAND, cwd=folder, stdin=guard.stdin, stdout=log)
     try:
         status = child.wait(SECONDS)
     except subprocess.TimeoutExpired:

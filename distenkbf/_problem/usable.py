@@ -1,0 +1,107 @@
+"""Discrete readings that a filter cannot take as they stand.
+
+One without error can only be of what the filter is unsure of, and a first one must be possible
+under x0 and not have made it.
+"""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from .._arrays import Array
+from .._errors import InputError
+from .covariance import diagonals, roots
+from .data import Data
+
+if TYPE_CHECKING:
+    from .problem import Problem
+
+
+def exact_values(problem: "Problem", data: Data) -> Array:
+    """Which of the data's values have no error."""
+    is_exact = ~np.isnan(data.values) & ~diagonals(problem.R.samples).any(axis=0)
+    return is_exact if data.errors is None else is_exact & (data.errors == 0)
+
+
+def _known_readings(
+    problem: "Problem", t: float, series: int, inputs: Array
+) -> tuple[Array, Array]:
+    """(component, parameter value): the reading of x0's mean, and which x0's cov cannot change."""
+    a, count = problem.parameters.probes(4), 4
+    x = problem.origin.means(a, series, inputs) * np.ones(count)
+    root = roots(problem.origin.covariance(series, inputs).samples[:1])[0]
+    scores = np.sin(np.outer(1 + np.arange(problem.states), 1 + np.arange(count)))
+    moved = x + (root[:, None] * scores if root.ndim == 1 else root @ scores)
+    known = problem.operator(t, x, a).copy()
+    return known, (known == problem.operator(t, problem.allowed(moved), a)).all(axis=1)
+
+
+def _refuse_exact_repeats(data: Data, is_exact: Array) -> None:
+    opens_time = np.diff(data.times, prepend=np.nan) != 0
+    opens_time[data.starts] = True
+    earlier = np.cumsum(is_exact, axis=0) - is_exact
+    is_again = is_exact & (earlier > earlier[opens_time][np.cumsum(opens_time) - 1])
+    if is_again.any():
+        row, k = np.argwhere(is_again)[0]
+        raise InputError(
+            f"{data.place(row)} reads '{data.names[k]}' without error, as an earlier row has at "
+            "the same time. Remove one of them, or give R."
+        )
+
+
+def _refuse_exact_negatives(problem: "Problem", data: Data, is_exact: Array) -> None:
+    if (read := problem.operator.selection) is None:
+        return
+    if (is_below := is_exact & (data.values < 0) & np.isin(read, problem.positive)).any():
+        row, k = np.argwhere(is_below)[0]
+        raise InputError(
+            f"{data.place(row)}: '{data.names[k]}' is read without error as "
+            f"{data.values[row, k]:.10g}, but model.positive says that it is never below zero. "
+            "Mend the value, or give R."
+        )
+
+
+def _require_agreement(
+    problem: "Problem", data: Data, row: int, known: Array, which: Array
+) -> None:
+    misses = problem.wrapped(data.values[row, :, None] - known)
+    if (differs := which & (abs(misses) > 1e-9 * abs(known)).any(axis=1)).any():
+        k = differs.argmax()
+        raise InputError(
+            f"{data.place(row)}: '{data.names[k]}' is read without error as "
+            f"{data.values[row, k]:.10g}, but x0 says without doubt that it is {known[k, 0]:.10g}. "
+            'Make them agree, as x0 = "data" does, or give x0 a cov.'
+        )
+
+
+def _require_possible(data: Data, row: int, is_zero: Array) -> None:
+    if (is_impossible := is_zero & (data.values[row] > 0)).any():
+        k = is_impossible.argmax()
+        raise InputError(
+            f"{data.place(row)}: '{data.names[k]}' is {data.values[row, k]:.10g}, which cannot "
+            "be, for the model starts at that row and x0 gives it the mean 0. If the model starts "
+            "earlier, say when: x0 = { mean = ..., time = ... }. Otherwise change x0."
+        )
+
+
+def usable_values(problem: "Problem", data: Data, inputs: Array, series: int = 0) -> Array:
+    """Less those that only repeat x0. `inputs` are each row's; `series` is the first's number."""
+    named, values = problem.likelihood.distribution, data.values
+    needs_a_mean = named is not None and not named.is_additive
+    if not (problem.reads_exactly or problem.origin.is_read or needs_a_mean):
+        return values
+    is_exact, values = exact_values(problem, data) & problem.reads_exactly, values.copy()
+    _refuse_exact_repeats(data, is_exact)
+    _refuse_exact_negatives(problem, data, is_exact)
+    if problem.origin.is_read:
+        values[data.starts] = np.nan
+    for number, rows in enumerate(data.spans, series):
+        for row in rows.start + np.flatnonzero(data.times[rows] == data.times[rows.start]):
+            if not (needs_a_mean or is_exact[row].any()):
+                continue
+            own = inputs[row] if len(inputs) else np.empty(0)
+            known, is_known = _known_readings(problem, data.times[row], number, own)
+            _require_agreement(problem, data, row, known, is_known & is_exact[row])
+            _require_possible(data, row, is_known & needs_a_mean & (known <= 0).all(axis=1))
+            values[row, is_known & is_exact[row]] = np.nan
+    return values
