@@ -215,3 +215,28 @@ def test_particles_that_descend_from_few_are_doubted():
     data = dk.Observations("discrete", rows, inputs=list("abcd"), h=lambda t, x, a, u: u @ x, R=1)
     model = dk.Model(lambda t, x, a: 0 * x, Q=1e-8, x0={"mean": np.zeros(4), "cov": 1})
     assert "descend from too few" in " ".join(dk.run(model, data, "bootstrap").warnings)
+
+
+def test_rivals_of_a_start_from_the_data_skip_the_first_row_too():
+    def odds(unit):
+        data = dk.Observations("discrete", unit * np.array([1, 0.5, 0.4]), dt=1, R=0.1 * unit**2)
+        starts = ["data", {"mean": [0], "cov": unit**2}]
+        models = [dk.Model(decay, Q=unit**2, x0=x0) for x0 in starts]
+        rows = dk.evidence([dk.Experiment(model, data, "kalman_bucy") for model in models])
+        return rows[0]["probability"]
+
+    assert odds(1000) == pytest.approx(odds(1))
+
+
+def test_a_live_filter_whose_first_input_is_zero_still_knows_its_noise():
+    def last_mean(first):
+        sigma = {"sigma": lambda t, x, a, u: u[0] + 0 * x, "positive": True}
+        live = dk.Filter(
+            dk.Model(decay, **sigma, x0=[0]), dk.Observations("discrete", R=1, inputs=["u"])
+        )
+        for time, u in enumerate([first, 1, 1]):
+            live.assimilate(time, [np.nan], inputs=[u])
+        return live.state_mean
+
+    # Four standard errors of the difference, for 100 members with an sd of 0.6.
+    assert last_mean(0) == pytest.approx(last_mean(1e-9), abs=0.34)

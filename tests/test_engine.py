@@ -180,13 +180,13 @@ def test_a_live_filter_sees_a_change_in_its_models_closure():
 @pytest.mark.parametrize("method", ["enkbf", "hybrid"])
 def test_an_ensemble_is_freed_without_the_garbage_collector(method, monkeypatch):
     """Or a replay would double the memory."""
-    allocate, made = groups._allocate, []
+    allocate, made = groups.allocate, []
 
     def watched(*arguments):
         made.append(weakref.ref(ensemble := allocate(*arguments)))
         return ensemble
 
-    monkeypatch.setattr(groups, "_allocate", watched)
+    monkeypatch.setattr(groups, "allocate", watched)
     model = linear_model(drift=lambda t, x, a: a * (F @ x), parameters={"a": stats.beta(9, 1)})
     data = dk.simulate(model, dk.Observations("discrete", H=H, R=R), duration=1, dt=0.1)
     dk.run(model, data, method)  # Compiling leaves cycles of its own.

@@ -164,6 +164,14 @@ def test_nines_close_to_the_rest_or_on_a_peak_are_readings(values):
     assert data_of(values, dt=1).values[:, 0].tolist() == values
 
 
+@pytest.mark.parametrize(
+    "values", [[400, 404, 409, 999.99], [26, 28, 99.9, 27.5, 26], [920, 999.9, 921, 919]]
+)
+def test_a_leap_to_nines_is_no_peak(values):
+    with pytest.raises(dk.InputError, match="looks like a mark"):
+        data_of(values, dt=1)
+
+
 @pytest.mark.parametrize("value", [1e4, 1e5, 1e6, 1e7, 1e9])
 def test_a_round_number_is_no_mark(value):
     assert data_of([3, value, 1, 2, 4], dt=1).values[1] == value

@@ -29,6 +29,8 @@ _READ_ONLY = (
 def _numbers(given: Any, what: str) -> Array:
     """With NaN for whatever marks a missing value."""
     try:
+        if isinstance(given, float) and not math.isinf(given):
+            return np.array([given])
         if isinstance(given, list | tuple):
             return np.concatenate([_numbers(part, what) for part in given])
         cells = np.ma.asarray(given).ravel()
@@ -119,7 +121,7 @@ class Filter:
         """Which series of a table of inputs goes with this label."""
         if not self._parts:
             return 0
-        text = f"{label:g}" if isinstance(label, float) else str(label)
+        text = f"{label:.15g}" if isinstance(label, float) else str(label)
         if text not in self._parts:
             raise InputError(
                 f"The inputs have no series {label!r}. Give series= one of "

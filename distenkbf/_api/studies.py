@@ -14,6 +14,7 @@ from .._inference.studies import Candidate, Outcome, compare_models, repeat_twin
 from .._parallel.comm import Comm
 from .._parallel.job import job
 from .._problem.data import Data
+from .._problem.start import starts_from_reading
 from .._run.loop import Run
 from .._run.output import OutputSettings
 from .._run.progress import Progress
@@ -42,6 +43,28 @@ def _borrowed(data: Data, observations: Observations) -> Data:
             )
         inputs = observations._inputs()
     return replace(data, inputs=inputs, errors=None if settings.errors is None else data.errors)
+
+
+def _on_the_same_rows(candidates: list[Candidate]) -> list[Candidate]:
+    """A model that starts from the first row cannot be scored on it, so then none is."""
+    skips = [starts_from_reading(own.model, own.sensor) for own in candidates]
+    if not any(skips):
+        return candidates
+    first = candidates[0].data
+    values = first.values.copy()
+    values[first.starts] = np.nan
+    if any(
+        own.model.start_mean is None and not skip
+        for own, skip in zip(candidates, skips, strict=True)
+    ):
+        raise InputError(
+            "One model's x0 = \"data\" has a cov and another's has none, so they would be scored "
+            "on different rows. Give both a cov, or neither."
+        )
+    return [
+        own if skip else own._replace(data=replace(own.data, values=values))
+        for own, skip in zip(candidates, skips, strict=True)
+    ]
 
 
 def evidence(
@@ -93,6 +116,7 @@ def evidence(
             candidates.append(
                 Candidate(model, sensor, own, experiment.method._recipe, experiment.seed)
             )
+        candidates = _on_the_same_rows(candidates)
         sparse = OutputSettings(every=max(1, len(first.times) // 4), snapshots=0, smooth=False)
 
         def run(candidate: Candidate) -> Outcome:

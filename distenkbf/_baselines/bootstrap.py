@@ -67,8 +67,9 @@ class _Weighing:
         row.scores[0, DISTANCE] = miss @ np.linalg.solve(S, miss)
         row.normalised[0, seen] = miss / np.sqrt(S.diagonal())
         volume = seen.sum() * LOG_TWO_PI + np.linalg.slogdet(noise)[1]
-        residuals = self._problem.wrapped(row.readings.reading[:, None] - row.ensemble.predicted[0])
-        residuals = residuals[seen]
+        if len(self._problem.periods):  # Each particle's own miss is the short way round.
+            misses = row.readings.reading[:, None] - row.ensemble.predicted[0]
+            residuals = self._problem.wrapped(misses)[seen]
         densities = -0.5 * ((residuals * (np.linalg.inv(noise) @ residuals)).sum(axis=0) + volume)
         self._proposed, row.scores[0, DENSITY] = normalised(self.log_weights + densities)
 

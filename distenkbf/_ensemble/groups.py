@@ -6,22 +6,21 @@ from typing import Any
 import numpy as np
 
 from .._arrays import Array
-from .._errors import InputError
 from .._kernels.calls import Call, Function
-from .._kernels.lanes import aligned, whole_vectors
+from .._kernels.lanes import aligned
 from .._kernels.maps import map_of_entries
 from .._kernels.positive import reflect
 from .._kernels.random import Purpose
 from .._kernels.records import Pointer
-from .._kernels.team import Team, team_of
-from .._parallel.comm import Comm
 from .._parallel.layout import Layout
 from .._problem.problem import Problem
 from .._problem.readings import Readings, begin_series, opens_series
 from .._problem.settings import EnsembleSettings
+from .allocation import allocate, as_team
 from .analysis import INNOVATIONS, STOCHASTIC, Analysis, Row
 from .angles import make_angles
 from .chance import make_chance
+from .choices import choose_innovation, uses_ensemble_space
 from .density import make_density
 from .draws import (
     Draws,
@@ -40,9 +39,9 @@ from .history import make_history, record, take_history
 from .inflation import make_inflation
 from .local import is_local, local_analysis
 from .localisation import tapers
-from .members import Ensemble, refresh_parameters
+from .members import refresh_parameters
 from .noise import Noise
-from .noise_terms import model_draws, noise_levels, noisy_components, root_map, set_noise_terms
+from .noise_terms import model_draws, noisy_components, root_map, set_noise_terms
 from .observation_space import observation_space
 from .places import find_places
 from .resampling import resampling_analysis
@@ -55,62 +54,6 @@ _DRAWS_A_SERIES = 2**24
 
 # Given the row and a way to make the usual analysis, returns the analysis to use.
 AnalysisMaker = Callable[[Row, Callable[[], Analysis]], Analysis]
-
-
-def choose_innovation(problem: Problem, asked: str | None) -> str:
-    needs_noise = problem.noise_is_correlated and not problem.state_is_the_data
-    if needs_noise and asked not in (None, "stochastic"):
-        raise InputError(
-            f"The {asked} innovation is not valid when model and observation noise are "
-            "correlated (increments with H Q ≠ 0), unless H = I, R = 0 and x0 is known. "
-            'Use innovation = "stochastic".'
-        )
-    if problem.is_weighted:  # It has no innovation, and this one draws nothing.
-        return "square_root"
-    return asked or ("stochastic" if needs_noise else "square_root")
-
-
-def uses_ensemble_space(problem: Problem, members: int, is_localised: bool) -> bool:
-    if problem.observed < members or is_localised or problem.reads_exactly or problem.is_weighted:
-        return False
-    return noise_levels(problem, problem.Q.samples, problem.R.samples)[0].shape[2] == 1
-
-
-def as_team(comm: Comm) -> Team:
-    return team_of(comm.size, comm.is_root, comm.sum, comm.max)
-
-
-def _allocate(problem: Problem, layout: Layout, joint: int, lagged: int) -> Ensemble:
-    priors, states, (groups, local) = problem.parameters, problem.states, layout.local.shape
-    predicted_row = states + joint + lagged
-    height = predicted_row + problem.observed
-    # A Python function needs contiguous rows, and would have to be given copies of padded ones.
-    width = local if problem.functions.any_in_python else whole_vectors(local)
-    padded = aligned(groups, height, width, width)
-    members = padded[..., :local]
-    unbounded = members[:, states : states + joint]
-    is_natural = joint == len(priors.fixed) and priors.all_normal
-    natural = unbounded if is_natural else aligned(groups, len(priors.fixed), local, width)
-    natural[...] = 0 if is_natural else priors.fixed[:, None]
-    ensemble = Ensemble(
-        members=members,
-        states=states,
-        joint=joint,
-        predicted_row=predicted_row,
-        predicted=members[:, predicted_row:],
-        flat=padded.reshape(groups, height * width)[:, : predicted_row * width],
-        count=layout.members,
-        team=as_team(layout.team),
-        start=problem.start,
-        positive=problem.bounds,
-        positive_sums=np.zeros((groups, len(problem.positive), 3)),
-        means=np.zeros((groups, height, 1)),
-        natural=natural,
-        transforms=priors.transforms[: 0 if is_natural else joint],
-    )
-    if joint and priors.has_others:
-        ensemble.transform_others = Pointer(lambda: priors.fill_others(unbounded, natural))
-    return ensemble
 
 
 class Groups:
@@ -144,7 +87,7 @@ class Groups:
         self._reports, self._resamples = reports, resamples
         self.joint = problem.parameters.count if parameters is None else 0
         self.innovation = choose_innovation(problem, None if resamples else settings.innovation)
-        self.ensemble = ensemble = _allocate(problem, layout, self.joint, lagged)
+        self.ensemble = ensemble = allocate(problem, layout, self.joint, lagged)
         self.members, (groups, local), size = ensemble.members, layout.local.shape, problem.observed
         self._shapes_noise, self._rates = shapes_noise, np.zeros(self.members.shape[:2])
         self.scores, self.tallies = np.zeros((groups, 3)), np.zeros((groups, TALLIES, size))

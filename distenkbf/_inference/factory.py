@@ -8,10 +8,10 @@ from .._baselines.feedback import feedback_analysis, feedback_settings
 from .._baselines.gaussian import ExtendedKalmanBucy, KalmanBucy, ThreeDVar
 from .._baselines.grid import KushnerStratonovich
 from .._baselines.multiscale import Multiscale
+from .._ensemble.choices import choose_innovation, uses_ensemble_space
 from .._ensemble.draws import room_for_exact_moments
 from .._ensemble.enkbf import MOST_CHECKED, EnKBF
 from .._ensemble.filter import Filter, require_known_noise
-from .._ensemble.groups import choose_innovation, uses_ensemble_space
 from .._ensemble.inflation import require_adaptable
 from .._ensemble.kalman import kalman_layout, why_not_kalman
 from .._ensemble.local import is_local
@@ -33,6 +33,7 @@ from .._problem.settings import (
     Recipe,
     VariationalSettings,
 )
+from .._problem.usable import require_noise
 
 _DISTRIBUTED = ("enkbf", "feedback_particle", "hybrid")
 _USUAL_PASSES = 100
@@ -141,7 +142,7 @@ def _require_usable(problem: Problem, method: Recipe) -> None:
 def check_method(problem: Problem, method: Recipe, comm: Comm) -> None:
     """The checks that need no data and allocate nothing. Collective."""
     settings = method.settings
-    problem.check_noise()
+    require_noise(problem)
     _require_usable(problem, method)
     if method.name != "hybrid":
         require_known_noise(problem, method.name)

@@ -294,43 +294,6 @@ class Problem:
         is_noisy = (self.sensor.has_errors or self.R.samples.all()) and not self.reads_exactly
         return bool(self.R.is_diagonal and is_noisy and not self.noise_is_correlated)
 
-    def check_noise(self) -> None:
-        """Every filter divides by the variance of the reading that it expects."""
-        operator, Q, R = self.operator, self.Q.samples, self.R.samples
-        if self.kind.accumulates and self.sensor.has_errors:
-            errors = self.data.errors if self.data else None
-            least = np.nanmin(errors, axis=0, initial=1) if errors is not None else 1.0
-            R = R + least**2 * (np.eye(self.observed) if R.ndim == 3 else 1)
-        if self.kind.sees_model_noise:
-            pairs = zip(*(itertools.islice(itertools.cycle(c), 7) for c in (Q, R)), strict=True)
-            if any(is_singular(operator.total_noise(*pair)) for pair in pairs):
-                raise InputError(
-                    "H Q Hᵀ + R is singular: some combination of the observed increments has no "
-                    "noise at all. Raise R, add model noise there, or drop the repeated component."
-                )
-        elif self.kind.accumulates and any(map(is_singular, R)):
-            raise InputError(
-                "R is singular, but integrated observations need noise in every component. Give "
-                'each a positive variance; a path seen without error is kind = "increments".'
-            )
-        elif self.reads_exactly and self.sensor.has_errors:
-            later = self.feed.errors[~np.isnan(self.feed.values)]
-            if self.is_deterministic and not later.all():
-                raise InputError(
-                    "Some error bars are 0, so those readings are exact, but the model has no "
-                    "noise either. Give them positive errors, or add R."
-                )
-        elif self.reads_exactly:
-            repeats = operator.matrix is not None and is_singular(
-                operator.total_noise(np.ones(self.states), R[0])
-            )
-            if repeats or (self.Q.is_zero and not self.brownian_motions):
-                raise InputError(
-                    "R is singular, so some readings are exact, but "
-                    + ("they repeat one another" if repeats else "the model has no noise either")
-                    + ". Give each component a positive variance."
-                )
-
     @property
     def noise_is_correlated(self) -> bool:
         return self.kind.sees_model_noise and any(

@@ -26,15 +26,14 @@ def _first_rows(sensor: Sensor, data: Data | None) -> Array:
     )
 
 
-def _widened(covariance: Array, variances: Array) -> Array:
-    return covariance + (variances if covariance.ndim == 1 else dense(variances))
+def starts_from_reading(model: Equation, sensor: Sensor) -> bool:
+    """Whether x0 is the first reading with its error, so that the row is not to be used again."""
+    has_cov = callable(model.start_cov) or np.any(model.start_cov)
+    return model.start_mean is None and not (sensor.kind.accumulates or has_cov)
 
 
 class Start:
-    """It is tried with typical and extreme (Na, n) parameters, and with each row of `inputs`.
-
-    A start that `is_read` is the first reading with its error, so that row is not to be used again.
-    """
+    """It is tried with typical and extreme (Na, n) parameters, and with each row of `inputs`."""
 
     def __init__(
         self,
@@ -60,24 +59,24 @@ class Start:
             self._cov = UserFunction(self._cov, "model.x0.cov", 1, forcing)
         self._cov_differs = callable(self._cov) and self._cov.takes_inputs
         self._first_errors: Array | None = None
-        others = [self._covariance(0, own) for own in inputs[1:] if self._cov_differs]
-        self.cov = self.given_cov = self._covariance(0, inputs[0])
+        others = [self._given_covariance(own) for own in inputs[1:] if self._cov_differs]
+        self.cov = self.given_cov = self._given_covariance(inputs[0])
         self.cov.varies |= any(other.varies for other in others)
         self.cov.is_zero &= not self._cov_differs
-        self.is_read = model.start_mean is None and not sensor.kind.accumulates and self.cov.is_zero
+        self.is_read = starts_from_reading(model, sensor)
         if self.is_read and data:
             self._take_the_readings_error(sensor, data)
 
     def _take_the_readings_error(self, sensor: Sensor, data: Data) -> None:
         if sensor.distribution or sensor.log_density:
             raise InputError(
-                'x0 = "data" needs Gaussian readings, whose error it takes for its own. Give x0 a '
+                'x0 = "data" needs Gaussian readings, and takes their R for its own. Give x0 a '
                 "cov, or make it a function x0(a) of parameters that are estimated."
             )
-        self.cov = R = Covariance(sensor.R, len(self.typical), "R", *self._probes)
+        self.cov = self._R = Covariance(sensor.R, len(self.typical), "R", *self._probes)
         if data.errors is not None:
-            self._cov, self._first_errors, self._cov_differs = R, data.errors[data.starts], True
-            self.cov = self._covariance(0, self._forcing.at())
+            self._first_errors = data.errors[data.starts]
+            self.cov = self._with_errors(self._first_errors[0])
             self.cov.is_zero &= not self._first_errors.any()
 
     def _one(self, a: Array) -> Array:
@@ -118,15 +117,20 @@ class Start:
                     found[:, k] = self._one(own)
         return found
 
-    def _covariance(self, series: int, inputs: Array) -> Covariance:
+    def _given_covariance(self, inputs: Array) -> Covariance:
         self._forcing.hold(inputs)
-        given = self._cov
-        if self._first_errors is not None:
-            R, own = self._cov, self._first_errors[series] ** 2
-            given = (lambda a: _widened(R.at(a), own)) if R.varies else _widened(R.samples[0], own)
-        return Covariance(given, len(self.typical), "x0.cov", *self._probes)
+        return Covariance(self._cov, len(self.typical), "x0.cov", *self._probes)
+
+    def _with_errors(self, errors: Array) -> Covariance:
+        def widened(a: Array) -> Array:
+            R = self._R.at(a)
+            return R + (errors**2 if R.ndim == 1 else dense(errors**2))
+
+        return Covariance(widened, len(self.typical), "x0.cov", *self._probes)
 
     def covariance(self, series: int, inputs: Array) -> Covariance:
         """To be used at once, while these inputs are in hand."""
         self._forcing.hold(inputs)
-        return self._covariance(series, inputs) if self._cov_differs else self.cov
+        if self._first_errors is not None:
+            return self._with_errors(self._first_errors[series])
+        return self._given_covariance(inputs) if self._cov_differs else self.cov

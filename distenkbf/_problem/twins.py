@@ -108,6 +108,8 @@ def twin_data(
         raise
     except Exception as error:
         raise RunError(f"The model failed while simulating the truth: {blame(error)}") from error
+    if sensor.differences:
+        paths.values[data.starts] = np.nan  # That row marks the start, whatever came before.
     if design:
         paths.values[np.isnan(design.values)] = np.nan
         data = replace(design, notes=[], source="The simulated data", source_rows=None)

@@ -1,16 +1,17 @@
-"""Discrete readings that a filter cannot take as they stand.
+"""Readings that a filter cannot take as they stand.
 
 One without error can only be of what the filter is unsure of, and a first one must be possible
 under x0 and not have made it.
 """
 
+import itertools
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from .._arrays import Array
 from .._errors import InputError
-from .covariance import diagonals, roots
+from .covariance import diagonals, is_singular, roots
 from .data import Data
 
 if TYPE_CHECKING:
@@ -105,3 +106,41 @@ def usable_values(problem: "Problem", data: Data, inputs: Array, series: int = 0
             _require_possible(data, row, is_known & needs_a_mean & (known <= 0).all(axis=1))
             values[row, is_known & is_exact[row]] = np.nan
     return values
+
+
+def require_noise(problem: "Problem") -> None:
+    """Every filter divides by the variance of the reading that it expects."""
+    operator, Q, R = problem.operator, problem.Q.samples, problem.R.samples
+    if problem.kind.accumulates and problem.sensor.has_errors:
+        errors = problem.data.errors if problem.data else None
+        least = np.nanmin(errors, axis=0, initial=1) if errors is not None else 1.0
+        R = R + least**2 * (np.eye(problem.observed) if R.ndim == 3 else 1)
+    if problem.kind.sees_model_noise:
+        pairs = zip(*(itertools.islice(itertools.cycle(c), 7) for c in (Q, R)), strict=True)
+        if any(is_singular(operator.total_noise(*pair)) for pair in pairs):
+            raise InputError(
+                "H Q Hᵀ + R is singular: some combination of the observed increments has no "
+                "noise at all. Raise R, add model noise there, or drop the repeated component."
+            )
+    elif problem.kind.accumulates and any(map(is_singular, R)):
+        raise InputError(
+            "R is singular, but integrated observations need noise in every component. Give "
+            'each a positive variance; a path seen without error is kind = "increments".'
+        )
+    elif problem.reads_exactly and problem.sensor.has_errors:
+        bars = problem.feed.errors[~np.isnan(problem.feed.values)]
+        if problem.is_deterministic and not bars.all():
+            raise InputError(
+                "Some error bars are 0, so those readings are exact, but the model has no "
+                "noise either. Give them positive errors, or add R."
+            )
+    elif problem.reads_exactly:
+        repeats = operator.matrix is not None and is_singular(
+            operator.total_noise(np.ones(problem.states), R[0])
+        )
+        if repeats or (problem.Q.is_zero and not problem.brownian_motions):
+            raise InputError(
+                "R is singular, so some readings are exact, but "
+                + ("they repeat one another" if repeats else "the model has no noise either")
+                + ". Give each component a positive variance."
+            )

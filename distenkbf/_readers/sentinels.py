@@ -39,10 +39,12 @@ def stand_apart(suspects: Array, rest: Array) -> Array:
 
 
 def _is_peak(values: Array, row: int, rest: Array) -> bool:
-    """A real maximum is climbed to, so the next highest values stand beside it."""
+    """A real maximum is climbed to, so the next highest values stand beside it, and rise fast."""
     beside = np.append(values[:row][-1:], values[row + 1 :][:1])
     is_high = beside >= np.sort(rest)[-len(beside)]
-    return bool((is_high & (beside < values[row]) & (values[row] < 4 * beside)).all())
+    return bool(
+        (is_high & (beside < values[row]) & (values[row] - beside < 4 * np.ptp(rest))).all()
+    )
 
 
 def _suspect_rows(values: Array) -> Array:
@@ -54,10 +56,9 @@ def _suspect_rows(values: Array) -> Array:
     rows = rows[stand_apart(values[rows], rest)]
     if not len(rest):
         return rows
-    # However steady the rest, 99 is an ordinary value beside 97, and so is 999 beside 1001.
-    rows = rows[
-        abs(values[rows] - values[rows].clip(rest.min(), rest.max())) > abs(values[rows]) / 10
-    ]
+    # 99 is an ordinary value beside 96 and 97, and so is 999 beside 1001 and 1002.
+    gaps = abs(values[rows] - values[rows].clip(rest.min(), rest.max()))
+    rows = rows[gaps > np.minimum(abs(values[rows]) / 10, 4 * np.ptp(rest))]
     return rows[:0] if len(rows) == 1 and _is_peak(values, rows[0], rest) else rows
 
 

@@ -74,7 +74,9 @@ class LiveRun:
         if row.inputs is not None:
             names = [f"u[{k}]" for k in range(len(row.inputs))]
             holds = inputs is not None and inputs.holds
-            inputs = Inputs(np.array([row.time]), row.inputs[None], names, holds)
+            # An input of 0 can hide what a function does, so they are also tried with 1.
+            tried = np.array([row.inputs, np.where(row.inputs, row.inputs, 1.0)])
+            inputs = Inputs(row.time + np.arange(2.0), tried, names, holds)
         # Never compiled, since what its functions read may change between rows.
         model, size = replace(setup.model, compile=False), len(row.values) if tries_values else 1
         problem = Problem(model, setup.sensor, None, row.time, dt, inputs, size)
@@ -104,7 +106,6 @@ class LiveRun:
         if is_first and problem.state_is_the_data and np.isnan(row.values).any():
             raise InputError("With H = I and R = 0, the path's first row must be complete.")
         data = self._checked(row)
-        self._check_exact(data, is_first or before is None or before.time < row.time)
         pair, pieces = [row] if is_first or before is None else [before, row], NO_PIECES
         times, forcing = np.array([own.time for own in pair]), problem.forcing
         if forcing.inputs:
@@ -118,6 +119,7 @@ class LiveRun:
         values = data.values
         if is_first:
             values = usable_values(problem, data, pieces.at_rows, row.series)
+        self._check_exact(data, is_first or before is None or before.time < row.time)
         errors = np.empty((0, 0)) if data.errors is None else np.nan_to_num(data.errors)
         return Feed(data.times, values, errors, np.array([row.series]), pieces)
 
@@ -138,8 +140,9 @@ class LiveRun:
             self.setup.model.start_time,
             not self.log or self.log.latest.series != row.series,
         )
-        if is_first and self.setup.sensor.differences and not row.values.any():
-            row = replace(row, values=np.nan * row.values)  # It only marks the start.
+        only_marks_start = time in (None, row.time) or not row.values.any()
+        if is_first and self.setup.sensor.differences and only_marks_start:
+            row = replace(row, values=np.nan * row.values)
         if is_first and time is not None and time != row.time:
             if time > row.time:
                 raise InputError(f"The row at t = {row.time:g} is before model.x0.time = {time:g}.")
@@ -203,6 +206,7 @@ class LiveRun:
             "method": method.name,
             "status": "finished",
             "notes": "",
+            "time_unit": "",
             "run_file": tomli_w.dumps({"observations": described, "filter": settings}),
         }
         counts = {
