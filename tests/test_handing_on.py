@@ -160,7 +160,7 @@ def test_export_writes_a_row_a_time(monthly, tmp_path):
     np.testing.assert_allclose(past.flow_observed, result.observation[:, 0])
     np.testing.assert_allclose(past.flow_filtered_mean, result.state_mean[:, 0])
     np.testing.assert_allclose(past.flow_smoothed_std, result.smoothed_std[:, 0])
-    np.testing.assert_allclose(past.level_online_mean, result.parameter_mean[:, 1])
+    np.testing.assert_allclose(table.level_posterior_mean, result.posterior_mean[1])
     np.testing.assert_allclose(future.flow_forecast_mean, result.forecast_mean[:, 0])
     assert past.flow_forecast_mean.isna().all() and future.flow_smoothed_mean.isna().all()
 

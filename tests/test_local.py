@@ -142,6 +142,18 @@ def test_a_global_parameter_still_learns_but_its_error_bar_is_doubted():
     assert "too narrow" in result.warnings[0]
 
 
+@pytest.mark.parametrize(("analysis", "doubt"), [(None, "too narrow"), ("covariance", "biased")])
+def test_a_small_model_with_a_global_parameter_is_doubted_too(analysis, doubt):
+    method = dk.Method(
+        members=20, inflation=1.03, localisation={"radius": 7.3, "analysis": analysis}
+    )
+    assert doubt in dk.run(*lorenz96(40, 50, stats.norm(7, 1)), method).warnings[0]
+
+
+def test_a_large_model_without_localisation_is_doubted():
+    assert "cannot span" in " ".join(dk.run(*lorenz96(500, 3)).warnings)
+
+
 def test_the_wave_speed_is_found_as_a_field():
     result = dk.load(example("wave_field")).run()
     misses = abs(result.posterior_mean - result.truth_parameter)

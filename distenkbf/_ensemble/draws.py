@@ -77,14 +77,18 @@ def make_draws(
     seed: int,
     purpose: Purpose,
     height: int,
-    is_shared: bool,
+    first: int | None,
     may_stream: bool = False,
 ) -> Draws:
-    """Plain draws of `height` components. Many that only go to one row each need not be kept."""
+    """Plain draws of `height` components. Many that only go to one row each need not be kept.
+
+    `first` is the first group's number in the noise's stream; None if all groups share one.
+    """
+    is_shared = first is None
     is_streamed = may_stream and height * layout.members > _STREAMED_VALUES
     height = max(1, _TILE_VALUES // layout.members) if is_streamed else height
     groups, members = layout.local.shape
-    corner = 0 if is_shared else layout.local.groups.start, layout.local.members.start
+    corner = 0 if first is None else first + layout.local.groups.start, layout.local.members.start
     white = aligned(min(groups, 1) if is_shared else groups, height, whole_vectors(members))
     source = np.broadcast_to(white[..., :members], (groups, height, members))
     origin = Normals(seed, purpose, *corner).origin

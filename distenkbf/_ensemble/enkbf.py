@@ -113,4 +113,9 @@ class EnKBF(Filter):
                 "The local analysis learns global parameters, but their error bars can be many "
                 'times too narrow. Use method = "hybrid" for those, or compare several seeds.'
             )
+        if count and group.is_tapered:
+            found.append(
+                "With tapered covariances, parameters can be biased far beyond their error bars. "
+                'Use localisation.analysis = "local" if the readings allow, or method = "hybrid".'
+            )
         return found

@@ -80,11 +80,12 @@ class Groups:
         wants_exact_moments: bool = True,
         reports: bool = True,
         resamples: bool = False,
+        first_noise: int = 0,
         analysis: AnalysisMaker | None = None,
     ) -> None:
         self.problem, self.layout, self.readings = problem, layout, readings
         self._settings, self._seed, self._is_shared = settings, seed, is_shared
-        self._reports, self._resamples = reports, resamples
+        self._reports, self._resamples, self._first_noise = reports, resamples, first_noise
         self.joint = problem.parameters.count if parameters is None else 0
         self.innovation = choose_innovation(problem, None if resamples else settings.innovation)
         self.ensemble = ensemble = allocate(problem, layout, self.joint, lagged)
@@ -106,6 +107,7 @@ class Groups:
         self.noise = self._make_noise()
         self._set_noise_terms(a)
         self.is_local = is_local(problem, settings)
+        self.is_tapered = settings.localisation is not None and not self.is_local
         self.inflation = make_inflation(problem, ensemble, settings.inflation, self.is_local)
         is_exposed = self.is_local and not protected_parameters(layout.members, self.joint)
         self._chance = make_chance(problem.states, self.joint * is_exposed, layout.members, seed)
@@ -164,7 +166,8 @@ class Groups:
             self.layout.members, self._room, fewest_rows, protected
         )
         may_stream &= not shapes
-        draws = make_draws(self.layout, self._seed, purpose, height, self._is_shared, may_stream)
+        first = None if self._is_shared else self._first_noise
+        draws = make_draws(self.layout, self._seed, purpose, height, first, may_stream)
         if shapes and height:
             shape_draws(draws, self.ensemble, self._room, fewest_rows, self._rates, protected)
         return draws

@@ -226,7 +226,7 @@ class KalmanGroups(Groups):
         self._spreading = _Spreading(call=self._call())
         size = self.problem.observed
         return Noise(
-            draws=make_draws(self.layout, self._seed, Purpose.FILTER, 0, True),
+            draws=make_draws(self.layout, self._seed, Purpose.FILTER, 0, None),
             model_draws=0,
             all_draws=0,
             accumulates=self.problem.kind.accumulates,

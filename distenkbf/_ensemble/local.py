@@ -30,7 +30,7 @@ from .._kernels.team import team_sum
 from .._parallel.layout import Layout
 from .._parallel.transposition import Transposition
 from .._problem.problem import Problem
-from .._problem.settings import EnsembleSettings
+from .._problem.settings import EnsembleSettings, HybridSettings
 from .analysis import DENSITY, DISTANCE, Analysis, Row, settle
 from .chance import Chance, is_watched, trusted_part
 from .inflation import Inflation, adapted, mark_read_rows, widening
@@ -62,7 +62,9 @@ def is_local(problem: Problem, settings: EnsembleSettings) -> bool:
     reason = why_not_local(problem, settings)
     if settings.localisation.analysis is None:
         is_large = (problem.states + problem.observed) * problem.observed > _LARGE_GAIN
-        return not reason and (is_large or bool(problem.parameters.fields))
+        # A tapered S understates what all readings share, so a global parameter would overshoot.
+        is_joint = problem.parameters.count and not isinstance(settings, HybridSettings)
+        return not reason and bool(is_large or is_joint or problem.parameters.fields)
     if reason:
         raise InputError(
             f'The local analysis cannot take {reason}. Use localisation.analysis = "covariance".'

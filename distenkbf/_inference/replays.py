@@ -99,6 +99,7 @@ class Replay(Filter):
                 lagged,
                 self._reports,
                 fidelity.analysis == PARTICLES,
+                fidelity.first_noise,
             )
         finally:
             problem.functions.forgives = False

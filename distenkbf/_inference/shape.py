@@ -66,7 +66,9 @@ def settle_shape(
 ) -> Script[Verdict]:
     """The search may end with another fidelity, and another pool."""
     problem, shape, particles = search.problem, verdict.shape, None
-    is_suspect = problem.is_weighted or _exceeds(shape, _SUSPECT)
+    # A bound, or noise that depends on the state, skews the forecast more than kernels can see.
+    is_skewed = problem.brownian_motions or len(problem.positive)
+    is_suspect = problem.is_weighted or is_skewed or _exceeds(shape, _SUSPECT)
     if is_suspect and search.has_converged and _can_resample(problem, settings):
         particles = yield from _enough_particles(search, ladder, draws := Draws.of_pool(search))
     if particles:

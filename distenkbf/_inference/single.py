@@ -52,7 +52,8 @@ class _Run(NamedTuple):
 
     def work(self, step: Step) -> float:
         fidelity = Fidelity(step, self.method.members or 0, 0)
-        fidelity = fidelity._replace(is_local=is_local(self.problem, self.method.as_hybrid))
+        if isinstance(settings := self.method.settings, EnsembleSettings):
+            fidelity = fidelity._replace(is_local=is_local(self.problem, settings))
         work = work_of(self.problem, fidelity, company=1)
         # The other methods return to Python for each row.
         values = (self.method.members or 0) * self.problem.states

@@ -33,6 +33,7 @@ class Fidelity(NamedTuple):
     analysis: int = USUAL
     is_local: bool = False
     reach: int = 1  # a factor on the localisation's radius
+    first_noise: int = 0  # the first group's number, where each has its own noise
 
 
 class Online(NamedTuple):

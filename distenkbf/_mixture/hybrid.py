@@ -44,15 +44,17 @@ def state_filters(
     lagged: int = 0,
     reports: bool = True,
     resamples: bool = False,
+    first_noise: int = 0,
 ) -> Groups:
     """A group for each column of parameters.
 
-    Replays always share their noise: that is what makes the likelihood smooth.
+    Replays share their noise, which makes the likelihood smooth. But a particle filter's error is
+    large, and would tilt the whole posterior if it were shared; apart, it averages out.
     """
     if settings.state_filter == "kalman_bucy":
         assert parameters is not None
         return KalmanGroups(problem, settings, layout, seed, readings, parameters, lagged)
-    is_shared = settings.noise == "shared" or not is_online
+    is_shared = settings.noise == "shared" if is_online else not resamples
     own: EnsembleSettings = settings
     if settings.state_filter == "feedback_particle":
         own, analysis = (
@@ -63,7 +65,7 @@ def state_filters(
         problem, own, layout, seed, readings, parameters,
         is_shared=is_shared, is_mixed=is_online and settings.threshold > 0, analysis=analysis,
         wants_exact_moments=settings.state_filter == "enkbf", lagged=lagged, reports=reports,
-        resamples=resamples,
+        resamples=resamples, first_noise=first_noise,
     )  # fmt: skip
 
 

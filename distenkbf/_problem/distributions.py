@@ -50,8 +50,8 @@ class Distribution(NamedTuple):
         quantile: Callable[..., Array] = getattr(family, "ppf")  # noqa: B009
         found = quantile(ndtr(scores), *arguments)
         # SciPy has no quantile for a spread of 0, or for a huge mean.
-        normal = m + scores * np.sqrt(self.miss_and_variance(m, m, s)[1])
-        return np.where(np.isnan(found), normal.round() if self.counts else normal, found)
+        limit = (m + scores * np.sqrt(abs(m))).round() if self.code == POISSON else m
+        return np.where(np.isnan(found), limit, found)
 
     def below(self, y: Array, m: Array, s: Array) -> Array:
         """The chance of a reading of at most y."""
@@ -68,9 +68,11 @@ class Distribution(NamedTuple):
         return np.where(y < 0, 0, special.betainc(s, y + 1, s / (s + m)))
 
     def miss_and_variance(self, y: Array, m: Array, s: Array) -> tuple[Array, Array]:
-        """Of a reading about m; in logs for a lognormal one."""
+        """Of a reading about m; in logs for those that are positive, and so skewed."""
         if self.counts:
-            return y - m, abs(m) + (m**2 / s if self.code == NEGATIVE_BINOMIAL else 0)
+            m = np.maximum(m, 0)
+            variance = m + (m**2 / s if self.code == NEGATIVE_BINOMIAL else 0)
+            return np.log((y + 0.5) / (m + 0.5)), variance / (m + 0.5) ** 2
         miss = np.log(y / np.maximum(m, 1e-300)) if self.code == LOGNORMAL else y - m
         return miss, s**2 * (FREEDOM / (FREEDOM - 2) if self.code == STUDENT_T else 1)
 

@@ -28,6 +28,8 @@ _OF_A_READING = {
     "fitted": "fitted_reading",
 }
 _OF_A_PARAMETER = {"online_mean": "parameter_mean", "online_std": "parameter_std"}
+# Refinement supersedes the online estimate, which can be far off.
+_OF_A_REFINED = {"posterior_mean": "posterior_mean", "posterior_std": "posterior_std"}
 
 
 def _state_names(contents: Contents) -> list[str]:
@@ -46,10 +48,11 @@ def _state_names(contents: Contents) -> list[str]:
 def _columns(contents: Contents) -> list[tuple[str, str, int]]:
     """Each one's heading, its dataset and its index there."""
     arrays = contents.arrays
+    is_refined = "refine_ess" in arrays and contents.attributes["status"] == "finished"
     groups = (
         (arrays["observed"].tolist(), _OF_A_READING),
         (_state_names(contents), _OF_A_STATE),
-        (arrays["parameter"].tolist(), _OF_A_PARAMETER),
+        (arrays["parameter"].tolist(), _OF_A_REFINED if is_refined else _OF_A_PARAMETER),
     )
     return [
         (f"{name}_{ending}", dataset, k)
@@ -80,10 +83,14 @@ def write_table(contents: Contents, path: Path) -> int:
     def part(axis: str) -> list[Array]:
         first, count = 0 if axis == "time" else reached, counts[axis]
         blank = np.broadcast_to(np.nan, count)
-        return [key[first : first + count] for key in keys.values()] + [
-            arrays[name][:count, k] if contents.dimensions[name][0] == axis else blank
-            for _, name, k in columns
-        ]
+
+        def cells(name: str, k: int) -> Array:
+            if arrays[name].ndim == 1:
+                return np.broadcast_to(arrays[name][k], count)
+            return arrays[name][:count, k] if contents.dimensions[name][0] == axis else blank
+
+        own = [cells(name, k) for _, name, k in columns]
+        return [key[first : first + count] for key in keys.values()] + own
 
     rows = (row for axis in counts for row in rows_of(part(axis)))
     write_csv(path, [*keys, *(heading for heading, _, _ in columns)], rows)

@@ -110,7 +110,7 @@ def summary_text(summary: dict[str, Any]) -> str:
         outcome = "converged" if refinement["converged"] else "NOT converged"
         details = f"effective sample size {refinement['ess']:.0f}"
         if (members := refinement["members"]) is not None:
-            filter = f"{members:.0f} members" if members else "the Kalman filter"
+            filter = f"{members:.0f} members in each" if members else "the Kalman filter"
             details += f", Pareto k {refinement['pareto_k']:.2f}, with {filter}"
         lines.append(f"Refinement: {outcome} after {refinement['passes']} replays, {details}")
     if summary["step"]:
@@ -122,7 +122,7 @@ def summary_text(summary: dict[str, Any]) -> str:
     if rows["dropped"]:
         counts += f" (at {_dropped(rows)})"
     lines.append(
-        counts + f"; {rows['values_missing']} values missing in all" * (rows["values_missing"] > 0)
+        counts + f"; values missing: {rows['values_missing']}" * (rows["values_missing"] > 0)
     )
     for label, key in (("State", "twin"), ("Smoothed state", "smoothed_twin")):
         if twin := summary.get(key):

@@ -5,6 +5,9 @@ import numpy as np
 from .._problem.problem import Problem
 from .._storage.results import Contents
 
+# Beyond this many, an ensemble without localisation is doubted; below it there is only a note.
+_STATES_A_MEMBER = 4
+
 
 def _listed(names: list[str], chosen: np.ndarray) -> str:
     found = [name for name, is_chosen in zip(names, chosen, strict=True) if is_chosen]
@@ -64,9 +67,14 @@ def gate_doubts(contents: Contents) -> list[str]:
 
 
 def size_doubts(problem: Problem, members: int) -> list[str]:
-    if problem.state_is_the_data or not problem.parameters.count:
+    if problem.state_is_the_data:
         return []
-    if members > min(problem.observed, problem.states):
+    if members * _STATES_A_MEMBER < problem.states and not problem.is_deterministic:
+        return [
+            f"{members} members cannot span {problem.states} states, so the error bars may be far "
+            "too narrow. Add filter.localisation, or raise filter.members."
+        ]
+    if members > min(problem.observed, problem.states) or not problem.parameters.count:
         return []
     return [
         f"{members} members are few for {problem.observed} observed components, which narrows the "

@@ -261,7 +261,7 @@ class Passes:
             replay.readings.limits, replay.readings.dropped = np.empty(0), self._dropped[rows]
         return replay
 
-    def _shared_series(self, task: Likelihoods, scores: Array) -> SharedSeries | None:
+    def _shared_series(self, task: Likelihoods, scores: Array, done: int) -> SharedSeries | None:
         rows, points = self._rows[: task.rows], scores.shape[1]
         if not len(rows.series) or is_split(self._problem, task.fidelity):
             return None
@@ -269,8 +269,8 @@ class Passes:
             return None
 
         def replay(point: int, part: slice) -> Replay:
-            own = scores[:, [point]]
-            return self._replay(Replay, task.fidelity, own, part, layouts=Layouts(Comm()))
+            own, fidelity = scores[:, [point]], task.fidelity._replace(first_noise=done + point)
+            return self._replay(Replay, fidelity, own, part, layouts=Layouts(Comm()))
 
         return SharedSeries(self._problem, self._comm, rows, parts, points, replay)
 
@@ -286,9 +286,10 @@ class Passes:
                 {"values": values, "count": np.array(count)},
             )
             # Shared series start again after a stop, so then they go the way that can be saved.
-            replay: Any = None if paused else self._shared_series(task, scores)
+            replay: Any = None if paused else self._shared_series(task, scores, done)
             own |= {"starts_again": np.ones(1)} if replay else {}
-            replay = replay or self._replay(Replay, task.fidelity, scores, slice(task.rows))
+            fidelity = task.fidelity._replace(first_noise=done)
+            replay = replay or self._replay(Replay, fidelity, scores, slice(task.rows))
             if paused and "starts_again" not in paused:
                 self._sweeper.restore(replay, paused)
             self._sweeper.sweep(replay, task.label, partial(self._context, task, **own))
