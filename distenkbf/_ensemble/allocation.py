@@ -39,7 +39,7 @@ def allocate(problem: Problem, layout: Layout, joint: int, lagged: int) -> Ensem
         start=problem.start,
         positive=problem.bounds,
         positive_sums=np.zeros((groups, len(problem.positive), 3)),
-        means=np.zeros((groups, height, 1)),
+        means=np.zeros((groups, max(height, len(priors.fixed)), 1)),
         natural=natural,
         transforms=priors.transforms[: 0 if is_natural else joint],
     )

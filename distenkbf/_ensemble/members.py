@@ -5,7 +5,7 @@ estimated with it, then any of a smoother's, then the reading P that each member
 row of data in hand. A is unbounded; `natural` has the model's own `a`, fixed entries included.
 """
 
-from .._kernels.compile import kernel, swapped
+from .._kernels.compile import kernel
 from .._kernels.lanes import Lanes, assign, row_sums, row_update, total
 from .._kernels.positive import Positive
 from .._kernels.records import Matrix, Pointer, Record, Stack, Vector, unset
@@ -97,16 +97,22 @@ def squares_about(row: Lanes, mean: Lanes) -> list[Lanes]:
 @kernel
 def row_moments(ensemble: Ensemble, rows: Stack, out: Stack) -> None:
     """Over the whole team, into (group, [mean, variance], row)."""
-    is_split, count = ensemble.team.is_split, ensemble.count
-    if is_split:
-        row_means(ensemble, rows, swapped(out[:, :1]))
-    per_member, per_degree = 1.0 / count, 1.0 / (count - 1)
+    team, own, per_degree = ensemble.team, rows.shape[2], 1.0 / (ensemble.count - 1)
+    per_member = 1.0 / max(own, 1)
+    # Spare room for each row's own mean; the sums about it are taken while the row is in the cache.
+    means = ensemble.means[:, : rows.shape[1] if team.is_split else 0]
     for g in range(len(rows)):
         for i in range(rows.shape[1]):
-            if not is_split:  # while the row is in the cache
-                out[g, 0, i] = per_member * total(rows[g, i])[0]
-            out[g, 1, i] = per_degree * squares_about(rows[g, i], out[g, 0, i])[0]
-    team_sum(ensemble.team, out[:, 1:])
+            mean = per_member * total(rows[g, i])[0]
+            out[g, 0, i], out[g, 1, i] = mean, per_degree * squares_about(rows[g, i], mean)[0]
+            if team.is_split:
+                means[g, i, 0], out[g, 0, i] = mean, mean * own / ensemble.count
+    if team.is_split:
+        team_sum(team, out[:, :1])
+        for g in range(len(rows)):
+            for i in range(rows.shape[1]):
+                out[g, 1, i] += per_degree * own * (means[g, i, 0] - out[g, 0, i]) ** 2
+        team_sum(team, out[:, 1:])
 
 
 @row_sums(1)

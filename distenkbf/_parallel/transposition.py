@@ -1,5 +1,6 @@
 """Between a team's two ways of holding a group: some members of all rows, or all of some rows."""
 
+import math
 from collections.abc import Mapping
 
 import numpy as np
@@ -22,6 +23,7 @@ class Transposition:
         shares = [share.members for share in layout.shares if share.groups == layout.local.groups]
         height = max(1, 8 * BLOCK_VALUES // (layout.members + team.size * layout.local_members))
         self._team, self._rounds = team, []
+        self._buffers: dict[tuple[int, bool], Array] = {}
         for first in range(0, max(map(len, wanted)), height):
             parts = [rows[first : first + height] for rows in wanted]
             theirs = {
@@ -50,11 +52,20 @@ class Transposition:
             for rank, (rows, _) in theirs.items():
                 self._members[rows] = arrived[rank]
 
+    def _buffer(self, rank: int, sends: bool, shape: tuple[int, ...]) -> Array:
+        """Kept, since fresh memory costs more than the message does."""
+        size, key = math.prod(shape), (rank, sends)
+        if len(self._buffers.get(key, ())) <= size:
+            self._buffers[key] = np.empty(size + 1)
+        return self._buffers[key][:size].reshape(shape)
+
     def _swap(
         self, outgoing: dict[int, Array], shapes: Mapping[int, tuple[int, ...]]
     ) -> dict[int, Array]:
         me = self._team.rank
-        incoming = {rank: np.empty(shape) for rank, shape in shapes.items() if rank != me}
-        sent = {rank: np.ascontiguousarray(part) for rank, part in outgoing.items() if rank != me}
+        incoming = {k: self._buffer(k, False, shape) for k, shape in shapes.items() if k != me}
+        sent = {k: self._buffer(k, True, part.shape) for k, part in outgoing.items() if k != me}
+        for rank, buffer in sent.items():
+            buffer[...] = outgoing[rank]
         self._team.exchange(sent, incoming)
         return incoming | ({me: outgoing[me]} if me in outgoing else {})
