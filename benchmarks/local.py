@@ -16,6 +16,7 @@ from pathlib import Path
 
 import numba
 import numpy as np
+import psutil
 from problems import in_turns, local_lorenz96, output_of, show, timer
 
 import distenkbf as dk
@@ -76,7 +77,7 @@ def stir(t, x, a, dt):
 
 
 def grid_run(side, rows):
-    """Seconds for the run, and the peak memory before it and after."""
+    """Seconds for the run, the memory in use before it, and the peak."""
     generator, states = np.random.default_rng(0), side**2
     places = np.indices((side, side), float).reshape(2, -1).T
     read = np.sort(generator.choice(states, states // 10, replace=False))
@@ -84,7 +85,7 @@ def grid_run(side, rows):
     values = np.vstack([np.full(len(read), np.nan), generator.normal(size=(rows, len(read)))])
     data = dk.Observations("discrete", values, dt=1, observe=read, R=1)
     method = dk.Method(members=20, localisation={"radius": 5, "coordinates": places})
-    before, start = peak_megabytes(), time.perf_counter()
+    before, start = psutil.Process().memory_info().rss / 1e6, time.perf_counter()
     dk.run(model, data, method, snapshots=0, every=rows)
     return time.perf_counter() - start, before, peak_megabytes()
 
@@ -106,8 +107,8 @@ def million(arguments):
 
 
 def dapper(arguments):
-    rows, about = 300, {}
-    experiment = local_lorenz96(400, rows)
+    rows, about = 500, {}
+    experiment = local_lorenz96(400, rows, inflation=1.02)
 
     def peer():
         printed = output_of(arguments.dapper, Path(__file__).with_name("dapper_local.py"), rows)

@@ -76,12 +76,12 @@ def ring(states, observed, members, rows, method="enkbf", **settings):
     return dk.Experiment(model, observations, chosen, truth=truth, output={"snapshots": 0})
 
 
-def local_lorenz96(states, rows):
-    """All observed, with the local analysis and adaptive inflation; its data already simulated."""
+def local_lorenz96(states, rows, inflation="adaptive"):
+    """All observed, with the local analysis; its data already simulated."""
     model = dk.Model(builtin="lorenz96", points=states)
     data = dk.simulate(model, dk.Observations("discrete", R=1), duration=0.05 * rows, dt=0.05)
     localisation = {"radius": 7.3, "analysis": "local"}
-    method = dk.Method(members=20, inflation="adaptive", localisation=localisation, dt=0.05)
+    method = dk.Method(members=20, inflation=inflation, localisation=localisation, dt=0.05)
     return dk.Experiment(model, data, method)
 
 

@@ -38,26 +38,25 @@ def memory(field):
     return 1024 * next(int(line.split()[1]) for line in lines if line.startswith(field))
 
 
-def measure(name, path):
+def measure(path):
     observations, size = dk.Observations, Path(path).stat().st_size
-    before, wall, cpu = memory("VmRSS"), time.perf_counter(), time.process_time()
+    before, start = memory("VmRSS"), time.perf_counter()
     data = observations("discrete", path, R=1, time_unit="days")
-    wall, cpu = time.perf_counter() - wall, time.process_time() - cpu
+    seconds = time.perf_counter() - start
     assert len(data.times) == ROWS
-    growth = (memory("VmHWM") - before) / size
-    print(f"| {name} | {size / 1e6:.0f} | {wall:.2f} | {cpu:.2f} | {growth:.1f} |")
+    print(seconds, (memory("VmHWM") - before) / size)
 
 
 def main():
-    print(
-        "| table | MB | seconds | CPU seconds | memory, in file sizes |\n|---|---|---|---|---|",
-        flush=True,
-    )
+    print("| table | MB | seconds: median | range | memory, in file sizes |\n|---|---|---|---|---|")
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "table.csv"
         for name, text in tables():
             path.write_text(text)
-            subprocess.run([sys.executable, __file__, name, path], check=True)
+            printed = [subprocess.check_output([sys.executable, __file__, path]) for _ in range(5)]
+            seconds, growth = np.loadtxt(printed).T
+            times = f"{np.median(seconds):.2f} | {seconds.min():.2f} to {seconds.max():.2f}"
+            print(f"| {name} | {len(text) / 1e6:.0f} | {times} | {growth.max():.1f} |")
 
 
 if __name__ == "__main__":

@@ -269,20 +269,6 @@ def startup(arguments):
     show(rows, "start-up", "seconds", "target")
 
 
-def reading(arguments):
-    rows = []
-    with tempfile.TemporaryDirectory() as folder:
-        csv = Path(folder, "data.csv")
-        for count in (10**5, 10**6):
-            table = np.column_stack(
-                [np.arange(count), np.random.default_rng(0).normal(size=(count, 2))]
-            )
-            np.savetxt(csv, table, "%.8g", ",", header="t,u,v", comments="")
-            time = median_seconds(arguments.rounds, lambda: dk.Observations("discrete", csv, R=1))
-            rows.append([count, median(time)])
-    show(rows, "rows of a CSV", "seconds to read")
-
-
 def ranks(arguments):
     found = {name: on_two_ranks("scaling", name, arguments.rounds) for name in SHARED}
     rows = [
@@ -410,7 +396,6 @@ TABLES = {
         dapper,
         output,
         startup,
-        reading,
         ranks,
         crowd,
         growth,

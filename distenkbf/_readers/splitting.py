@@ -19,6 +19,7 @@ _TRAILING_COMMENT = re.compile(r'\s#\s[^"]*$')
 _MAY_BE_EMPTY = re.compile(r'\n(?! *"?[-+.]?\w)')
 _DATE_AND_CLOCK = re.compile(r"(?<!\S)(\d+[-/.]\d+[-/.]\d+) +(\d+:\d\S*( [AP]M)?)")
 _BROKEN_CELL = re.compile(r'"(?<![^,;\t|\n]")[^"\n]++\n[^"]{0,1000}+"(?=[,;\t|\n]|$)')
+_OTHERS = bytes(range(256)).translate(None, b'"\n')
 _BLOCK_LETTERS = 2**17
 _LONGEST_COMPACT = 47
 
@@ -29,9 +30,14 @@ class Line(NamedTuple):
     cells: list[str]
 
 
+def _has_open_quote(text: str) -> bool:
+    """On some line. This is many times faster than the search that it spares."""
+    return b'"' in text.encode(errors="replace").translate(None, _OTHERS).replace(b'""', b"")
+
+
 def one_line_a_row(text: str) -> str:
     """Join the lines of quoted cells, adding empty ones so that rows keep their numbers."""
-    if '"' not in text or not _BROKEN_CELL.search(text):
+    if '"' not in text or not _has_open_quote(text) or not _BROKEN_CELL.search(text):
         return text
     # A null, which text never holds, stands for a line break until its row has ended.
     text = _BROKEN_CELL.sub(lambda cell: cell[0].replace("\n", "\0"), text)
