@@ -150,6 +150,13 @@ def test_netcdf_times_become_dates_again(units, calendar, unit, last, tmp_path):
     assert dates is None if last is None else dates[-1] == np.datetime64(last)
 
 
+def test_export_has_the_refined_answer_in_place_of_the_online_one(tmp_path):
+    command("export", path := RELEASED / "hybrid_finished.h5", "-o", tmp_path / "a.csv")
+    result, table = dk.open_result(path), pd.read_csv(tmp_path / "a.csv")
+    np.testing.assert_allclose(table.filter(like="posterior_std").iloc[-1], result.posterior_std)
+    assert table.filter(like="online").empty
+
+
 def test_export_writes_a_row_a_time(monthly, tmp_path):
     assert "43 rows" in command("export", monthly, "-o", tmp_path / "a.csv").stdout
     result = dk.open_result(monthly)
@@ -160,7 +167,7 @@ def test_export_writes_a_row_a_time(monthly, tmp_path):
     np.testing.assert_allclose(past.flow_observed, result.observation[:, 0])
     np.testing.assert_allclose(past.flow_filtered_mean, result.state_mean[:, 0])
     np.testing.assert_allclose(past.flow_smoothed_std, result.smoothed_std[:, 0])
-    np.testing.assert_allclose(table.level_posterior_mean, result.posterior_mean[1])
+    np.testing.assert_allclose(past.level_online_mean, result.parameter_mean[:, 1])
     np.testing.assert_allclose(future.flow_forecast_mean, result.forecast_mean[:, 0])
     assert past.flow_forecast_mean.isna().all() and future.flow_smoothed_mean.isna().all()
 

@@ -251,7 +251,7 @@ def test_columns_named_after_states_read_those_states():
     np.testing.assert_allclose(result.state_mean[-1], [1, 5], atol=1e-3)
     assert "level = 1.0" in repr(result)
     with pytest.raises(
-        dk.InputError, match="lists level, flow, but the data's columns are flow, level"
+        dk.InputError, match="columns are flow, level, but would read the states level, flow"
     ):
         dk.run(still, dk.Observations("discrete", table, R=1, observe=["level", "flow"]))
 
@@ -280,7 +280,7 @@ def short(study):
             {"x0": [0, 0]},
             {"R": 0, "errors": None, "columns": "y"},
             {},
-            "reads without error what the row before",
+            "without error, as an earlier row has",
         ),
         ({}, {"period": [1, 2]}, {}, "observations.period"),
     ],
