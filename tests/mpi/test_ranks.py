@@ -23,6 +23,7 @@ from scipy import stats
 from studies import DT, Study, counted_series, model, two_dimensional
 
 import distenkbf as dk
+from distenkbf._inference import shape
 
 pytestmark = pytest.mark.mpi(min_size=2)
 
@@ -180,6 +181,18 @@ def test_small_messages_and_blocks_change_nothing(MPI, folder, monkeypatch):
     for problem, serial in zip(problems, expected, strict=True):
         assert_same(serial, dk.run(*problem))
         assert_same(serial, dk.run(*problem, folder / "result.h5", force=True))
+
+
+def test_a_particle_replays_noise_does_not_depend_on_its_batch(MPI, monkeypatch):
+    monkeypatch.setattr(shape, "_MATTERS", shape._MATTERS._replace(shift=-1))
+    monkeypatch.setattr("distenkbf._inference.search._BUDGET", 0.1)
+    priors = {"rate": stats.lognorm(0.5)}
+    dynamics = {"drift": lambda t, x, a: a * (1 - x), "sigma": lambda t, x, a: x**0.5}
+    model = dk.Model(**dynamics, x0=[1], positive=True, parameters=priors)
+    data = dk.Observations("discrete", np.array([1, 0.4, 0.1, 0.9, 1.6, 0.7]), dt=0.5, R=0.1)
+    serial = dk.run(model, data, "hybrid", comm=MPI.COMM_SELF)
+    assert "particle filter" in serial.attrs["notes"]
+    assert_same(serial, dk.run(model, data, "hybrid"))
 
 
 def test_the_callers_communicator_is_used(MPI):
