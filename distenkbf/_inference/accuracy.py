@@ -137,9 +137,12 @@ def _larger(search: Search, fidelity: Fidelity) -> Fidelity:
 
 
 def _noise(search: Search, draws: Draws, fidelity: Fidelity) -> Script[Change]:
-    """More members also allow a wider radius, and only the two together tend to the truth."""
-    better = _larger(search, fidelity)._replace(seed=fidelity.seed ^ 1, reach=2)
-    return (yield from draws.change(fidelity, better))
+    larger = _larger(search, fidelity)._replace(seed=fidelity.seed ^ 1)
+    change = yield from draws.change(fidelity, larger)
+    if not search.is_localised:
+        return change
+    # A wider radius has less bias but more noise, which may hide what the members gained.
+    return max(change, (yield from draws.change(fidelity, larger._replace(reach=2))))
 
 
 def _settle_members(

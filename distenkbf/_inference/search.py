@@ -39,6 +39,7 @@ class Search:
         self.problem, self._settings, self.rows = problem, settings, len(problem.data.times)
         self.size, self.passes, self._seed = problem.parameters.count, 0, fidelity.seed
         self._groups = settings.groups if "groups" in settings.model_fields_set else None
+        self.is_localised = settings.localisation is not None
         self.explored = Pool(self.size, self._seed)
         self.parts: list[Part] = []
         self.faint_parts: list[Part] = []  # on tops that are not sampled
