@@ -220,7 +220,7 @@ def test_particles_that_descend_from_few_are_doubted():
 def test_rivals_of_a_start_from_the_data_skip_the_first_row_too():
     def odds(unit):
         data = dk.Observations("discrete", unit * np.array([1, 0.5, 0.4]), dt=1, R=0.1 * unit**2)
-        starts = ["data", {"mean": [0], "cov": unit**2}]
+        starts = ["data", {"mean": [0], "cov": unit**2}, {"mean": "data", "cov": unit**2}]
         models = [dk.Model(decay, Q=unit**2, x0=x0) for x0 in starts]
         rows = dk.evidence([dk.Experiment(model, data, "kalman_bucy") for model in models])
         return rows[0]["probability"]

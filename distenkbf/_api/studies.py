@@ -53,17 +53,20 @@ def _on_the_same_rows(candidates: list[Candidate]) -> list[Candidate]:
     first = candidates[0].data
     values = first.values.copy()
     values[first.starts] = np.nan
-    if any(
-        own.model.start_mean is None and not skip
-        for own, skip in zip(candidates, skips, strict=True)
-    ):
-        raise InputError(
-            "One model's x0 = \"data\" has a cov and another's has none, so they would be scored "
-            "on different rows. Give both a cov, or neither."
-        )
+
+    def without_first_row(own: Candidate) -> Candidate:
+        model = own.model
+        if model.start_mean is None and first.series:
+            raise InputError(
+                'Only some of the models have a cov with x0 = "data", so they would be scored on '
+                "different rows. Give all a cov, or none."
+            )
+        if model.start_mean is None:
+            model = replace(model, start_mean=first.values[0])
+        return own._replace(model=model, data=replace(own.data, values=values))
+
     return [
-        own if skip else own._replace(data=replace(own.data, values=values))
-        for own, skip in zip(candidates, skips, strict=True)
+        own if skip else without_first_row(own) for own, skip in zip(candidates, skips, strict=True)
     ]
 
 

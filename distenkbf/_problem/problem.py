@@ -19,7 +19,7 @@ from .covariance import Covariance, is_singular
 from .data import Data, Inputs
 from .feed import Feed, feed_of
 from .forcing import Forcing
-from .functions import UserFunction, input_argument, try_out
+from .functions import UserFunction, blame, input_argument, try_out
 from .likelihood import Likelihood, gaussian_if_it_can_be
 from .model import Equation, state_indices
 from .probing import probe_linearity, silent_at_zero
@@ -200,8 +200,11 @@ class Problem:
         found = []
         for own in self._typical_inputs[::-1]:
             self.forcing.hold(own)
-            with np.errstate(all="ignore"):
-                found.append(np.array(find(self._t)))
+            try:
+                with np.errstate(all="ignore"):
+                    found.append(np.array(find(self._t)))
+            except Exception as error:
+                raise InputError(f"A function failed for u = {own}: {blame(error)}") from error
         return np.array(found)
 
     def with_integrator(self, integrator: str) -> "Problem":
