@@ -165,11 +165,10 @@ def _check_shape(
     """What it costs to take the forecast for a Gaussian, where kernels can tell."""
     problem, exact = search.problem, exact_members(search.problem)
     usual = search.fidelity._replace(members=_KERNEL_MEMBERS, seed=search.fidelity.seed ^ 1)
-    # Members that were raised hide the noise that called for them.
     is_noisy = max(noise.shift, abs(noise.evidence) / 4) > _SUSPECT_NOISE
-    is_suspect = (
-        is_noisy or search.fidelity.members > _KERNEL_MEMBERS / 4
-    ) and not problem.is_linear
+    # Members that were raised hide the noise that called for them.
+    has_many_members = search.fidelity.members > _KERNEL_MEMBERS / 4
+    is_suspect = (is_noisy or has_many_members) and not problem.is_linear
     can_tell = exact and exact < _KERNEL_MEMBERS / 4 and problem.observed <= 4
     is_plain = settings.state_filter == "enkbf" and not (
         settings.localisation or problem.is_weighted

@@ -29,9 +29,9 @@ from .tasks import (
 )
 from .trials import affordable_rows, settle_by_trials
 
-# In nominal seconds, the work below which a pass is free to these checks, and may be repeated.
+# In nominal seconds, the work below which a pass is free to these checks.
 _FREE = 0.15
-_DEAREST_REPEAT = 5.0
+_DEAREST_REPEAT = 5.0  # the most for which a particle filter is run twice
 _FEWEST_ROWS = 2000
 _WIDENING = 1.3
 

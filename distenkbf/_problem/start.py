@@ -59,6 +59,7 @@ class Start:
             self._cov = UserFunction(self._cov, "model.x0.cov", 1, forcing)
         self._cov_differs = callable(self._cov) and self._cov.takes_inputs
         self._first_errors: Array | None = None
+        self._of_series: dict[int, Covariance] = {}
         others = [self._given_covariance(own) for own in inputs[1:] if self._cov_differs]
         self.cov = self.given_cov = self._given_covariance(inputs[0])
         self.cov.varies |= any(other.varies for other in others)
@@ -132,5 +133,7 @@ class Start:
         """To be used at once, while these inputs are in hand."""
         self._forcing.hold(inputs)
         if self._first_errors is not None:
-            return self._with_errors(self._first_errors[series])
+            if series not in self._of_series:  # Every replay asks for it again.
+                self._of_series[series] = self._with_errors(self._first_errors[series])
+            return self._of_series[series]
         return self._given_covariance(inputs) if self._cov_differs else self.cov

@@ -126,7 +126,8 @@ class LiveRun:
     def _check_exact(self, row: Data, is_new_time: bool) -> None:
         assert self.filter
         problem = self.filter.problem
-        if problem.kind.accumulates or problem.is_weighted:
+        may_be_exact = problem.reads_exactly or row.errors is not None
+        if problem.kind.accumulates or problem.is_weighted or not may_be_exact:
             return
         earlier, is_exact = False if is_new_time else self._exact, exact_values(problem, row)[0]
         if row.errors is not None and is_exact.any():
