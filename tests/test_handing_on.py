@@ -14,7 +14,7 @@ from scipy import stats
 
 import distenkbf as dk
 from distenkbf._cli.main import commands
-from distenkbf._readers.times import as_dates
+from distenkbf._readers.times.clock import as_dates
 from distenkbf._report.draws import equal_draws
 from distenkbf._report.figure.density import clusters, density
 from distenkbf._report.figure.marks import interval

@@ -16,7 +16,6 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import distenkbf as dk
-from distenkbf._ensemble.weights import normalised
 from distenkbf._mixture.alignment import align
 from distenkbf._mixture.transport import (
     mixing_matrix,
@@ -24,6 +23,7 @@ from distenkbf._mixture.transport import (
 )
 from distenkbf._parallel.comm import Comm
 from distenkbf._parallel.layout import Layout
+from distenkbf._weights import normalised
 
 quick = hypothesis_settings(deadline=None, derandomize=True, max_examples=40)
 

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from test_readers import data_of
 
 import distenkbf as dk
-from distenkbf._readers.times import as_dates
+from distenkbf._readers.times.clock import as_dates
 
 
 def table(times, header="when"):

@@ -10,14 +10,13 @@ from typing import Any
 import numpy as np
 
 from .._arrays import Array
-from .._ensemble.analysis import DENSITY, DISTANCE, LOG_TWO_PI, TOTAL, Analysis, Row
-from .._ensemble.density import find_logs, make_density
+from .._ensemble.analyses.contract import DENSITY, DISTANCE, LOG_TWO_PI, TOTAL, Analysis, Row
+from .._ensemble.analyses.density import find_logs, make_density
+from .._ensemble.analyses.residuals import Residuals
 from .._ensemble.filter import RowByRow, State, divergence, walk_rates
 from .._ensemble.groups import Groups
-from .._ensemble.noise_terms import dense_total
-from .._ensemble.residuals import Residuals
+from .._ensemble.noise.maps import dense_total
 from .._ensemble.tallies import LATEST
-from .._ensemble.weights import effective_size, normalised, systematic_picks, weighted_mean_and_std
 from .._errors import InputError
 from .._kernels.random import Normals, Purpose
 from .._kernels.records import Pointer
@@ -25,6 +24,7 @@ from .._parallel.comm import Comm
 from .._parallel.layout import Layout
 from .._problem.problem import Problem
 from .._problem.settings import EnsembleSettings, ParticleSettings
+from .._weights import effective_size, normalised, systematic_picks, weighted_mean_and_std
 
 
 class _Weighing:

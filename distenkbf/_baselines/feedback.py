@@ -11,9 +11,9 @@ from collections.abc import Callable
 import numpy as np
 
 from .._arrays import Array
-from .._ensemble.analysis import DENSITY, STOCHASTIC, Analysis, Row
+from .._ensemble.analyses.contract import DENSITY, STOCHASTIC, Analysis, Row
 from .._ensemble.groups import AnalysisMaker
-from .._ensemble.noise_terms import dense_total
+from .._ensemble.noise.maps import dense_total
 from .._errors import InputError
 from .._kernels.maps import add_mapped
 from .._kernels.records import Pointer

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from .._arrays import Array
-from .._ensemble.analysis import LOG_TWO_PI
+from .._ensemble.analyses.contract import LOG_TWO_PI
 from .._ensemble.filter import RowByRow, State, divergence, matched_scores, require_known_parameters
 from .._errors import InputError, RunError
 from .._kernels.maps import LinearMap, add_mapped, map_of_matrices

@@ -10,16 +10,16 @@ from typing import Any
 import numpy as np
 
 from .._arrays import Array
-from .._ensemble.analysis import LOG_TWO_PI
+from .._ensemble.analyses.contract import LOG_TWO_PI
 from .._ensemble.filter import RowByRow, State, divergence, require_known_parameters
 from .._ensemble.tallies import LATEST
-from .._ensemble.weights import weighted_mean_and_std
 from .._errors import InputError, RunError
 from .._kernels.grid import spread_mass
 from .._problem.covariance import dense
 from .._problem.problem import Problem
 from .._problem.readings import hold_inputs, open_piece, steps_of_row, substeps
 from .._problem.settings import GridSettings
+from .._weights import weighted_mean_and_std
 
 
 class KushnerStratonovich(RowByRow):

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from .._arrays import Array, blocks, finite_array
-from .._ensemble.analysis import LOG_TWO_PI
+from .._ensemble.analyses.contract import LOG_TWO_PI
 from .._ensemble.filter import RowByRow, State, divergence, gaussian_interval, matched_scores
 from .._errors import InputError
 from .._problem.covariance import dense

@@ -31,9 +31,8 @@ from .._problem.readings import (
     open_row,
     opens_series,
 )
-from .analysis import DENSITY, DISTANCE, STOCHASTIC, TOTAL, Analysis, Row
+from .analyses.contract import DENSITY, DISTANCE, STOCHASTIC, TOTAL, Analysis, Row
 from .angles import Angles, turn_towards
-from .draws import Draws, add_draws, draw
 from .history import History, record
 from .inflation import Inflation, inflate, note_spread
 from .members import (
@@ -44,7 +43,8 @@ from .members import (
     restart_group,
     restore_positive,
 )
-from .noise import Noise, add_reading_noise, sum_closed_noise
+from .noise.draws import Draws, add_draws, draw
+from .noise.terms import Noise, add_reading_noise, sum_closed_noise
 from .tallies import tally
 
 

@@ -10,11 +10,11 @@ from .._parallel.layout import Layout
 from .._problem.problem import Problem
 from .._problem.readings import is_kept
 from .._problem.settings import EnsembleSettings
-from .analysis import TOTAL
-from .draws import protected_parameters
+from .analyses.contract import TOTAL
 from .filter import Filter, Rows, State, divergence, gaussian_interval, only_row
 from .groups import AnalysisMaker, Groups
 from .members import refresh_parameters, restore_positive
+from .noise.draws import protected_parameters
 from .outliers import Watch, share_out_outliers, watch_for_outliers
 
 # The most parameters whose posterior replays can check, or refine.

@@ -17,12 +17,25 @@ from .._problem.problem import Problem
 from .._problem.readings import Readings, begin_series, opens_series
 from .._problem.settings import EnsembleSettings
 from .allocation import allocate, as_team
-from .analysis import INNOVATIONS, STOCHASTIC, Analysis, Row
+from .analyses.choices import choose_innovation, uses_ensemble_space
+from .analyses.contract import INNOVATIONS, STOCHASTIC, Analysis, Row
+from .analyses.density import make_density
+from .analyses.ensemble_space import ensemble_space
+from .analyses.local import is_local, local_analysis
+from .analyses.observation_space import observation_space
+from .analyses.resampling import resampling_analysis
+from .analyses.residuals import Residuals
+from .analyses.weighted import weighted_analysis
 from .angles import make_angles
-from .chance import make_chance
-from .choices import choose_innovation, uses_ensemble_space
-from .density import make_density
-from .draws import (
+from .engine import Engine, take_rows
+from .filter import Rows, State, divergence, matched_scores, walk_rates
+from .history import make_history, record, take_history
+from .inflation import make_inflation
+from .localisation.places import find_places
+from .localisation.sampling_error import make_chance
+from .localisation.tapers import tapers
+from .members import refresh_parameters
+from .noise.draws import (
     Draws,
     add_draws,
     draw,
@@ -32,22 +45,9 @@ from .draws import (
     shape_draws,
     would_shape,
 )
-from .engine import Engine, take_rows
-from .ensemble_space import ensemble_space
-from .filter import Rows, State, divergence, matched_scores, walk_rates
-from .history import make_history, record, take_history
-from .inflation import make_inflation
-from .local import is_local, local_analysis
-from .localisation import tapers
-from .members import refresh_parameters
-from .noise import Noise
-from .noise_terms import model_draws, noisy_components, root_map, set_noise_terms
-from .observation_space import observation_space
-from .places import find_places
-from .resampling import resampling_analysis
-from .residuals import Residuals
+from .noise.maps import model_draws, noisy_components, root_map, set_noise_terms
+from .noise.terms import Noise
 from .tallies import TALLIES
-from .weighted import weighted_analysis
 
 # Each series has this many places in the noise's stream, so its noise depends on no other.
 _DRAWS_A_SERIES = 2**24

@@ -24,14 +24,14 @@ from .._problem.probing import probe_linearity
 from .._problem.problem import Problem
 from .._problem.readings import Readings
 from .._problem.settings import EnsembleSettings
-from .analysis import Analysis, Row
+from .analyses.contract import Analysis, Row
+from .analyses.observation_space import Space, make_space, score_spread
 from .angles import make_angles
-from .draws import make_draws
 from .engine import Engine
 from .filter import matched_scores
 from .groups import Groups
-from .noise import Noise
-from .observation_space import Space, make_space, score_spread
+from .noise.draws import make_draws
+from .noise.terms import Noise
 
 MOST_ROWS = 3000
 _MAGNIFIED = 2.0**130

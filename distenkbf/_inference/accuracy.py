@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .._arrays import Array
-from .._ensemble.weights import normalised, weighted_mean_and_std
 from .._problem.settings import HybridSettings
+from .._weights import normalised, weighted_mean_and_std
 from .effort import LARGEST_GROUP, exact_members
 from .lost import is_pressed, lost_nearby
 from .search import Search

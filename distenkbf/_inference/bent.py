@@ -8,7 +8,7 @@ straightens the ridge and keeps volumes (a triangular map; Parno and Marzouk 201
 import numpy as np
 
 from .._arrays import Array
-from .._ensemble.weights import weighted_covariance
+from .._weights import weighted_covariance
 from .sampling import Part
 
 _LONG_AXES, _WIDENING = 4, 1.2

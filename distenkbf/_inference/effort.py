@@ -4,11 +4,11 @@ Work is counted from the problem's sizes, in the seconds of a nominal core. No c
 run does the same on any machine and any rank count.
 """
 
-from .._ensemble.draws import members_for_exact_moments, room_for_exact_moments
+from .._ensemble.analyses.local import is_local
+from .._ensemble.analyses.weighted import fewest_members
 from .._ensemble.kalman import why_not_kalman
-from .._ensemble.local import is_local
-from .._ensemble.noise_terms import model_draws, noisy_components
-from .._ensemble.weighted import fewest_members
+from .._ensemble.noise.draws import members_for_exact_moments, room_for_exact_moments
+from .._ensemble.noise.maps import model_draws, noisy_components
 from .._problem.problem import Problem
 from .._problem.readings import all_substeps
 from .._problem.settings import EnsembleSettings, HybridSettings

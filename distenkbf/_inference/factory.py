@@ -8,15 +8,15 @@ from .._baselines.feedback import feedback_analysis, feedback_settings
 from .._baselines.gaussian import ExtendedKalmanBucy, KalmanBucy, ThreeDVar
 from .._baselines.grid import KushnerStratonovich
 from .._baselines.multiscale import Multiscale
-from .._ensemble.choices import choose_innovation, uses_ensemble_space
-from .._ensemble.draws import room_for_exact_moments
+from .._ensemble.analyses.choices import choose_innovation, uses_ensemble_space
+from .._ensemble.analyses.local import is_local
+from .._ensemble.analyses.weighted import fewest_members
 from .._ensemble.enkbf import MOST_CHECKED, EnKBF
 from .._ensemble.filter import Filter, require_known_noise
 from .._ensemble.inflation import require_adaptable
 from .._ensemble.kalman import kalman_layout, why_not_kalman
-from .._ensemble.local import is_local
-from .._ensemble.noise_terms import noisy_components
-from .._ensemble.weighted import fewest_members
+from .._ensemble.noise.draws import room_for_exact_moments
+from .._ensemble.noise.maps import noisy_components
 from .._errors import InputError
 from .._mixture.hybrid import Hybrid
 from .._parallel.comm import Comm

@@ -8,9 +8,9 @@ defined, for then the truth may lie there.
 import numpy as np
 
 from .._arrays import Array
-from .._ensemble.weights import weighted_covariance
 from .._problem.probing import positivity_advice
 from .._problem.problem import Problem
+from .._weights import weighted_covariance
 from .sampling import Part, Pool
 
 # Of the prior; and of the posterior, whose moments have shrunk from the cut and so understate it.

@@ -6,11 +6,11 @@ import numpy as np
 
 from .._arrays import Array
 from .._ensemble.kalman import why_not_kalman
-from .._ensemble.weights import weighted_covariance, weighted_mean_and_std
 from .._errors import RunError
 from .._mixture.transport import equally_weighted
 from .._problem.problem import Problem
 from .._problem.settings import HybridSettings
+from .._weights import weighted_covariance, weighted_mean_and_std
 from .accuracy import Draws, Verdict, judge, settle_step
 from .effort import exact_members, first_fidelity
 from .lost import lost_region_doubts

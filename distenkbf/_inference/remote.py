@@ -11,7 +11,7 @@ import itertools
 import numpy as np
 
 from .._arrays import Array
-from .._ensemble.weights import weighted_covariance, weighted_mean_and_std
+from .._weights import weighted_covariance, weighted_mean_and_std
 from .sampling import Part, Pool
 from .search import Search
 from .tasks import Script

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 
 from .._arrays import Array
-from .._ensemble.analysis import TOTAL
+from .._ensemble.analyses.contract import TOTAL
+from .._ensemble.analyses.kernel_score import kernel_analysis
 from .._ensemble.filter import Filter, Rows, State, divergence, only_row
 from .._ensemble.kalman import kalman_layout
-from .._ensemble.kernel_score import kernel_analysis
 from .._mixture.hybrid import state_filters
 from .._mixture.weighing import EVIDENCE, weigh_groups
 from .._parallel.comm import Comm

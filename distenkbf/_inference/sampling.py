@@ -12,7 +12,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from .._arrays import Array
-from .._ensemble.weights import (
+from .._weights import (
     effective_size,
     normalised,
     systematic_picks,

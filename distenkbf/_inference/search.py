@@ -10,10 +10,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from .._arrays import Array
-from .._ensemble.analysis import LOG_TWO_PI
-from .._ensemble.weights import normalised, weighted_mean_and_std
+from .._ensemble.analyses.contract import LOG_TWO_PI
 from .._problem.problem import Problem
 from .._problem.settings import HybridSettings
+from .._weights import normalised, weighted_mean_and_std
 from .bent import Bent
 from .climbing import Climb, climb_all, points_a_round, spread_out
 from .effort import FEEDBACK_WORK, work_of

@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._ensemble.analysis import LOG_TWO_PI
-from .._ensemble.local import is_local
-from .._ensemble.weights import effective_size, normalised, systematic_picks, weighted_mean_and_std
+from .._ensemble.analyses.contract import LOG_TWO_PI
+from .._ensemble.analyses.local import is_local
 from .._mixture.lattice import stratified_normals
 from .._mixture.transport import equally_weighted
 from .._problem.problem import Problem
 from .._problem.settings import EnsembleSettings, Recipe
+from .._weights import effective_size, normalised, systematic_picks, weighted_mean_and_std
 from .effort import FEEDBACK_WORK, exact_members, first_fidelity, work_of
 from .smoothing import smooth
 from .steps import Ladder

@@ -15,9 +15,9 @@ from typing import Any
 import numpy as np
 
 from .._arrays import Array
-from .._ensemble.draws import members_for_exact_moments
 from .._ensemble.filter import Rows, State
 from .._ensemble.kalman import MOST_ROWS, why_not_kalman
+from .._ensemble.noise.draws import members_for_exact_moments
 from .._errors import InputError
 from .._problem.problem import Problem
 from .._problem.settings import EnsembleSettings, Recipe

@@ -10,7 +10,6 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from .._arrays import Array, blocks
-from .._ensemble.weights import normalised
 from .._errors import RunError
 from .._parallel.comm import Comm
 from .._problem.data import Data
@@ -22,6 +21,7 @@ from .._problem.sensor import Sensor
 from .._problem.settings import Recipe
 from .._problem.simulate import simulate_paths
 from .._problem.twins import prior_draws
+from .._weights import normalised
 from .health import MISFIT
 
 _BATCH_VALUES = 2**24

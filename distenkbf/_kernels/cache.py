@@ -14,7 +14,7 @@ from numba.core.caching import FunctionCache
 
 _STALE_LOCK_SECONDS = 60
 # Every file with a record, a helper or a constant that a kernel in another file may use.
-_SOURCES = ("_kernels/*.py", "_problem/readings.py", "_ensemble/*.py")
+_SOURCES = ("_kernels/*.py", "_problem/readings.py", "_ensemble/**/*.py")
 
 
 @functools.cache

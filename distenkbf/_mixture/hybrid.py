@@ -12,17 +12,17 @@ import numpy as np
 
 from .._arrays import Array, blocks
 from .._baselines.feedback import feedback_analysis, feedback_settings
-from .._ensemble.analysis import TOTAL
+from .._ensemble.analyses.contract import TOTAL
 from .._ensemble.filter import Filter, Rows, State, divergence, only_row, walk_rates
 from .._ensemble.groups import AnalysisMaker, Groups
 from .._ensemble.kalman import KalmanGroups
-from .._ensemble.weights import effective_size, normalised, tempering_power, weighted_mean_and_std
 from .._errors import InputError
 from .._kernels.random import Normals, Purpose
 from .._parallel.layout import Layout
 from .._problem.problem import Problem
 from .._problem.readings import Readings, is_kept, opens_series
 from .._problem.settings import EnsembleSettings, HybridSettings
+from .._weights import effective_size, normalised, tempering_power, weighted_mean_and_std
 from .alignment import align
 from .lattice import stratified_normals
 from .transport import mixing_matrix, restore_covariance, squared_distances

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from .._arrays import Array
-from .._ensemble.weights import matrix_power, weighted_covariance
 from .._errors import RunError
+from .._weights import matrix_power, weighted_covariance
 
 
 def _rounded(points: Array) -> Array:

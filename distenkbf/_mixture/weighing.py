@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from .._ensemble.analysis import DENSITY
+from .._ensemble.analyses.contract import DENSITY
 from .._ensemble.groups import Groups
 from .._kernels.compile import kernel
 from .._kernels.linalg import fill

@@ -13,9 +13,9 @@ from .._kernels.compile import kernel
 from .._kernels.lanes import aligned
 from .._kernels.maps import LinearMap, add_mapped, map_of_entries, map_of_matrices
 from .._kernels.records import Pointer, Record
+from .density import Likelihood
 from .forcing import Forcing
 from .functions import UserFunction
-from .likelihood import Likelihood
 from .model import Equation
 from .sensor import Operator
 

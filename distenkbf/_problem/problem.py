@@ -17,10 +17,10 @@ from .._kernels.positive import Positive
 from .calling import Functions
 from .covariance import Covariance, is_singular
 from .data import Data, Inputs
+from .density import Likelihood, gaussian_if_it_can_be
 from .feed import Feed, feed_of
 from .forcing import Forcing
 from .functions import UserFunction, blame, input_argument, try_out
-from .likelihood import Likelihood, gaussian_if_it_can_be
 from .model import Equation, state_indices
 from .probing import probe_linearity, silent_at_zero
 from .readings import Readings, gate_limits, substeps

@@ -8,15 +8,15 @@ import numpy as np
 from .._arrays import Array
 from .._errors import InputError
 from .._problem.data import Data, Inputs
-from .columns import Columns, Roles
-from .geography import east_and_north, put_longitude_first, require_degrees
 from .inputs import inputs_from_file
-from .layouts import without_numbered_header
 from .options import ReadOptions
 from .records import arrange, open_table, read_values
-from .repeats import vet_repeats
-from .stamps import Stamps
-from .times import start_clock
+from .sources.layouts import without_numbered_header
+from .tables.columns import Columns, Roles
+from .tables.geography import east_and_north, put_longitude_first, require_degrees
+from .tables.repeats import vet_repeats
+from .times.clock import start_clock
+from .times.stamps import Stamps
 
 
 def _error_bars(table: Columns, roles: Roles, values: Array, options: ReadOptions) -> Array:

@@ -7,11 +7,11 @@ import numpy as np
 
 from .._errors import InputError
 from .._problem.data import Inputs
-from .columns import Absent
 from .options import ReadOptions, keys_in
-from .ordering import spans
 from .records import arrange, open_table, read_values
-from .times import Clock, start_clock
+from .tables.columns import Absent
+from .tables.ordering import spans
+from .times.clock import Clock, start_clock
 
 _OF_THE_DATA_FILE = ("date_format", "decimal", "encoding", "sheet")
 

@@ -7,16 +7,16 @@ import numpy as np
 from .._arrays import Array
 from .._errors import InputError
 from .._problem.data import Series
-from .columns import Columns, Roles
-from .contents import labels_of
-from .numbers import is_marked, numbers
-from .objects import beside
 from .options import ReadOptions, keys_in
-from .ordering import group, in_time_order, pick_track, spans
-from .roles import choose
-from .sentinels import check_sentinels
-from .sources import open_source
-from .stamps import Stamps, read_stamps
+from .sources.objects import beside
+from .sources.opening import open_source
+from .tables.columns import Columns, Roles
+from .tables.contents import labels_of
+from .tables.numbers import is_marked, numbers
+from .tables.ordering import group, in_time_order, pick_track, spans
+from .tables.roles import choose
+from .tables.sentinels import check_sentinels
+from .times.stamps import Stamps, read_stamps
 
 
 class Rows(NamedTuple):

@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._arrays import Array
-from .._readers.times import as_dates
+from .._readers.times.clock import as_dates
 
 
 def written_dates(times: Array, time_unit: str) -> Array | None:

@@ -6,9 +6,9 @@ from typing import Any, cast
 import numpy as np
 
 from .._arrays import Array
-from .._ensemble.weights import sample_worth, systematic_picks
 from .._errors import InputError
 from .._storage.results import Contents
+from .._weights import sample_worth, systematic_picks
 
 
 def equal_draws(sample: Array, weights: Array) -> Array:

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from .._arrays import Array
-from .._ensemble.weights import weighted_mean_and_std, weighted_quantiles
 from .._inference.health import assess
 from .._problem.kinds import KINDS
 from .._storage.results import Contents
+from .._weights import weighted_mean_and_std, weighted_quantiles
 from .dates import written_dates
 
 _ENDS = "posterior_lower", "posterior_upper"

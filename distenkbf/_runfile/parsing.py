@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from .._errors import InputError
-from .._readers.decoding import decode
+from .._readers.sources.decoding import decode
 
 MAX_BYTES = 10**8
 FUNCTION = re.compile(r"(.+\.py):(\w+)")

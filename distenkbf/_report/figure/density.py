@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from ..._arrays import Array
-from ..._ensemble.weights import sample_worth, weighted_mean_and_std
+from ..._weights import sample_worth, weighted_mean_and_std
 
 _POINTS = 400
 

@@ -13,7 +13,7 @@ from matplotlib.patches import Patch
 
 from ..._errors import InputError
 from ..._inference.health import MISFIT, assess
-from ..._readers.times import as_dates
+from ..._readers.times.clock import as_dates
 from ..._storage.results import Contents
 from . import checks, fonts, marks, online, path, posterior
 from .run import Run

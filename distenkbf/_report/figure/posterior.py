@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._ensemble.weights import sample_worth, weighted_quantiles
+from ..._weights import sample_worth, weighted_quantiles
 from ..draws import equal_draws
 from ..text import plus_minus
 from . import marks

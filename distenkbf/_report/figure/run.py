@@ -15,7 +15,7 @@ from ..._arrays import Array
 from ..._problem.data import kept_rows
 from ..._problem.distributions import DISTRIBUTIONS
 from ..._problem.kinds import KINDS, Kind
-from ..._readers.times import as_dates
+from ..._readers.times.clock import as_dates
 from ..._storage.results import SERIES_LABELS, Contents
 from ..summary import rows_reached
 

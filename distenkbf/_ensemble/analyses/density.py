@@ -1,0 +1,151 @@
+"""Each member's log density of the reading in hand, for analyses that weigh them."""
+
+import math
+
+import numpy as np
+
+from ..._kernels.calls import Call, Function, apply
+from ..._kernels.compile import helper, kernel
+from ..._kernels.lanes import Lanes, aligned, assign, row_update
+from ..._kernels.linalg import fill
+from ..._kernels.records import Pointer, Record, Stack, Vector, unset
+from ..._problem.distributions import FREEDOM, LOGNORMAL, NORMAL, OWN, POISSON, STUDENT_T
+from ..._problem.problem import Problem
+from ..._problem.readings import Readings
+from ..angles import Angles, make_angles, turn_towards
+from .contract import LOG_TWO_PI, Row
+
+_LOG_T_CONSTANT = (
+    math.lgamma((FREEDOM + 1) / 2) - math.lgamma(FREEDOM / 2) - math.log(FREEDOM * math.pi) / 2
+)
+
+
+class Density(Record):
+    code: int
+    readings: Readings
+    predicted: Stack
+    observe: Function
+    angles: Angles
+    constant_spread: Vector
+    variances: Stack  # R, for each group, if that is what says how a reading errs
+    add_spread: Function
+    spreads: Stack  # with the reading's own error bar
+    add_own: Function
+    logs: Stack  # (group, 1, member); -inf where there is no density
+    report: Pointer = unset()  # finds the normalised innovations, where they are wanted
+
+
+def make_density(problem: Problem, row: Row) -> Density:
+    ensemble, readings = row.ensemble, row.readings
+    likelihood, functions, predicted = problem.likelihood, problem.functions, ensemble.predicted
+    x, a = ensemble.members[:, : ensemble.states], ensemble.natural
+    spreads, logs = aligned(*predicted.shape), aligned(len(x), 1, x.shape[2])
+    nothing = Function(call=Call(x=x, a=a))
+    return Density(
+        code=NORMAL if likelihood.code is None else likelihood.code,
+        variances=row.noise.error_level[: 0 if problem.is_weighted else None],
+        readings=readings,
+        predicted=predicted,
+        observe=functions.observe(x, a, predicted),
+        angles=make_angles(problem, ensemble, predicted, turns_each=True),
+        constant_spread=np.ascontiguousarray(likelihood.constant_spread),
+        add_spread=functions.spread(x, a, spreads) if likelihood.spread_function else nothing,
+        spreads=spreads,
+        add_own=functions.log_density(x, a, logs, readings.reading)
+        if likelihood.log_density
+        else nothing,
+        logs=logs,
+    )
+
+
+@helper
+def _constant_part(code: int, y: float, s: float) -> float:
+    """The terms without m, which members with one spread share."""
+    if code == POISSON:
+        return -math.lgamma(y + 1)
+    if not s > 0:
+        return -math.inf
+    if code in (NORMAL, LOGNORMAL):
+        return -math.log(s * y if code == LOGNORMAL else s) - LOG_TWO_PI / 2
+    if code == STUDENT_T:
+        return _LOG_T_CONSTANT - math.log(s)
+    if s > 1e7:  # The two large terms would cancel.
+        return y * math.log(s) + y * (y - 1) / (2 * s) - math.lgamma(y + 1)
+    return math.lgamma(y + s) - math.lgamma(s) - math.lgamma(y + 1)
+
+
+@helper
+def _varying_part(code: int, y: float, log_y: float, m: float, s: float) -> float:
+    if code == NORMAL:
+        return -0.5 * ((y - m) / s) ** 2
+    if code == STUDENT_T:
+        return -(FREEDOM + 1) / 2 * math.log(1 + ((y - m) / s) ** 2 / FREEDOM)
+    m = 0.0 if m < 0 else m
+    if code == LOGNORMAL:
+        return -0.5 * ((log_y - math.log(m)) / s) ** 2
+    if code == POISSON:
+        return (y * math.log(m) if y else 0.0) - m
+    return (y * math.log(m / (s + m)) if y else 0.0) - s * math.log1p(m / s)
+
+
+@kernel
+def _add_component(density: Density, k: int) -> None:
+    code, y, error = density.code, density.readings.reading[k], density.readings.error[k]
+    log_y, last, constant = math.log(y) if code == LOGNORMAL else 0.0, math.nan, 0.0
+    for g in range(len(density.logs)):
+        logs, means, spreads = density.logs[g, 0], density.predicted[g, k], density.spreads[g, k]
+        for j in range(len(logs)):
+            if error:
+                spreads[j] = math.hypot(spreads[j], error)
+            if spreads[j] != last:
+                last, constant = spreads[j], _constant_part(code, y, spreads[j])
+            logs[j] += constant + _varying_part(code, y, log_y, means[j], last)
+
+
+@kernel
+def find_logs(density: Density) -> None:
+    """From the members' present P."""
+    readings, logs, spreads = density.readings, density.logs, density.spreads
+    fill(logs, 0.0)
+    apply(density.add_own, readings.time, 1.0)
+    if density.code != OWN:
+        for k in range(len(readings.reading)):
+            for g in range(len(logs)):
+                sd = math.sqrt(density.variances[g, k, 0]) if len(density.variances) else 0.0
+                assign(spreads[g, k], sd + density.constant_spread[k])
+        apply(density.add_spread, readings.time, 1.0)
+        for k in range(len(readings.reading)):
+            if not math.isnan(readings.reading[k]):
+                _add_component(density, k)
+    for g in range(len(logs)):
+        for j in range(logs.shape[2]):
+            if not logs[g, 0, j] < math.inf:
+                logs[g, 0, j] = -math.inf
+
+
+@kernel
+def predict_again(density: Density) -> None:
+    """After the members have moved."""
+    fill(density.predicted, 0.0)
+    apply(density.observe, density.readings.time, 1.0)
+    turn_towards(density.angles, density.readings.reading)
+
+
+@row_update
+def exponential(out: Lanes, log: Lanes, top: Lanes, power: Lanes) -> Lanes:
+    """exp(power (log - top)), to ten digits, and no less than exp(-64)."""
+    x = (power * (log - top)).at_least(log.number(-64.0)) * log.number(2.0**-8)
+    value = log.number(1.0)
+    for order in range(10, 0, -1):
+        value = log.number(1.0) + log.number(1 / order) * x * value
+    for _ in range(8):
+        value = value * value
+    return value
+
+
+@helper
+def largest(logs: Vector) -> float:
+    one = other = logs[0]
+    for j in range(len(logs) // 2):  # Two at a time, since each waits for the one before.
+        one, other = max(one, logs[2 * j]), max(other, logs[2 * j + 1])
+    return max(one, other, logs[-1])

@@ -1,0 +1,403 @@
+"""The local ensemble transform Kalman filter (Hunt, Kostelich and Szunyogh 2007).
+
+Each row of the ensemble is analysed with the readings near it, whose precisions are tapered with
+distance. With Y their whitened anomalies and d their misses, A = I + YᵀY, and the row's anomalies
+x,
+
+    the mean gains (Y A⁻¹ x) · d        x becomes A^-½ x
+
+The row's density is the product of each reading's given the earlier ones near it (Vecchia 1988).
+
+Global parameters take two stages (Friedland 1969). The part of each anomaly that they explain, its
+*slopes*, stays out of Y and x, and is corrected as the mean is. Those same conditional misses and
+slopes then give the parameters' update, which every row follows along its slopes. All of this is
+the global filter when no taper is below 1.
+"""
+
+import math
+
+import numpy as np
+
+from ..._arrays import Array
+from ..._errors import InputError
+from ..._kernels.compile import helper, kernel
+from ..._kernels.krylov import Krylov, divide, divide_by_root, dot, four_dots, make_krylov, span
+from ..._kernels.lanes import aligned, assign, assign_line, multiply, total, whole_vectors
+from ..._kernels.linalg import cholesky, fill, solve_triangle
+from ..._kernels.random import fill_normals
+from ..._kernels.records import Flags, Indices, Line, Matrix, Pointer, Record, Stack, Vector, unset
+from ..._kernels.team import team_sum
+from ..._parallel.layout import Layout
+from ..._parallel.transposition import Transposition
+from ..._problem.problem import Problem
+from ..._problem.settings import EnsembleSettings, HybridSettings
+from ..inflation import Inflation, adapted, mark_read_rows, widening
+from ..localisation.neighbours import Neighbours, find_neighbours, make_neighbours
+from ..localisation.places import Places
+from ..localisation.regions import regions
+from ..localisation.sampling_error import Chance, is_watched, trusted_part
+from .contract import DENSITY, DISTANCE, Analysis, Row, settle
+
+# Beyond this many entries in the tapered gain, the local analysis is the default.
+_LARGE_GAIN = 2**20
+# What is found of each reading: its normalised miss, and what it says of inflation, and how surely.
+_MISS, _SLOPE, _INFORMATION = range(3)
+
+
+def why_not_local(problem: Problem, settings: EnsembleSettings) -> str | None:
+    if problem.noise_is_correlated:
+        return "correlated model and observation noise (increments with H Q ≠ 0)"
+    if not problem.R.is_diagonal:
+        return "correlated observation noise (an R that is not diagonal)"
+    if not problem.has_plain_errors:
+        return "readings without error"
+    if settings.innovation not in (None, "square_root"):
+        return f"the {settings.innovation} innovation"
+    return None
+
+
+def is_local(problem: Problem, settings: EnsembleSettings) -> bool:
+    if settings.localisation is None or settings.localisation.analysis == "covariance":
+        return False
+    reason = why_not_local(problem, settings)
+    if settings.localisation.analysis is None:
+        is_large = (problem.states + problem.observed) * problem.observed > _LARGE_GAIN
+        # A tapered S understates what all readings share, so a global parameter would overshoot.
+        is_joint = problem.parameters.count and not isinstance(settings, HybridSettings)
+        return not reason and bool(is_large or is_joint or problem.parameters.fields)
+    if reason:
+        raise InputError(
+            f'The local analysis cannot take {reason}. Use localisation.analysis = "covariance".'
+        )
+    return True
+
+
+class _Rows(Record):
+    """Some of the ensemble's rows, with all their members."""
+
+    values: Stack
+    held_at: Indices  # in `values`
+    numbers: Indices  # in the ensemble
+    places: Matrix  # none for global parameters
+    gather: Pointer = unset()
+    scatter: Pointer = unset()
+
+
+class _Local(Record):
+    row: Row
+    inflation: Inflation
+    chance: Chance
+    neighbours: Neighbours
+    krylov: Krylov
+    placed: _Rows  # this rank's states and fields
+    carried: _Rows  # its P, which is analysed only in a path's gap
+    parameters: _Rows  # all the global ones
+    first_member: int
+    near: _Rows  # the P within its reach
+    components: Indices  # of those
+    are_own: Flags
+    anomalies: Stack  # Y, for the same
+    misses: Stack  # d, and then the slopes; NaN where there is no reading
+    basis: Stack  # of the global parameters' anomalies
+    sums: Stack  # of the conditional (slopes, miss) times themselves, then of the log variances
+    shift: Stack  # of the parameters, in that basis
+    findings: Stack
+    work: Matrix
+    terms: Vector  # a row's mean and slopes
+    spare_terms: Vector
+    roots: Vector  # of the neighbours' tapers
+
+
+def _rows(layout: Layout, members: Array, wanted: list[Array], places: Array) -> _Rows:
+    own = wanted[layout.team.rank]
+    if not layout.is_split:
+        return _Rows(values=members, held_at=own, numbers=own, places=places)
+    whole = aligned(1, len(own), layout.members, layout.members)
+    moves = Transposition(layout, members[0], wanted, whole[0])
+    return _Rows(
+        values=whole,
+        held_at=np.arange(len(own)),
+        numbers=own,
+        places=places,
+        gather=Pointer(moves.gather),
+        scatter=Pointer(moves.scatter),
+    )
+
+
+def local_analysis(
+    row: Row, layout: Layout, places: Places, inflation: Inflation, chance: Chance
+) -> Analysis:
+    members, first, (groups, size, _) = (
+        row.ensemble.members,
+        row.ensemble.predicted_row,
+        row.misses.shape,
+    )
+    everyones, count = regions(places, layout.team.size), layout.members
+    own, width = everyones[layout.team.rank], whole_vectors(count)
+    neighbours, components = make_neighbours(places, own.near)
+    slopes, nowhere = min(len(places.global_rows), count - 1), np.empty((0, 0))
+    near = _rows(layout, members, [first + region.near for region in everyones], nowhere)
+    near.held_at = near.held_at[np.searchsorted(own.near, components)]
+    is_whole = len(own.rows) == len(places.rows)
+    local = _Local(
+        row=row,
+        inflation=inflation,
+        chance=chance,
+        neighbours=neighbours,
+        krylov=make_krylov(len(components), count),
+        placed=_rows(
+            layout,
+            members,
+            [places.rows[region.rows] for region in everyones],
+            places.of_rows if is_whole else places.of_rows[own.rows],
+        ),
+        carried=_rows(
+            layout,
+            members,
+            [first + region.readings for region in everyones],
+            places.of_readings[own.readings],
+        ),
+        parameters=_rows(layout, members, [places.global_rows] * layout.team.size, nowhere),
+        first_member=layout.local.members.start,
+        near=near,
+        components=components,
+        are_own=np.isin(components, own.readings),
+        anomalies=aligned(groups, len(components), width),
+        misses=np.zeros((groups, len(components), 1 + slopes)),
+        basis=aligned(groups, slopes, width),
+        sums=np.zeros((groups, slopes + 2, slopes + 1)),
+        shift=np.zeros((groups, slopes, 1)),
+        findings=np.zeros((groups, 3 if inflation.adapts else 1, size)),
+        work=aligned(1, 4, width)[0],
+        terms=np.zeros(1 + slopes),
+        spare_terms=np.zeros(1 + slopes),
+        roots=np.zeros(len(components)),
+    )
+    inflation.are_own = np.zeros(members.shape[1], bool)
+    for rows in (local.placed, local.carried, *[local.parameters] * layout.team.is_root):
+        inflation.are_own[rows.numbers] = True
+    return Analysis(score=Pointer(_score, local), update=Pointer(_update, local))
+
+
+@helper
+def _split(local: _Local, g: int, values: Line, scale: float, out: Line, terms: Line) -> None:
+    """Into a mean and slopes, and what is left of the anomalies. All but the mean are scaled."""
+    count, basis = len(values), local.basis[g]
+    terms[0] = total(values)[0] / count
+    assign(out, 0.0)
+    assign_line(out[:count], -terms[0], 1.0, values)
+    multiply(out, scale / math.sqrt(count - 1))
+    for i in range(len(basis)):
+        terms[1 + i] = dot(out, basis[i])[0]
+        assign_line(out, out, -terms[1 + i], basis[i])
+
+
+@kernel
+def _find_basis(local: _Local, g: int) -> None:
+    basis, parameters, rest, terms, found = (
+        local.basis[g],
+        local.parameters,
+        local.work[0],
+        local.terms,
+        0,
+    )
+    fill(local.basis[g : g + 1], 0.0)
+    for i in parameters.held_at:
+        _split(local, g, parameters.values[g, i], 1.0, rest, terms)
+        length = math.sqrt(dot(rest, rest)[0])
+        if (
+            found < len(basis)
+            and length**2 > 1e-14 * dot(terms[1:], terms[1:])[0] + 1e-26 * terms[0] ** 2
+        ):
+            assign_line(basis[found], 0.0, 1 / length, rest)
+            found += 1
+
+
+@kernel
+def _whiten_readings(local: _Local, g: int) -> None:
+    row, near = local.row, local.near
+    for k in range(len(local.components)):
+        component, misses = local.components[k], local.misses[g, k]
+        scale = 1 / math.sqrt(row.noise.total[g, component, 0])
+        _split(local, g, near.values[g, near.held_at[k]], scale, local.anomalies[g, k], misses)
+        misses[0] = scale * (row.readings.reading[component] - misses[0])
+
+
+@kernel
+def _take_neighbours(local: _Local, g: int, place: Line, before: int) -> None:
+    """Y becomes the tapered readings near a place, of those before some component."""
+    neighbours, rows, count = local.neighbours, local.krylov.rows, 0
+    for n in range(find_neighbours(neighbours, place)):
+        k = neighbours.found[n]
+        if local.components[k] < before and not math.isnan(local.misses[g, k, 0]):
+            neighbours.found[count], local.roots[count] = k, math.sqrt(neighbours.tapers[n])
+            assign_line(rows[count], 0.0, local.roots[count], local.anomalies[g, k])
+            count += 1
+    local.krylov.count = count
+
+
+@kernel
+def _add_gains(local: _Local, g: int, vector: Line, sign: float, terms: Line) -> None:
+    """terms += sign (Y vector) · (d, slopes), for as many terms as there are."""
+    rows, count, misses, found = (
+        local.krylov.rows,
+        local.krylov.count,
+        local.misses[g],
+        local.neighbours.found,
+    )
+    for first in range(0, count, 4):
+        gains = four_dots(vector, rows[first], rows[first + 1], rows[first + 2], rows[first + 3])
+        for n in range(first, min(first + 4, count)):
+            gain = sign * local.roots[n] * gains[n - first]
+            for i in range(len(terms)):
+                terms[i] += gain * misses[found[n], i]
+
+
+@kernel
+def _score_reading(local: _Local, g: int, k: int) -> None:
+    component, anomalies, misses = local.components[k], local.anomalies[g, k], local.misses[g, k]
+    krylov, solved, terms, sums = local.krylov, local.work[0], local.terms, local.sums[g]
+    alone = 1 + dot(anomalies, anomalies)[0] + dot(misses[1:], misses[1:])[0]
+    local.findings[g, _MISS, component] = misses[0] / math.sqrt(alone)
+    _take_neighbours(local, g, local.neighbours.places[k], component)
+    span(krylov, anomalies)
+    divide(krylov, False, solved)
+    assign(terms, misses)
+    _add_gains(local, g, solved, -1.0, terms)
+    variance, size = 1 + dot(anomalies, solved)[0], len(terms)
+    for i in range(size):
+        for j in range(i + 1):  # The miss goes last.
+            sums[i, j] += terms[(i + 1) % size] * terms[(j + 1) % size] / variance
+    sums[size, 0] += math.log(variance * local.row.noise.total[g, component, 0])
+    if local.inflation.adapts:  # Derivatives by the log of the forecast's variance.
+        miss, growth = terms[0], dot(solved, solved)[0] / variance
+        divide(krylov, True, solved)
+        terms[0] = 0.0
+        _add_gains(local, g, solved, 1.0, terms[:1])
+        slope = miss * terms[0] / variance + (miss**2 / variance - 1) * growth / 2
+        local.findings[g, _SLOPE, component] = slope
+        local.findings[g, _INFORMATION, component] = terms[0] ** 2 / variance + growth**2 / 2
+
+
+@kernel
+def _score(local: _Local) -> None:
+    row, sums, shift, size = local.row, local.sums, local.shift, local.shift.shape[1]
+    local.parameters.gather()
+    local.near.gather()
+    fill(sums, 0.0)
+    fill(local.findings, 0.0)
+    for g in range(len(sums)):
+        _find_basis(local, g)
+        _whiten_readings(local, g)
+        for k in range(len(local.components)):
+            if local.are_own[k] and not math.isnan(row.readings.reading[local.components[k]]):
+                _score_reading(local, g, k)
+    team_sum(row.ensemble.team, sums)
+    team_sum(row.ensemble.team, local.findings)
+    factor = sums[:, :size, :size]
+    for g in range(len(sums)):
+        assign(row.normalised[g], local.findings[g, _MISS])
+        for i in range(size):
+            factor[g, i, i] += 1.0
+            shift[g, i, 0] = sums[g, size, i]
+    cholesky(factor)
+    solve_triangle(factor, False, shift)
+    for g in range(len(sums)):
+        row.scores[g, DISTANCE], row.scores[g, DENSITY] = sums[g, size, size], sums[g, size + 1, 0]
+        for i in range(size):
+            row.scores[g, DISTANCE] -= shift[g, i, 0] ** 2
+    settle(row, factor)
+
+
+@kernel
+def _factor_for(local: _Local, g: int, number: int, is_placed: bool) -> float:
+    """The row's inflation, after adapting it to the readings that it has in hand."""
+    inflation, findings, slope, information = local.inflation, local.findings[g], 0.0, 0.0
+    if not inflation.adapts:
+        return inflation.factor
+    for n in range(local.krylov.count if is_placed else findings.shape[1]):
+        k, taper = (
+            (local.components[local.neighbours.found[n]], local.roots[n] ** 2)
+            if is_placed
+            else (n, 1.0)
+        )
+        slope += taper * findings[_SLOPE, k]
+        information += taper * findings[_INFORMATION, k]
+    return adapted(inflation, g, number, slope, information)
+
+
+@kernel
+def _share_taken_by_chance(local: _Local, g: int) -> float:
+    noise, solved = local.work[2], local.work[1]
+    _split(local, g, local.chance.noise[0, 0], 1.0, noise, local.spare_terms)
+    span(local.krylov, noise)
+    divide(local.krylov, False, solved)
+    return 1 - dot(noise, solved)[0] / dot(noise, noise)[0]
+
+
+@kernel
+def _analyse_row(local: _Local, g: int, number: int, anomalies: Line, terms: Line) -> None:
+    """With the neighbours in hand."""
+    krylov, solved, moved, part = local.krylov, local.work[1], local.work[3], 1.0
+    by_chance = _share_taken_by_chance(local, g) if is_watched(local.chance, number) else 0.0
+    span(krylov, anomalies)
+    divide(krylov, False, solved)
+    divide_by_root(krylov, moved)
+    if is_watched(local.chance, number) and krylov.size:
+        before = dot(anomalies, anomalies)[0]
+        taken = 1 - dot(moved, moved)[0] / before
+        part = trusted_part(local.chance, number, taken, by_chance)
+        assign_line(moved, moved, -1.0, anomalies)
+        assign_line(moved, anomalies, part, moved)
+        multiply(moved, math.sqrt(before * (1 - part**2 * taken) / dot(moved, moved)[0]))
+    assign(anomalies, moved)
+    terms[0] = -terms[0]  # The mean gains what the slopes lose.
+    _add_gains(local, g, solved, -part, terms)
+    terms[0] = -terms[0]
+
+
+@kernel
+def _analyse(local: _Local, rows: _Rows) -> None:
+    anomalies, terms, is_placed = local.work[0], local.terms, len(rows.places) > 0
+    for g in range(len(rows.values)):
+        factor, shift, basis = local.sums[g], local.shift[g], local.basis[g]
+        for n in range(len(rows.numbers)):
+            values, number = rows.values[g, rows.held_at[n]], rows.numbers[n]
+            _split(local, g, values, 1.0, anomalies, terms)
+            before = dot(anomalies, anomalies)[0] + dot(terms[1:], terms[1:])[0]
+            if is_placed:
+                _take_neighbours(local, g, rows.places[n], len(local.row.readings.reading))
+            if is_placed and local.krylov.count:
+                _analyse_row(local, g, number, anomalies, terms)
+            for i in range(len(basis)):
+                for j in range(i):
+                    terms[1 + i] -= factor[i, j] * terms[1 + j]
+                terms[1 + i] /= factor[i, i]
+                terms[0] += terms[1 + i] * shift[i, 0]
+                assign_line(anomalies, anomalies, terms[1 + i], basis[i])
+            stretch = 1.0
+            if not (is_placed and is_watched(local.chance, number)):
+                wanted, after = (
+                    _factor_for(local, g, number, is_placed),
+                    dot(anomalies, anomalies)[0],
+                )
+                stretch = widening(local.inflation, number, wanted, before, after)
+            assign_line(values, terms[0], stretch * math.sqrt(len(values) - 1), anomalies)
+
+
+@kernel
+def _update(local: _Local) -> None:
+    parameters, ensemble = local.parameters, local.row.ensemble
+    fill_normals(local.chance.origin, ensemble.draws, 0, 1, local.chance.noise)
+    mark_read_rows(local.inflation, local.row.readings.reading)
+    for which in range(1 + local.row.readings.carries):
+        rows = local.carried if which else local.placed
+        rows.gather()
+        _analyse(local, rows)
+        rows.scatter()
+    _analyse(local, parameters)
+    for n in range(len(parameters.numbers) if ensemble.team.is_split else 0):
+        assign(
+            ensemble.members[0, parameters.numbers[n]],
+            parameters.values[0, n, local.first_member :],
+        )

@@ -1,0 +1,1 @@
+"""Where states and readings lie, and how far a reading reaches."""

@@ -1,0 +1,83 @@
+"""What a column's cells say about it."""
+
+import re
+
+import numpy as np
+
+from ..._arrays import Array
+from . import names
+from .columns import MISSING, Columns, Labels, distinct, kinds_of_text, texts
+from .numbers import NUMBER, leading_numbers
+
+SAMPLE = 1000
+
+
+def labels_of(cells: Array) -> Labels:
+    """A blank is no label, and 1.0 is the label 1."""
+    codes, found = distinct(cells)
+    places: dict[str, int] = {}
+    merged = [
+        -1
+        if name.lower() in ("", "nan", "<na>", "nat") or (name == "NA" and _has_number(cells))
+        else places.setdefault(re.sub(r"^(\d+)\.0+$", r"\1", name), len(places))
+        for name in found
+    ]
+    return Labels(np.array(merged, np.int32)[codes], list(places))
+
+
+def _has_number(cells: Array) -> bool:
+    return any(map(NUMBER.fullmatch, texts(cells[:20]))) or any(
+        map(NUMBER.fullmatch, kinds_of_text(cells))
+    )
+
+
+def is_padding(table: Columns, column: int) -> bool:
+    """Left by a trailing delimiter, or by empty columns in a sheet."""
+    cells = table.cells[column]
+    return (
+        cells.dtype.kind in "OS"
+        and names.is_unnamed(table.names[column])
+        and not any(texts(cells[:20]))
+        and not any(kinds_of_text(cells))
+    )
+
+
+def is_text(cells: Array) -> bool:
+    """Some text and no number at all; text among numbers is an error instead."""
+    if cells.dtype.kind not in "OUS":
+        return cells.dtype.kind in "bMm"
+    return not _has_number(cells) and any(
+        cell.lower() not in MISSING for cell in kinds_of_text(cells)
+    )
+
+
+def leading_steps(table: Columns, column: int) -> Array:
+    values = leading_numbers(table, column, SAMPLE)
+    return np.diff(values[~np.isnan(values)])
+
+
+def counts_rows(table: Columns, column: int) -> bool:
+    if not names.is_counter(table.names[column]):
+        return False
+    values = leading_numbers(table, column, SAMPLE)
+    is_unnamed = not names.words(table.names[column])
+    steps = np.diff(values)
+    steps *= np.sign(np.sign(steps).sum())
+    # A logger may skip records, and now and then starts again.
+    goes_by_ones = (steps == 1).sum() >= len(values) / 2 and (steps <= 0).sum() <= len(values) / 10
+    return bool((values % 1 == 0).all() and (is_unnamed or goes_by_ones))
+
+
+def may_label(table: Columns, column: int) -> bool:
+    """Named like a label, and with no fractions, as a drain current Id would have."""
+    return names.is_label(table.names[column]) and not any(
+        leading_numbers(table, column, SAMPLE) % 1 > 0
+    )
+
+
+def is_index(table: Columns, column: int) -> bool:
+    """The row numbers that pandas and R write."""
+    counts = leading_numbers(table, column, 50)
+    return table.names[column].lower() in ("", "index", "unnamed: 0", "#", "rownames") and any(
+        np.array_equal(counts, first + np.arange(len(counts))) for first in (0, 1)
+    )

@@ -1,0 +1,1 @@
+"""Dates, clock times and units into the model's time."""
