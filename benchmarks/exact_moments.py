@@ -6,7 +6,6 @@ Every pass weighs the same parameter values on the same data, so only the noise 
 """
 
 import warnings
-from functools import partial
 from typing import Any, NamedTuple
 from unittest import mock
 
@@ -16,6 +15,7 @@ from problems import show
 from scipy import stats
 
 import distenkbf as dk
+from distenkbf._ensemble.noise.source import Moments, NoisePlan
 from distenkbf._mixture import hybrid
 
 GROUPS, SEEDS, REFERENCE_MEMBERS = 64, range(1, 6), 1000
@@ -69,7 +69,7 @@ def one_pass(case, model, data, seed, members, has_exact_moments):
     lattice = hybrid.stratified_normals
     changes = {"stratified_normals": lambda count, groups, _: lattice(count, groups, 0)}
     if not has_exact_moments:
-        changes["Groups"] = partial(hybrid.Groups, shapes_noise=False)
+        changes["NoisePlan"] = lambda seed, _, first: NoisePlan(seed, Moments.RAW, first)
     with mock.patch.multiple(hybrid, **changes):
         return dk.run(model, data, method, seed=seed)
 

@@ -9,6 +9,7 @@ from ._version import __version__
 if TYPE_CHECKING:
     from ._api.drift import maximum_likelihood, subsampling
     from ._api.experiment import Experiment, run, simulate
+    from ._api.likelihood import likelihood
     from ._api.live import Filter
     from ._api.method import Method
     from ._api.model import Model
@@ -23,6 +24,7 @@ _HOMES = {
     "._api.method": ["Method"],
     "._api.observations": ["Observations"],
     "._api.experiment": ["Experiment", "run", "simulate"],
+    "._api.likelihood": ["likelihood"],
     "._api.live": ["Filter"],
     "._api.result": ["Result", "open_result", "plot"],
     "._api.studies": ["evidence", "repeat"],
@@ -32,8 +34,8 @@ _HOMES = {
 
 __all__ = [
     "Experiment", "Filter", "InputError", "Method", "Model", "Observations", "Result", "RunError",
-    "Stopped", "__version__", "evidence", "load", "maximum_likelihood", "open_result", "plot",
-    "repeat", "run", "simulate", "subsampling",
+    "Stopped", "__version__", "evidence", "likelihood", "load", "maximum_likelihood", "open_result",
+    "plot", "repeat", "run", "simulate", "subsampling",
 ]  # fmt: skip
 
 

@@ -15,6 +15,13 @@ class RunError(RuntimeError):
 class Diverged(RunError):
     """A state that is not finite, which another step or other parameters may cure."""
 
+    def __init__(self, event: str, advice: str = "") -> None:
+        super().__init__(event, advice)
+        self.event, self.advice = event, advice
+
+    def __str__(self) -> str:
+        return f"{self.event} {self.advice}".rstrip()
+
 
 class Stopped(Exception):
     """The run stopped cleanly at a checkpoint and can be resumed."""

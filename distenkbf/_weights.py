@@ -65,3 +65,24 @@ def matrix_power(matrix: Array, power: float) -> Array:
     values, vectors = np.linalg.eigh(matrix)
     kept = values > 1e-13 * max(values[-1], 0)
     return (vectors[:, kept] * values[kept] ** power) @ vectors[:, kept].T
+
+
+def pareto_k(log_weights: Array) -> float:
+    """The shape of the largest weights' tail, by Zhang and Stephens's (2009) estimate.
+
+    The tail's length and the weak prior at 0.5 are those of Vehtari et al. (2024).
+    """
+    weights = np.sort(np.exp(log_weights - log_weights.max()))
+    weights = weights[weights > 1e-12]
+    count = int(min(len(weights) / 5, 3 * math.sqrt(len(weights))))
+    if count < 3:
+        return math.inf
+    tail = weights[-count:] - weights[-count - 1]
+    if (quartile := tail[int(count / 4 + 0.5) - 1]) <= 0:
+        return 0.0
+    nodes = 30 + int(math.sqrt(count))
+    grid = 1 / tail[-1] + (1 - np.sqrt(nodes / (np.arange(nodes) + 0.5))) / (3 * quartile)
+    shapes = np.log1p(-grid[:, None] * tail).mean(axis=1)
+    fits = np.nan_to_num(count * (np.log(-grid / shapes) - shapes - 1), nan=-np.inf)
+    shape = np.log1p(-(np.exp(normalised(fits)[0]) @ grid) * tail).mean()
+    return float((count * shape + 5) / (count + 10))

@@ -2,6 +2,7 @@
 
 import numpy as np
 from scipy import stats
+from scipy.linalg import expm
 from scipy.special import logsumexp
 
 
@@ -119,3 +120,22 @@ def wave_posterior(path):
         log_posterior = wave_likelihood(grid, path) + stats.norm(0.3, 0.5).logpdf(grid)
         centre = grid[np.nanargmax(log_posterior)]
     return grid_moments(grid, log_posterior)
+
+
+def linear_likelihood(F, Q, H, R, mean, cov, times, values):
+    """Of discrete readings of dX = F X dt + Q^½ dW, with Van Loan's exact transitions."""
+    F, Q, H, R, mean, cov = (np.array(each, float) for each in (F, Q, H, R, mean, cov))
+    size, total, transitions = len(F), 0.0, {}
+    for span, reading in zip(np.diff(times, prepend=times[0]), values, strict=True):
+        if span not in transitions:
+            blocks = expm(span * np.block([[-F, Q], [0 * F, F.T]]))
+            move = blocks[size:, size:].T
+            transitions[span] = move, move @ blocks[:size, size:]
+        move, noise = transitions[span]
+        mean, cov = move @ mean, move @ cov @ move.T + noise
+        innovation, spread = reading - H @ mean, H @ cov @ H.T + R
+        gain = np.linalg.solve(spread, H @ cov).T
+        total -= innovation @ np.linalg.solve(spread, innovation) / 2
+        total -= np.linalg.slogdet(2 * np.pi * spread)[1] / 2
+        mean, cov = mean + gain @ innovation, cov - gain @ H @ cov
+    return total

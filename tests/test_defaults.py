@@ -10,7 +10,7 @@ from exact import batch_filter
 from scipy import stats
 
 import distenkbf as dk
-from distenkbf._inference.bent import Bent
+from distenkbf._samplers.proposals import TriangularMap
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -127,10 +127,10 @@ def test_a_region_lost_to_nan_is_named():
     assert warned(fit("relaxation_fine", drift=drift), r"NaN.* < 1\.[45]")
 
 
-def test_a_bent_proposal_follows_a_thin_ridge_to_its_ends():
+def test_a_triangular_map_follows_a_thin_ridge_to_its_ends():
     count = 20_000
     long, across, other = np.random.default_rng(0).normal(size=(3, count))
-    bent = Bent(
+    bent = TriangularMap(
         np.array([long, 0.1 * long**2 + 0.002 * across, 0.5 * other]), np.full(count, 1 / count), 1
     )
     x, y, z = points = bent.draw(count, 0)
@@ -168,7 +168,7 @@ def test_a_run_that_has_not_converged_prints_no_false_digits():
     assert not re.search(r"\d\.\d*[1-9]\d{4}", str(result))
 
 
-def test_the_members_of_replays_are_obeyed():
+def test_the_members_of_the_refinement_are_obeyed():
     assert fit("logistic_growth", dk.Method("hybrid", refine_members=7)).refine_members == 7
 
 

@@ -140,7 +140,7 @@ def test_both_spaces_give_one_analysis(kind, innovation, monkeypatch):
     observations = dk.Observations(kind, (data.times[rows], values[rows]), R=0.5)
     method = dk.Method(members=9, innovation=innovation)
     small = dk.run(model, observations, method)
-    monkeypatch.setattr("distenkbf._ensemble.groups.uses_ensemble_space", lambda *_: False)
+    monkeypatch.setattr("distenkbf._ensemble.sampled.uses_ensemble_space", lambda *_: False)
     large = dk.run(model, observations, method)
     for name in ["parameter_mean", "parameter_std", "log_evidence"] + [
         "state_mean",

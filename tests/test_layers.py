@@ -1,6 +1,7 @@
 """Imports point one way, as read from the source's import statements."""
 
 import ast
+from graphlib import TopologicalSorter
 from importlib.util import resolve_name
 
 from cases import ROOT
@@ -12,13 +13,17 @@ LEVELS = [
     ["_runfile", "_api", "_report"],
     ["_readers"],
     ["_run", "_storage"],
-    ["_inference"],
+    ["_states"],
+    ["_checks"],
+    ["_likelihood"],
     ["_mixture"],
     ["_baselines"],
     ["_ensemble"],
     ["_problem"],
     ["_tracing"],
     ["_parallel", "_kernels"],
+    ["_samplers"],
+    ["_scripts", "_weights"],
     ["_arrays", "_errors", "_validation", "_version"],
 ]
 DEPTH = {room: depth for depth, rooms in enumerate(LEVELS) for room in rooms}
@@ -48,3 +53,21 @@ def test_imports_point_down():
             if top == "distenkbf" and DEPTH.get(target, -1) < DEPTH[room]:
                 upward.append(f"{path.relative_to(PACKAGE)} imports {name}")
     assert upward == []
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    """Imports inside functions and for type checking count too."""
+    paths = {
+        ".".join(path.relative_to(ROOT).with_suffix("").parts): path
+        for path in PACKAGE.rglob("*.py")
+    }
+    graph = {
+        module: {
+            own
+            for name in imported_names(path)
+            for own in (name, name.rpartition(".")[0])
+            if own in paths
+        }
+        for module, path in paths.items()
+    }
+    assert set(TopologicalSorter(graph).static_order()) == set(paths)

@@ -1,6 +1,6 @@
 """Results and checkpoints of earlier releases open whole, and resume to the right answer.
 
-The files are never remade; released/format1/make.py shows where they came from. A resumed run
+The files are never remade; each folder's make.py shows where they came from. A resumed run
 joins two engines, so answers are compared within sampling error and not bit for bit.
 """
 
@@ -19,6 +19,10 @@ import distenkbf as dk
 STOPPED = [
     "hybrid_online", "hybrid_replay", "gated", "correlated", "twin", "kalman_bucy", "bootstrap",
 ]  # fmt: skip
+SECOND_RELEASE = [
+    "hybrid_finished", "hybrid_online", "hybrid_sampling", "hybrid_last", "hybrid_smoothing",
+    "enkbf_finished", "enkbf_online", "enkbf_checking", "unrefined_finished", "unrefined_online",
+]  # fmt: skip
 ROWS, ROWS_TAKEN = 41, 24
 CORRELATED_R = np.array([[0.05, 0.03], [0.03, 0.08]])
 # In standard errors. It bounds the worst of some tens of values, each with errors from many rows.
@@ -27,7 +31,7 @@ LIMIT = 6
 
 @pytest.fixture
 def folder(tmp_path):
-    return shutil.copytree(ROOT / "tests" / "released" / "format1", tmp_path / "format1")
+    return shutil.copytree(ROOT / "tests" / "released", tmp_path / "released") / "format1"
 
 
 def stored(path):
@@ -90,16 +94,19 @@ def assert_states_close(result, mean, std, evidence, size):
     assert abs(result.log_evidence[-1] - evidence) < LIMIT * np.sqrt(ROWS / size)
 
 
-@pytest.mark.parametrize("name", ["hybrid_finished", *STOPPED])
+@pytest.mark.parametrize(
+    "name", ["hybrid_finished", *STOPPED, *(f"../format2/{name}" for name in SECOND_RELEASE)]
+)
 def test_a_result_opens_whole(name, folder):
+    is_stopped = not name.endswith("finished")
     arrays, attributes = stored(folder / f"{name}.h5")
     result = dk.open_result(folder / f"{name}.h5")
     for key, array in arrays.items():
         np.testing.assert_array_equal(getattr(result, key), array, err_msg=key)
     assert {key: result.attrs[key] for key in attributes} == attributes
-    assert attributes["status"] == ("stopped" if name in STOPPED else "finished")
-    assert result.summary()
-    assert ("UNFINISHED" in repr(result)) == (name in STOPPED)
+    assert attributes["status"] == ("stopped" if is_stopped else "finished")
+    assert set(result.summary()["checks"]) == {"innovations", "innovation_shape"}
+    assert ("UNFINISHED" in repr(result)) == is_stopped
     result.plot(folder / "figure.png")
     assert (folder / "figure.png").stat().st_size
 
@@ -156,3 +163,22 @@ def test_the_kalman_filter_resumes_exactly(overrides, folder):
     mean, std, evidence = exact(folder, "integrated", CORRELATED_R, steps=2)
     np.testing.assert_allclose([result.state_mean, result.state_std], [mean, std], atol=1e-8)
     assert result.log_evidence[-1] == pytest.approx(evidence, abs=1e-8)
+
+
+@pytest.mark.parametrize("name", [name for name in SECOND_RELEASE if "finished" not in name])
+def test_a_checkpoint_of_format_2_resumes_to_that_releases_answer(name, folder):
+    method, folder = name.partition("_")[0], folder.parent / "format2"
+    before = dk.open_result(folder / f"{name}.h5").parameter_mean.copy()
+    result = dk.load(folder / f"{method}.toml").run(folder / f"{name}.h5", resume=True)
+    whole = dk.open_result(folder / f"{method}_finished.h5")
+    assert result.attrs["status"] == "finished" and not list(folder.glob(f"{name}.h5.*"))
+    assert np.flatnonzero(result.row_dropped).tolist() == [20]
+    assert result.summary()["checks"]["gate"] == "passed"
+    # Each answer is within a step's tolerance and its sampling error, 0.1 sd each, of the truth.
+    for kind in ("posterior", "state", "forecast", *["smoothed"] * (method == "hybrid")):
+        found, expected = (
+            [getattr(run, f"{kind}_{k}") for k in ("mean", "std")] for run in (result, whole)
+        )
+        assert_close(found, expected, 100, limit=4)
+    if method == "unrefined":
+        np.testing.assert_array_equal(result.parameter_mean[:ROWS_TAKEN], before[:ROWS_TAKEN])

@@ -127,7 +127,7 @@ def test_the_influenza_forecast(seed):
 def test_a_short_window_smooths_with_a_lag(monkeypatch):
     problem = ou_model(-0.5), ou_data(20, 0.1, "discrete", R=0.1)
     whole = dk.run(*problem, smooth=True)
-    monkeypatch.setattr("distenkbf._inference.smoothing.WINDOW_VALUES", 4 * 30)
+    monkeypatch.setattr("distenkbf._states.smoothing.WINDOW_VALUES", 4 * 30)
     lagged = dk.run(*problem, smooth=True)
     # Each row passes on about half of what later rows tell, so 15 rows leave 2⁻¹⁵ of it.
     assert 0 < abs(lagged.smoothed_mean - whole.smoothed_mean).max() < 1e-3
@@ -163,7 +163,7 @@ def test_a_drifting_parameter_is_smoothed_with_the_state():
 
 @pytest.mark.parametrize("method", [dk.Method("hybrid", groups=4, max_passes=1), "kalman_bucy"])
 def test_smoothing_and_forecasts_resume_from_every_row(method, tmp_path, monkeypatch):
-    monkeypatch.setattr("distenkbf._inference.smoothing.WINDOW_VALUES", 1)
+    monkeypatch.setattr("distenkbf._states.smoothing.WINDOW_VALUES", 1)
     model = ou_model(-0.5 if method == "kalman_bucy" else None)
     problem, options = (model, ou_data(2.2, 0.2), method), {"smooth": True, "forecast": 1}
     while True:

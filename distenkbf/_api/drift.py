@@ -3,9 +3,10 @@
 from typing import Any
 
 from .._arrays import Array
+from .._baselines.path_estimates import fit_drift, noisy_path, scan_strides
 from .._errors import InputError
-from .._inference.path_estimates import fit_drift, noisy_path, scan_strides
-from .._problem.problem import Problem, problem_of
+from .._problem.assembly import problem_of
+from .._problem.problem import Problem
 from .experiment import checked_parts
 from .model import Model
 from .observations import Observations

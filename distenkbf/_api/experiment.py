@@ -12,17 +12,18 @@ from typing import Any
 import numpy as np
 
 from .._errors import InputError
-from .._inference.factory import check_method
 from .._parallel.comm import Comm
 from .._parallel.job import job
+from .._problem.assembly import assemble, takes_inputs
 from .._problem.data import Data, Inputs, default_every
 from .._problem.forcing import Forcing
 from .._problem.model import Equation
-from .._problem.problem import Problem, takes_inputs
+from .._problem.problem import Problem
 from .._problem.sensor import Operator, Sensor, matched_by_name, on_leading_states
 from .._problem.settings import SETTING_NAMES
 from .._problem.start import Start
 from .._problem.twins import TwinSettings, twin_data
+from .._run.factory import check_method
 from .._run.loop import Run
 from .._run.output import OutputSettings, destination
 from .._run.pace import seconds
@@ -112,7 +113,9 @@ class Experiment:
     def _unfed(self, model: Equation, sensor: Sensor) -> Problem:
         assert self._twin
         start = float(design.times[0]) if (design := self._design()) else 0.0
-        return Problem(model, sensor, None, start, self._twin.step, self._inputs_for(model, sensor))
+        return assemble(
+            model, sensor, None, start, self._twin.step, self._inputs_for(model, sensor)
+        )
 
     def _inputs_for(self, model: Equation, sensor: Sensor) -> Inputs | None:
         """The truth may know of inputs that the filter's model leaves out, or the reverse."""
@@ -198,8 +201,8 @@ class Experiment:
             )
         with job(comm) as ranks:
             result = self._run_on(ranks, output, force, resume, deadline, progress)
-            for doubt in result.warnings * ranks.is_root:
-                warnings.warn_explicit(doubt, UserWarning, "distenkbf", 0, "distenkbf")
+            for warning in result.warnings * ranks.is_root:
+                warnings.warn_explicit(warning, UserWarning, "distenkbf", 0, "distenkbf")
             return result
 
     def _run_on(

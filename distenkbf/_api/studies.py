@@ -10,7 +10,6 @@ import numpy as np
 
 from .._arrays import finite_array
 from .._errors import InputError
-from .._inference.studies import Candidate, Outcome, compare_models, repeat_twins
 from .._parallel.comm import Comm
 from .._parallel.job import job
 from .._problem.data import Data
@@ -19,6 +18,7 @@ from .._run.loop import Run
 from .._run.output import OutputSettings
 from .._run.progress import Progress
 from .._run.record import Request
+from .._run.studies import Candidate, Outcome, compare_models, repeat_twins
 from .experiment import Experiment
 from .observations import Observations
 
@@ -26,8 +26,8 @@ _MAX_CANDIDATES = 10**6
 
 
 def _run_alone(request: Request) -> Outcome:
-    contents = Run(Comm(), request).complete()
-    return Outcome(contents.arrays, contents.attributes["warnings"].splitlines())
+    run = Run(Comm(), request)
+    return Outcome(run.complete().arrays, run.findings)
 
 
 def _borrowed(data: Data, observations: Observations) -> Data:

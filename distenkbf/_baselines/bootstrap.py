@@ -14,8 +14,9 @@ from .._ensemble.analyses.contract import DENSITY, DISTANCE, LOG_TWO_PI, TOTAL, 
 from .._ensemble.analyses.density import find_logs, make_density
 from .._ensemble.analyses.residuals import Residuals
 from .._ensemble.filter import RowByRow, State, divergence, walk_rates
-from .._ensemble.groups import Groups
 from .._ensemble.noise.maps import dense_total
+from .._ensemble.noise.source import Moments, NoisePlan
+from .._ensemble.sampled import SampledGroups
 from .._ensemble.tallies import LATEST
 from .._errors import InputError
 from .._kernels.random import Normals, Purpose
@@ -23,6 +24,7 @@ from .._kernels.records import Pointer
 from .._parallel.comm import Comm
 from .._parallel.layout import Layout
 from .._problem.problem import Problem
+from .._problem.sensor import wrapped
 from .._problem.settings import EnsembleSettings, ParticleSettings
 from .._weights import effective_size, normalised, systematic_picks, weighted_mean_and_std
 
@@ -38,9 +40,9 @@ class _Weighing:
         self.log_weights = np.full(settings.members, -math.log(settings.members))
         self.fewest = float(settings.members)
 
-    def bind(self, row: Row, _usual: object) -> Analysis:
+    def bind(self, row: Row) -> Analysis:
         self._row = row
-        if self._problem.is_weighted:
+        if self._problem.traits.is_weighted:
             self._density = make_density(self._problem, row)
             self._report = Residuals(self._problem, row, self._density, self._layout, self._seed)
             return Analysis(score=Pointer(self._score_by_density), update=Pointer(self._resample))
@@ -69,7 +71,7 @@ class _Weighing:
         volume = seen.sum() * LOG_TWO_PI + np.linalg.slogdet(noise)[1]
         if len(self._problem.periods):  # Each particle's own miss is the short way round.
             misses = row.readings.reading[:, None] - row.ensemble.predicted[0]
-            residuals = self._problem.wrapped(misses)[seen]
+            residuals = wrapped(self._problem.periods, misses)[seen]
         densities = -0.5 * ((residuals * (np.linalg.inv(noise) @ residuals)).sum(axis=0) + volume)
         self._proposed, row.scores[0, DENSITY] = normalised(self.log_weights + densities)
 
@@ -122,21 +124,21 @@ class BootstrapFilter(RowByRow):
         self.layout, self.sample_size = Layout(Comm(), 1, settings.members), settings.members
         self.snapshot_members = settings.members
         self._weighing = _Weighing(problem, settings, self.layout, seed)
-        self._group = Groups(
-            problem, shared, self.layout, seed, self.readings,
-            shapes_noise=False, analysis=self._weighing.bind,
-        )  # fmt: skip
-        self.members, self.tallies = self._group.members, self._group.tallies
+        plan, bind = NoisePlan(seed, Moments.RAW), self._weighing.bind
+        self._group = SampledGroups(
+            problem, shared, self.layout, self.readings, None, plan, lambda own: bind(own.row)
+        )
+        self.members, self.tallies = self._group.members, self._group.engine.tallies
 
     def _take_row(self) -> None:
         self._group.take(self.readings.row + 1, 0)
-        if self._group.pause[0]:
+        if self._group.engine.pause[0]:
             raise divergence(self.readings.time)
 
     def estimate(self) -> dict[str, Any]:
         log_weights = self._weighing.log_weights
         found = {
-            "log_evidence": self._group.scores[0, TOTAL],
+            "log_evidence": self._group.row.scores[0, TOTAL],
             "innovation": self.tallies[0, LATEST].copy(),
             "ess": effective_size(log_weights),
         }
@@ -162,10 +164,5 @@ class BootstrapFilter(RowByRow):
         self._weighing.log_weights = state["log_weights"]
         self._weighing.fewest = float(state["fewest"])
 
-    def doubts(self) -> list[str]:
-        if (fewest := self._weighing.fewest) >= 5:
-            return []
-        return [
-            f"The weights collapsed onto about {fewest:.1f} particles at some time. "
-            'Raise filter.members, or use method = "enkbf".'
-        ]
+    def diagnostics(self) -> dict[str, Array]:
+        return {"fewest_particles": np.array(self._weighing.fewest)}

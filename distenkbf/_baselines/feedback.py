@@ -6,14 +6,12 @@ across its spread. Members move by w + K ∘ ΔI + Ω Δt: Heun's rule supplies 
 product, and Ω = -½ (∂K) Q Hᵀ is the correction for correlated noise.
 """
 
-from collections.abc import Callable
-
 import numpy as np
 
 from .._arrays import Array
 from .._ensemble.analyses.contract import DENSITY, STOCHASTIC, Analysis, Row
-from .._ensemble.groups import AnalysisMaker
 from .._ensemble.noise.maps import dense_total
+from .._ensemble.sampled import AnalysisMaker, SampledGroups
 from .._errors import InputError
 from .._kernels.maps import add_mapped
 from .._kernels.records import Pointer
@@ -46,19 +44,19 @@ def feedback_settings(problem: Problem, settings: EnsembleSettings) -> EnsembleS
             f"The feedback particle filter suits up to {_MAX_COMPONENTS} states, not "
             f'{problem.states}; use method = "enkbf".'
         )
-    default = "stochastic" if problem.noise_is_correlated else "deterministic"
+    default = "stochastic" if problem.traits.noise_is_correlated else "deterministic"
     return settings.model_copy(update={"innovation": settings.innovation or default})
 
 
 def feedback_analysis(problem: Problem, team: Comm) -> AnalysisMaker:
-    def make(row: Row, kalman: Callable[[], Analysis]) -> Analysis:
-        constant_gain = kalman()
+    def make(groups: SampledGroups) -> Analysis:
+        row, constant_gain = groups.row, groups.usual_analysis()
 
         def update() -> None:
             # Across gaps and sub-steps P is no function of the present state.
             readings = row.readings
             has_gap = readings.seen < problem.observed or row.noise.overdue.any()
-            is_followed = problem.noise_is_correlated and row.innovation != STOCHASTIC
+            is_followed = problem.traits.noise_is_correlated and row.innovation != STOCHASTIC
             if (
                 has_gap
                 or readings.steps * readings.pieces > 1

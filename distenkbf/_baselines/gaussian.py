@@ -20,6 +20,7 @@ from .._kernels.maps import LinearMap, add_mapped, map_of_matrices
 from .._problem.covariance import checked_covariance, dense, roots
 from .._problem.problem import Problem
 from .._problem.readings import drop_row, gate_limit, hold_inputs, steps_of_row
+from .._problem.sensor import wrapped
 from .._problem.settings import Settings, VariationalSettings
 
 MAX_SIZE = 5000
@@ -83,7 +84,7 @@ class ExtendedKalmanBucy(RowByRow):
         weight = problem.kind.along * dt / (2 if problem.model.splits_noise else 1)
         if weight:
             out[self._p] += weight * problem.operator(t, x, a)
-        problem.advance(t, x, a, dt)
+        problem.model.advance(t, x, a, dt)
         if weight and problem.model.splits_noise:
             out[self._p] += weight * problem.operator(t + dt, x, a)
         if problem.kind.sees_model_noise:
@@ -106,7 +107,7 @@ class ExtendedKalmanBucy(RowByRow):
 
     def _add_noise(self, t: float, dt: float, before: Array) -> None:
         self.covariance += dt * self._noise
-        if self.problem.brownian_motions:
+        if self.problem.traits.brownian_motions:
             a = self.problem.parameters.natural(before[self._u, None])
             root = self.problem.model.amplitude(t, before[self._x, None].copy(), a)[..., 0]
             self.covariance[self._x, self._x] += dt * (
@@ -143,7 +144,7 @@ class ExtendedKalmanBucy(RowByRow):
 
         seen = np.flatnonzero(~np.isnan(reading))
         rows = self.covariance[self._row + seen]
-        misses = self.problem.wrapped((reading - self.mean[self._p])[:, None])
+        misses = wrapped(self.problem.periods, (reading - self.mean[self._p])[:, None])
         S, miss = rows[:, self._row + seen], misses[seen, 0]
         factor, failed = lapack.dpotrf(S, lower=True)
         if failed:
@@ -200,7 +201,7 @@ class KalmanBucy(ExtendedKalmanBucy):
         self, problem: Problem, settings: Settings, seed: int, time: float, dt: float
     ) -> None:
         require_known_parameters(problem, "kalman_bucy")
-        if problem.brownian_motions:
+        if problem.traits.brownian_motions:
             raise InputError('kalman_bucy needs a constant Q, not sigma. Use method = "enkbf".')
         super().__init__(problem, settings, seed, time)
         size = len(self.mean)

@@ -18,6 +18,7 @@ from .._kernels.grid import spread_mass
 from .._problem.covariance import dense
 from .._problem.problem import Problem
 from .._problem.readings import hold_inputs, open_piece, steps_of_row, substeps
+from .._problem.sensor import wrapped
 from .._problem.settings import GridSettings
 from .._weights import weighted_mean_and_std
 
@@ -37,7 +38,7 @@ class KushnerStratonovich(RowByRow):
         if problem.model.splits_noise:
             raise InputError('kushner_stratonovich cannot split noise; use integrator = "rk4".')
         low, high = settings.bounds
-        if not low < problem.start[0] < high:
+        if not low < problem.origin.typical[0] < high:
             raise InputError(f"filter.bounds = [{low}, {high}] must be [low, high] around x0.")
         super().__init__(problem, time, settings.dt)
         if (data := problem.data) is not None:
@@ -86,18 +87,18 @@ class KushnerStratonovich(RowByRow):
 
     def _transition(self, t: float, dt: float) -> tuple[Array, Any]:
         x, variance = self._grid[None].copy(), self._Q
-        if self.problem.brownian_motions:
+        if self.problem.traits.brownian_motions:
             variance = (
                 (self.problem.model.amplitude(t, x, self._a) ** 2).reshape(-1, x.size).sum(axis=0)
             )
-        self.problem.advance(t, x, self._a, dt)
+        self.problem.model.advance(t, x, self._a, dt)
         return x[0], variance * dt
 
     def _weigh(self, reading: Array, predicted: Array, noise: Array) -> Array:
         """Bayes' rule. Returns N⁻¹ (y - P) for the components seen."""
         seen = ~np.isnan(reading)
         residuals, noise = (
-            self.problem.wrapped(reading[:, None] - predicted)[seen],
+            wrapped(self.problem.periods, reading[:, None] - predicted)[seen],
             noise[np.ix_(seen, seen)],
         )
         if seen.any():
@@ -150,15 +151,8 @@ class KushnerStratonovich(RowByRow):
             "innovation": self.tallies[0, LATEST].copy(),
         }
 
-    def doubts(self) -> list[str]:
-        found = []
-        if self._lost > 1e-4:
-            found.append(
-                f"{self._lost:.2%} of the density left the grid in one step; widen filter.bounds."
-            )
-        if self.estimate()["state_std"][0] < 3 * self._cell:
-            found.append("The density is only a few grid cells wide; raise filter.points.")
-        return found
+    def diagnostics(self) -> dict[str, Array]:
+        return {"lost_mass": np.array(self._lost), "cell": np.array(self._cell)}
 
     def save(self) -> State:
         return {

@@ -19,6 +19,7 @@ from .._errors import InputError
 from .._problem.covariance import dense
 from .._problem.problem import Problem
 from .._problem.settings import MultiscaleSettings
+from .._problem.usable import features
 
 
 def observed_path(problem: Problem, user: str) -> tuple[Array, Array]:
@@ -31,19 +32,19 @@ def observed_path(problem: Problem, user: str) -> tuple[Array, Array]:
         raise InputError(
             f'{user} needs a record of the whole state: kind = "increments" with H = I.'
         )
-    if features := problem.features():
+    if unusable := features(problem):
         raise InputError(
-            f'{user} cannot use {next(iter(features.values()))}. Use method = "hybrid".'
+            f'{user} cannot use {next(iter(unusable.values()))}. Use method = "hybrid".'
         )
     values = data.values
     if problem.sensor.differences:
-        values = np.cumsum(np.vstack([0 * problem.start, values[1:]]), axis=0)
+        values = np.cumsum(np.vstack([0 * problem.origin.typical, values[1:]]), axis=0)
     if np.isnan(values).any():
         raise InputError(
             f"{user} needs a path without gaps, but row {np.isnan(values).any(axis=1).argmax()} "
             'has one. Use method = "enkbf" with observations.subsample.'
         )
-    return data.times, (values - values[0])[:, np.argsort(selection)] + problem.start  # type: ignore[arg-type]
+    return data.times, (values - values[0])[:, np.argsort(selection)] + problem.origin.typical  # type: ignore[arg-type]
 
 
 def estimate_area(times: Array, path: Array, window: int, Q: Array) -> Array:
@@ -60,7 +61,10 @@ class Multiscale(RowByRow):
 
     def __init__(self, problem: Problem, settings: MultiscaleSettings, seed: int) -> None:
         self._times, self._path = observed_path(problem, "The multiscale method")
-        if not (problem.state_is_the_data and problem.parameters.count) or problem.sensor.gate:
+        if (
+            not (problem.traits.state_is_the_data and problem.parameters.count)
+            or problem.sensor.gate
+        ):
             raise InputError(
                 "The multiscale method estimates drift parameters from an exact path: it needs "
                 'a prior, R = 0, a known x0 and no gate. Otherwise use method = "enkbf" with '

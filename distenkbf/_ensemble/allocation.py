@@ -36,7 +36,7 @@ def allocate(problem: Problem, layout: Layout, joint: int, lagged: int) -> Ensem
         flat=padded.reshape(groups, height * width)[:, : predicted_row * width],
         count=layout.members,
         team=as_team(layout.team),
-        start=problem.start,
+        start=problem.origin.typical,
         positive=problem.bounds,
         positive_sums=np.zeros((groups, len(problem.positive), 3)),
         means=np.zeros((groups, max(height, len(priors.fixed)), 1)),

@@ -27,6 +27,7 @@ from .._problem.readings import (
     gate_limit,
     hold_inputs,
     is_kept,
+    model_step,
     open_piece,
     open_row,
     opens_series,
@@ -77,7 +78,7 @@ class Engine(Record):
     inflation: Inflation
     walk: LinearMap = unset()  # of the parameters, per root of time
     walk_draws: Draws = unset()
-    wanders: bool = unset()
+    walks: bool = unset()
 
     after_row: Pointer = unset()  # the hybrid weighs its groups here
     may_lose_groups: bool
@@ -92,17 +93,17 @@ def take_rows(engine: Engine, stop: int) -> None:
     readings, history, early = engine.readings, engine.history, engine.early_share
     while readings.row < stop and history.count < len(history.rows) and not opens_series(readings):
         open_row(readings)
-        if engine.wanders:
-            _wander(engine)
+        if engine.walks:
+            _take_random_walk(engine)
         if engine.at_start and readings.pieces:  # increments: P = -H X ...
             apply(engine.observe, readings.start, engine.at_start)
         for piece in range(readings.pieces):  # one, unless an input turns within the row
             open_piece(readings, piece)
-            steps, dt = readings.steps, readings.dt
+            steps, (t, dt) = readings.steps, model_step(readings, 0)
             if early:  # a second-order step has half its noise before it
                 _add_noise(engine, readings.since, early * dt, True)
             for step in range(steps):
-                t, ends_piece = readings.since + step * dt, step == steps - 1
+                readings.dt, ends_piece = dt, step == steps - 1
                 is_last = ends_piece and piece == readings.pieces - 1
                 if readings.turn < readings.last_turn:
                     follow_inputs(readings, t)
@@ -113,8 +114,10 @@ def take_rows(engine: Engine, stop: int) -> None:
                 _step(engine, t, dt, is_last)  # X = F(X)
                 if engine.along and early:
                     apply(engine.observe, t + dt, early * dt)
+                next_t, next_dt = (t, 0.0) if ends_piece else model_step(readings, step + 1)
                 if not (is_last and engine.withholds_noise):  # X += w
-                    _add_noise(engine, t + dt, (1 - early * ends_piece) * dt, not is_last)
+                    _add_noise(engine, t + dt, (1 - early) * dt + early * next_dt, not is_last)
+                t, dt = next_t, next_dt
         if not engine.analyses_first and (readings.pieces or not engine.noise.accumulates):
             hold_inputs(readings)
             if engine.at_end:  # ... + H X; discrete: P = h(X)
@@ -267,7 +270,7 @@ def _end_analysis(engine: Engine) -> None:
 
 
 @kernel
-def _wander(engine: Engine) -> None:
+def _take_random_walk(engine: Engine) -> None:
     ensemble, span = engine.ensemble, engine.readings.time - engine.readings.start
     live = ensemble.members.shape[1] if engine.noise.accumulates else ensemble.predicted_row
     count, draws = ensemble.joint, engine.walk_draws

@@ -12,12 +12,12 @@ from .._problem.readings import is_kept
 from .._problem.settings import EnsembleSettings
 from .analyses.contract import TOTAL
 from .filter import Filter, Rows, State, divergence, gaussian_interval, only_row
-from .groups import AnalysisMaker, Groups
 from .members import refresh_parameters, restore_positive
-from .noise.draws import protected_parameters
+from .noise.source import Moments, NoisePlan
 from .outliers import Watch, share_out_outliers, watch_for_outliers
+from .sampled import AnalysisMaker, SampledGroups
 
-# The most parameters whose posterior replays can check, or refine.
+# The most parameters whose posterior filter runs can check, or refine.
 MOST_CHECKED = 12
 
 
@@ -35,29 +35,25 @@ class EnKBF(Filter):
     ) -> None:
         super().__init__(problem, time, settings.dt)
         self.layout, self.sample_size, self._seed = layout, layout.members, seed
-        self._group = Groups(
-            problem,
-            settings,
-            layout,
-            seed,
-            self.readings,
-            analysis=analysis,
-            wants_exact_moments=analysis is None,
+        plan = NoisePlan(seed, Moments.DECORRELATED if analysis else Moments.EXACT)
+        self._group = group = SampledGroups(
+            problem, settings, layout, self.readings, None, plan, analysis
         )
-        self._group.report_totals(["log_evidence"], self._group.scores[:1, TOTAL].reshape(-1))
-        self.members, self.resolved = self._group.members, self._group.resolved
+        group.report_innovations()
+        group.report_totals(["log_evidence"], group.row.scores[:1, TOTAL].reshape(-1))
+        self.members, self.resolved = group.members, group.resolved
         self.snapshot_members = layout.members
-        self._watch = Watch(ensemble=self._group.ensemble, pause=self._group.pause)
-        if analysis is None and self._group.noise.draws.is_shaped:
-            self._group.engine.after_row = Pointer(watch_for_outliers, self._watch)
+        self._watch = Watch(ensemble=group.ensemble, pause=group.engine.pause)
+        if analysis is None and group.row.noise.draws.is_shaped:
+            group.engine.after_row = Pointer(watch_for_outliers, self._watch)
 
     def advance(self, stop: int, every: int = 0) -> list[Rows]:
         readings, group, history = self.readings, self._group, []
         while readings.row < stop:
             history += group.take(stop, every)
-            if not group.pause[0]:
+            if not group.engine.pause[0]:
                 break
-            if not (group.scores[:, TOTAL] > -np.inf).any():
+            if not (group.row.scores[:, TOTAL] > -np.inf).any():
                 raise divergence(readings.time)
             rows = slice(group.ensemble.states, group.ensemble.predicted_row)
             share_out_outliers(self.layout, self.members, rows, self._seed, self._watch.rows)
@@ -91,7 +87,7 @@ class EnKBF(Filter):
         return gaussian_interval(self.problem, self._whole(rows)[0])
 
     def innovation_tallies(self) -> Array:
-        return self.layout.all_groups(self._group.tallies)[0]
+        return self.layout.all_groups(self._group.engine.tallies)[0]
 
     def save(self) -> State:
         return self._group.save() | {"rows": np.array(self._watch.rows)}
@@ -99,23 +95,3 @@ class EnKBF(Filter):
     def restore(self, state: State) -> None:
         self._group.restore(state)
         self._watch.rows = int(state["rows"])
-
-    def doubts(self) -> list[str]:
-        group, members, found = self._group, self.layout.members, []
-        count = len(self.problem.parameters.global_ones) if group.is_local else group.joint
-        if protected_parameters(members, count) < count:
-            found.append(
-                f"{members} members are few for {count} parameters, so the error bars may be too "
-                f"narrow. Raise filter.members to {3 * (count + 1)} or more."
-            )
-        elif count and group.is_local and members <= self.problem.states:
-            found.append(
-                "The local analysis learns global parameters, but their error bars can be many "
-                'times too narrow. Use method = "hybrid" for those, or compare several seeds.'
-            )
-        if count and group.is_tapered:
-            found.append(
-                "With tapered covariances, parameters can be biased far beyond their error bars. "
-                'Use localisation.analysis = "local" if the readings allow, or method = "hybrid".'
-            )
-        return found

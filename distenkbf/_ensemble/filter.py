@@ -11,12 +11,37 @@ from .._kernels.random import Normals, Purpose
 from .._parallel.layout import Layout
 from .._problem.priors import Parameters
 from .._problem.problem import Problem
-from .._problem.readings import begin_series, close_row, is_kept, open_row, opens_series
+from .._problem.readings import (
+    Readings,
+    begin_series,
+    close_row,
+    gate_limits,
+    is_kept,
+    open_row,
+    opens_series,
+)
 from .tallies import LATEST, TALLIES, tally
 
 State = dict[str, Array]
 # Some rows of history, under the result file's names.
 Rows = dict[str, Array]
+
+
+def readings_for(problem: Problem, time: float, longest_step: float | None) -> Readings:
+    """The place in the data of a filter that starts at this time."""
+    inputs, size = problem.feed.pieces.at_rows, problem.observed
+    return Readings(
+        is_path=problem.sensor.is_path,
+        longest_step=longest_step or 0.0,
+        limits=gate_limits(problem.sensor.gate, size),
+        anchors=np.full(size, np.nan),
+        time=time,
+        reading=np.zeros(size),
+        error=np.zeros(size),
+        carried=np.zeros(size, bool),
+        line=problem.forcing.line,
+        start_inputs=(inputs if len(inputs) else problem.probe.inputs)[0].copy(),
+    )
 
 
 class Filter(ABC):
@@ -30,7 +55,7 @@ class Filter(ABC):
 
     def __init__(self, problem: Problem, time: float, longest_step: float | None) -> None:
         self.problem = problem
-        self.readings = problem.readings(time, longest_step)
+        self.readings = readings_for(problem, time, longest_step)
         self.resolved: dict[str, Any] = {}
 
     @abstractmethod
@@ -71,9 +96,9 @@ class Filter(ABC):
     def innovation_tallies(self) -> Array:
         """The (4, observed) sums of `tallies`."""
 
-    def doubts(self) -> list[str]:
-        """Reasons, known to the method itself, not to trust its result."""
-        return []
+    def diagnostics(self) -> dict[str, Array]:
+        """Figures that only the method itself knows, for `_checks/history.py` to judge."""
+        return {}
 
 
 class RowByRow(Filter):
@@ -138,9 +163,10 @@ def only_row(rows: Rows) -> dict[str, Any]:
 
 def divergence(time: float, what: str = "The state") -> Diverged:
     return Diverged(
-        f"{what} is not finite at t = {time:g}. The model may be unstable at this step "
+        f"{what} is not finite at t = {time:g}.",
+        "The model may be unstable at this step "
         'size or for some parameter values: try a smaller filter.dt, integrator = "rk4", '
-        "or narrower priors, and check that the rates use the data's time unit."
+        "or narrower priors, and check that the rates use the data's time unit.",
     )
 
 
@@ -163,7 +189,7 @@ def walk_rates(parameters: Parameters, walks: Any) -> Array | None:
 
 
 def require_known_noise(problem: Problem, method: str) -> None:
-    if name := problem.unknown_noise():
+    if name := problem.traits.unknown_noise:
         raise InputError(
             f"{name} depends on an unknown parameter, and {method} cannot learn noise levels. "
             'Use method = "hybrid", or fix the parameter.'

@@ -50,17 +50,17 @@ def _read_states(problem: Problem) -> tuple[Array, Array]:
     elif size > _MOST_PROBED_STATES:
         components, states = np.zeros(size, int), np.arange(size)
     else:
-        x = problem.near_start(np.array([0.0, 0.1]))[:, 1:]
+        x = problem.probe.near_start(np.array([0.0, 0.1]))[:, 1:]
         moved = x + 0.01 * np.eye(size, size + 1) * (abs(x) + 1)
         a = np.repeat(problem.parameters.probes(2)[:, 1:], size + 1, axis=1)
-        readings = problem.at_each_input(lambda t: operator(t, moved, a))
+        readings = problem.probe.at_each_input(lambda t: operator(t, moved, a))
         components, states = np.nonzero((readings[..., :-1] != readings[..., -1:]).any(axis=0))
     return components, states
 
 
 def require_adaptable(problem: Problem) -> None:
     """The likelihood's slope is found from each reading's own analysis."""
-    if problem.is_weighted or not problem.has_plain_errors:
+    if problem.traits.is_weighted or not problem.traits.has_plain_errors:
         raise InputError(
             'inflation = "adaptive" needs Gaussian readings whose errors are above zero, and '
             "independent of each other and of the model's noise. Give a number, such as 1.02."
@@ -81,7 +81,7 @@ def make_inflation(
             (groups, (height if is_local else 1) * inflation.adapts), _FIRST_LOG
         )
         # A state that is the data has only rounding errors to inflate.
-        first = problem.states if problem.state_is_the_data else 0
+        first = problem.states if problem.traits.state_is_the_data else 0
         inflation.first = first
         inflation.rows = rows = ensemble.members[
             :, first : ensemble.predicted_row if first else None

@@ -19,19 +19,21 @@ from .._kernels.random import Purpose
 from .._kernels.records import Pointer, Record, Stack, unset
 from .._parallel.comm import Comm
 from .._parallel.layout import Layout
-from .._problem.covariance import roots
-from .._problem.probing import probe_linearity
+from .._problem.covariance import Covariance, roots
 from .._problem.problem import Problem
 from .._problem.readings import Readings
 from .._problem.settings import EnsembleSettings
-from .analyses.contract import Analysis, Row
+from .analyses.choices import choose_innovation
+from .analyses.contract import Analysis
 from .analyses.observation_space import Space, make_space, score_spread
 from .angles import make_angles
 from .engine import Engine
 from .filter import matched_scores
 from .groups import Groups
+from .inflation import make_inflation
 from .noise.draws import make_draws
 from .noise.terms import Noise
+from .wiring import make_engine, make_row
 
 MOST_ROWS = 3000
 _MAGNIFIED = 2.0**130
@@ -49,7 +51,7 @@ def why_not_kalman(
         return "is exact, and has no inflation, localisation or deterministic innovation"
     if problem.states + problem.observed > MOST_ROWS:
         return f"suits up to {MOST_ROWS} states and observed components together"
-    if not (probe_linearity(problem) if is_asked else problem.is_linear):
+    if not (problem.functions.seem_linear() if is_asked else problem.functions.are_linear):
         return (
             "needs a model and Gaussian readings that are linear in the state, Q in place of "
             "sigma, and no positive states"
@@ -200,30 +202,33 @@ class KalmanGroups(Groups):
         problem: Problem,
         settings: EnsembleSettings,
         layout: Layout,
-        seed: int,
         readings: Readings,
-        parameters: Array,
+        a: Array,
+        seed: int,
         lagged: int = 0,
     ) -> None:
-        super().__init__(
-            problem, settings, layout, seed, readings, parameters, lagged=lagged, shapes_noise=False
+        super().__init__(problem, layout, readings, 0, lagged)
+        self._seed, self.snapshot_members = seed, settings.members
+        innovation = choose_innovation(problem, settings.innovation)
+        self.resolved = {"innovation": innovation}
+        self._spreading = _Spreading(call=self._call())
+        self._row = row = make_row(self.ensemble, self._no_draws(), readings)
+        own = self._give_parameters(a)
+        self.start_afresh()
+        self._lose(self._set_noise_levels(own))
+        inflation = make_inflation(problem, self.ensemble, 1.0, False)
+        self.engine = make_engine(
+            problem, layout, row, self._analysis(), innovation, inflation, self.weights, True
         )
+        self._map_covariances(self.engine)
 
-    @property
-    def snapshot_members(self) -> int:
-        return self._settings.members
-
-    def _spread_start(self, means: Array, a: Array) -> None:
-        series, inputs = self.readings.in_series, self.readings.start_inputs
-        stack, is_wild = self.problem.origin.covariance(series, inputs).stack_for_groups(a)
+    def _spread_start(self, means: Array, covariance: Covariance, stack: Array) -> None:
         states, first = self.problem.states, self.ensemble.predicted_row
         self.members[:, :states] = self.members[..., :states] = self.members[..., first:-1] = 0
         self.members[:, :states, -1:] = means
         _add_block(_MAGNIFIED, _as_matrices(stack, len(self.members)), 0, self.members)
-        self._lose(is_wild)
 
-    def _make_noise(self) -> Noise:
-        self._spreading = _Spreading(call=self._call())
+    def _no_draws(self) -> Noise:
         size = self.problem.observed
         return Noise(
             draws=make_draws(self.layout, self._seed, Purpose.FILTER, 0, None),
@@ -236,21 +241,21 @@ class KalmanGroups(Groups):
             **dict.fromkeys(("model", "error", "own_error", "seen", "cross"), LinearMap()),  # type: ignore[arg-type]
         )
 
-    def _set_noise_terms(self, a: Array) -> None:
+    def _set_noise_levels(self, a: Array) -> Array:
         """All noise goes into C as it arises, except a discrete reading's."""
-        problem, noise, groups = self.problem, self.noise, len(self.members)
+        problem, noise, groups = self.problem, self._row.noise, len(self.members)
         (Q, lacks_Q), (R, lacks_R) = problem.Q.stack_for_groups(a), problem.R.stack_for_groups(a)
         error, accumulates = _as_matrices(R, groups), problem.kind.accumulates
         self._spreading.model = _as_matrices(Q, groups)
         self._spreading.error = error if accumulates else error[:, :0]
         noise.seen_level, noise.total = np.zeros((2, *error.shape))
         noise.error_level = noise.seen_level if accumulates else error
-        self._lose(lacks_Q | lacks_R)
+        return lacks_Q | lacks_R
 
-    def _usual_analysis(self, row: Row) -> Analysis:
+    def _analysis(self) -> Analysis:
         groups, size, _ = self.members.shape
         gains = aligned(groups, self.problem.observed + 1, size)
-        record = _Conditioning(space=make_space(row), gains=gains)
+        record = _Conditioning(space=make_space(self._row), gains=gains)
         score, update, finish = (
             Pointer(part, record) for part in (_score, _update, _clear_columns)
         )
@@ -259,11 +264,9 @@ class KalmanGroups(Groups):
     def _call(self) -> Call:
         return Call(x=self.members, a=self.ensemble.natural, out=self.members)
 
-    def _assemble(self, row: Row, analysis: Analysis, may_lose_groups: bool) -> Engine:
-        engine, functions = (
-            super()._assemble(row, analysis, may_lose_groups),
-            self.problem.functions,
-        )
+    def _map_covariances(self, engine: Engine) -> None:
+        """Lead the engine's pointers to functions of C in place of members."""
+        functions = self.problem.functions
         states, first, size = (
             self.problem.states,
             self.ensemble.predicted_row,
@@ -290,7 +293,6 @@ class KalmanGroups(Groups):
         engine.followed = np.empty(0, np.int64)
         moments = _Moments(members=self.members, out=engine.history.own[..., :states])
         engine.history.measure_states = Pointer(_measure, moments)
-        return engine
 
     def moments_of(self, rows: Array) -> tuple[Array, Array]:
         values = self.members[:, rows]

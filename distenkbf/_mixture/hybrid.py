@@ -14,15 +14,17 @@ from .._arrays import Array, blocks
 from .._baselines.feedback import feedback_analysis, feedback_settings
 from .._ensemble.analyses.contract import TOTAL
 from .._ensemble.filter import Filter, Rows, State, divergence, only_row, walk_rates
-from .._ensemble.groups import AnalysisMaker, Groups
+from .._ensemble.groups import Groups
 from .._ensemble.kalman import KalmanGroups
+from .._ensemble.noise.source import Moments, NoisePlan
+from .._ensemble.sampled import AnalysisMaker, SampledGroups
 from .._errors import InputError
 from .._kernels.random import Normals, Purpose
 from .._parallel.layout import Layout
 from .._problem.problem import Problem
 from .._problem.readings import Readings, is_kept, opens_series
 from .._problem.settings import EnsembleSettings, HybridSettings
-from .._weights import effective_size, normalised, tempering_power, weighted_mean_and_std
+from .._weights import normalised, tempering_power
 from .alignment import align
 from .lattice import stratified_normals
 from .transport import mixing_matrix, restore_covariance, squared_distances
@@ -36,37 +38,24 @@ def state_filters(
     problem: Problem,
     settings: HybridSettings,
     layout: Layout,
-    seed: int,
     readings: Readings,
-    parameters: Array | None,
-    is_online: bool,
+    a: Array | None,
+    plan: NoisePlan,
     analysis: AnalysisMaker | None = None,
     lagged: int = 0,
-    reports: bool = True,
-    resamples: bool = False,
-    first_noise: int = 0,
 ) -> Groups:
-    """A group for each column of parameters.
-
-    Replays share their noise, which makes the likelihood smooth. But a particle filter's error is
-    large, and would tilt the whole posterior if it were shared; apart, it averages out.
-    """
+    """The settings' `state_filter`, with a group for each column of parameters."""
     if settings.state_filter == "kalman_bucy":
-        assert parameters is not None
-        return KalmanGroups(problem, settings, layout, seed, readings, parameters, lagged)
-    is_shared = settings.noise == "shared" if is_online else not resamples
+        assert a is not None
+        return KalmanGroups(problem, settings, layout, readings, a, plan.seed, lagged)
     own: EnsembleSettings = settings
     if settings.state_filter == "feedback_particle":
         own, analysis = (
             feedback_settings(problem, settings),
             feedback_analysis(problem, layout.team),
         )
-    return Groups(
-        problem, own, layout, seed, readings, parameters,
-        is_shared=is_shared, is_mixed=is_online and settings.threshold > 0, analysis=analysis,
-        wants_exact_moments=settings.state_filter == "enkbf", lagged=lagged, reports=reports,
-        resamples=resamples, first_noise=first_noise,
-    )  # fmt: skip
+        plan = plan._replace(moments=Moments.DECORRELATED)
+    return SampledGroups(problem, own, layout, readings, a, plan, analysis, lagged)
 
 
 class Hybrid(Filter):
@@ -85,9 +74,10 @@ class Hybrid(Filter):
         self.layout, self.sample_size, self._settings = layout, groups, settings
         self.unbounded = priors.unbounded(stratified_normals(priors.count, groups, seed))
         is_shared = settings.noise == "shared"
-        self._groups = state_filters(
-            problem, settings, layout, seed, self.readings, self.unbounded, is_online=True
-        )
+        moments = Moments.EXACT_IF_AMPLE if settings.threshold > 0 else Moments.EXACT
+        plan, a = NoisePlan(seed, moments, None if is_shared else 0), priors.natural(self.unbounded)
+        self._groups = state_filters(problem, settings, layout, self.readings, a, plan)
+        self._groups.report_innovations()
         self._mixture = weigh_groups(self._groups, settings.threshold)
         self.members, self.log_weights = self._groups.members, self._mixture.log_weights
         self._aligns = not is_shared if settings.align is None else settings.align
@@ -101,16 +91,16 @@ class Hybrid(Filter):
         readings, groups, history = self.readings, self._groups, []
         while readings.row < stop:
             if self._walk is not None and not opens_series(readings):
-                self._wander(self._walk, readings.times[readings.row] - readings.time)
+                self._take_random_walk(self._walk, readings.times[readings.row] - readings.time)
             history += groups.take(stop if self._walk is None else readings.row + 1, every)
             if self._mixture.totals[EVIDENCE] == -math.inf:
                 raise divergence(readings.time, "Every group's state")
-            if groups.pause[0]:
+            if groups.engine.pause[0]:
                 self._transport()
                 history += [groups.moments()] if is_kept(readings, every) else []
         return history
 
-    def _wander(self, rates: Array, span: float) -> None:
+    def _take_random_walk(self, rates: Array, span: float) -> None:
         ensemble = self._groups.ensemble
         kicks = self._walk_normals.draw(len(rates), self.layout.groups, ensemble.draws)
         ensemble.draws += 1
@@ -118,9 +108,9 @@ class Hybrid(Filter):
 
     def set_parameters(self, unbounded: Array) -> None:
         self.unbounded = np.ascontiguousarray(unbounded)
-        self._groups.set_parameters(self.unbounded)
+        self._groups.set_parameters(self.problem.parameters.natural(self.unbounded))
 
-    def start_from(self, unbounded: Array) -> None:
+    def start_at(self, unbounded: Array) -> None:
         """Other first values than the prior's draws."""
         self.set_parameters(unbounded)
         self._groups.start_afresh()
@@ -148,11 +138,11 @@ class Hybrid(Filter):
         if self._aligns:
             align(layout, self.members, weights, spread)
         layout.mix_groups(self.members, mixing)
-        tallies = layout.all_groups(inner.tallies)
-        inner.tallies[...] = (
+        tallies = layout.all_groups(inner.engine.tallies)
+        inner.engine.tallies[...] = (
             mixing[layout.local.groups] @ tallies.reshape(len(tallies), -1)
-        ).reshape(inner.tallies.shape)
-        inner.scores[:, TOTAL] = 0
+        ).reshape(inner.engine.tallies.shape)
+        inner.engine.row.scores[:, TOTAL] = 0
         moved = (mixing @ self.unbounded.T).T
         self.set_parameters(
             restore_covariance(moved, self.unbounded, weights) if settings.second_order else moved
@@ -204,25 +194,3 @@ class Hybrid(Filter):
         self.set_parameters(state["unbounded"])
         self._set_weights(state["log_weights"])
         self._mixture.totals[:] = state["progress"]
-
-    def doubts(self) -> list[str]:
-        """About the online estimate; refinement replaces both it and these."""
-        priors, groups = self.problem.parameters, self.layout.groups
-        spread = weighted_mean_and_std(self.unbounded, np.exp(self.log_weights))[1]
-        # Below the spacing of the first draws, the spread comes from interpolation, not data.
-        spacing = np.linalg.norm(priors.root, axis=1) * 2.5 / groups ** (1 / priors.count)
-        unresolved = (
-            self._walk is None
-            and (spread < np.minimum(spacing, np.linalg.norm(priors.root, axis=1) / 2)).any()
-        )
-        if unresolved or effective_size(self.log_weights) < min(3, groups / 2):
-            remedy = (
-                "Raise filter.groups"
-                if self._walk is not None
-                else "Set filter.refine = true, or raise filter.groups"
-            )
-            return [
-                "The mixture has collapsed: the estimate rests on too few of the groups first "
-                f"drawn, so its error bars may be far too narrow. {remedy}."
-            ]
-        return []

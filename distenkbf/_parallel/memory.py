@@ -1,10 +1,14 @@
 """How much memory this process may use."""
 
 import contextlib
+import socket
 from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
 
 import psutil
+
+from .._errors import InputError
+from .comm import Comm
 
 # For each kind of mount: the controller under which a process's group is listed, and its limit.
 _HIERARCHIES = {"cgroup": ("memory", "memory.limit_in_bytes"), "cgroup2": ("", "memory.max")}
@@ -35,3 +39,18 @@ def memory_limit(process: Path = Path("/proc/self")) -> int:
             with contextlib.suppress(OSError, ValueError):  # No such file, or "max".
                 limits.append(int(file.read_text()))
     return min(limits)
+
+
+def require_memory(comm: Comm, needed: float, advice: str) -> None:
+    """Collective. Ranks on one host draw on the same memory."""
+    host = socket.gethostname()
+    claims = comm.gather_all((host, needed, memory_limit()))
+    totals: dict[str, float] = {}
+    for name, amount, _ in claims:
+        totals[name] = totals.get(name, 0) + amount
+    for name, _, free in claims:
+        if totals[name] > free:
+            raise InputError(
+                f"This run needs about {totals[name] / 1e9:.3g} GB of memory on one host, but "
+                f"{free / 1e9:.3g} GB is free. {advice}"
+            )

@@ -1,7 +1,10 @@
 """The model's functions as pointers for kernels: compiled where they can be, else in Python."""
 
+import contextlib
 import functools
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,10 +16,10 @@ from .._kernels.compile import kernel
 from .._kernels.lanes import aligned
 from .._kernels.maps import LinearMap, add_mapped, map_of_entries, map_of_matrices
 from .._kernels.records import Pointer, Record
-from .density import Likelihood
-from .forcing import Forcing
+from .density import ReadingDensity
 from .functions import UserFunction
 from .model import Equation
+from .probing import Probe, is_affine, positivity_advice
 from .sensor import Operator
 
 # A Python call covers several small groups, or part of a huge one, which bounds its temporaries.
@@ -107,38 +110,45 @@ class Functions:
     """Binds the functions to (group, row, member) arrays. All start in Python."""
 
     def __init__(
-        self, model: Equation, operator: Operator, likelihood: Likelihood, forcing: Forcing
+        self, model: Equation, operator: Operator, density: ReadingDensity, probe: Probe
     ) -> None:
-        self._model, self._operator, self._likelihood = model, operator, likelihood
-        self._line = forcing.line
+        self.model, self._operator, self._density, self._probe = model, operator, density, probe
+        self._variants: dict[str, Functions] = {}
+        self._work: tuple[float, int] = (0, 0)
         given: dict[str, Any] = {"drift": model.drift, "step": model.step, "sigma": model.sigma}
-        given |= {"h": operator.function, "spread": likelihood.spread_function}
-        given["log_density"] = likelihood.log_density
+        given |= {"h": operator.function, "spread": density.spread_function}
+        given["log_density"] = density.log_density
         self._given: dict[str, UserFunction] = {name: f for name, f in given.items() if f}
         self._compiled: dict[str, Any] = {}
         self.is_untraceable = False
         # Whether tracing has shown that they may be called anywhere, and leave no trace of it.
         self.are_pure = not self._given
         self._was_tried = False
-        self.forgives = False  # errors, in the functions that are bound from now on
+        self._forgives = False
         self._reasons = dict.fromkeys(self._given, "the run is too short to gain")
         if not model.compile:
             self._reasons = dict.fromkeys(self._given, "model.compile is false")
 
-    def compile_for(
-        self,
-        steps: float,
-        values: int,
-        probes: Callable[[], tuple[list[float], float, Array, Array, Array]],
-    ) -> None:
-        """Trace the functions, if this many steps of this many values in all make that pay."""
-        calls = steps * self._model.stages
+    def with_integrator(self, integrator: str) -> "Functions":
+        if integrator == self.model.integrator:
+            return self
+        if integrator not in self._variants:
+            model = replace(self.model, integrator=integrator)
+            other = Functions(model, self._operator, self._density, self._probe)
+            other.compile_for(*self._work)
+            self._variants[integrator] = other
+        return self._variants[integrator]
+
+    def compile_for(self, steps: float, members: int) -> None:
+        """Trace the functions, if this many steps of this many members make that pay."""
+        self._work, probe = (steps, members), self._probe
+        calls, values = steps * self.model.stages, members * len(probe.start)
         is_long = calls * (1 + values / _VALUES_A_CALL) >= _CALLS_A_COMPILATION
-        if not (is_long and self._model.compile and self._given) or self._was_tried:
+        if not (is_long and self.model.compile and self._given) or self._was_tried:
             return
         from .. import _tracing
 
-        integrator: Any = "euler" if self._model.stages == 1 else "rk4"
+        integrator: Any = "euler" if self.model.stages == 1 else "rk4"
         compilers: dict[str, Callable[..., Any]] = {
             "drift": functools.partial(_tracing.compile_drift, integrator=integrator),
             "step": _tracing.compile_step,
@@ -147,10 +157,13 @@ class Functions:
             "spread": _tracing.compile_observation,
             "log_density": _tracing.compile_density,
         }
-        trials = _tracing.Probes(*probes(), self._likelihood.typical_reading)
+        reaches = np.geomspace(0.01, 0.9, 11)
+        x, a = probe.near_start(reaches), self.model.parameters.probes(len(reaches))
+        reading = self._density.typical_reading
+        trials = _tracing.Probes(list(probe.times()), probe.dt, x, a, probe.inputs, reading)
         self._was_tried = self.are_pure = True
         for name, function in self._given.items():
-            plain, floor = function.plain, self._model.floor
+            plain, floor = function.plain, self.model.floor
             if name == "drift" and integrator == "rk4" and floor is not None:
                 plain = _with_floor(plain, floor)
             try:
@@ -164,9 +177,39 @@ class Functions:
             self._reasons |= dict.fromkeys(self._compiled, "another function is")
             self._compiled = {}
 
-    @property
-    def any_compiled(self) -> bool:
-        return bool(self._compiled)
+    @contextlib.contextmanager
+    def forgiving(self) -> Iterator[None]:
+        """An error in the functions that are bound meanwhile loses one group, and not the run."""
+        self._forgives = True
+        try:
+            yield
+        finally:
+            self._forgives = False
+
+    def seem_linear(self) -> bool:
+        """Whether they are affine in the state, with constant Gaussian noise, where tried."""
+        model = self.model
+        is_gaussian = model.sigma is None and model.floor is None and self._density.code is None
+        return is_gaussian and is_affine(model, self._operator, self._probe)
+
+    @functools.cached_property
+    def are_linear(self) -> bool:
+        """False, too, for functions that it may not be safe to try far from x0 and t0."""
+        self.compile_for(math.inf, 1)
+        return self.are_pure and self.seem_linear()
+
+    def raise_pythons_error(self, start: float, end: float) -> None:
+        """Compiled code gives NaN where Python would raise, as in math.sqrt(-t): ask Python."""
+        model, probe = self.model, self._probe
+        x, a = probe.near_start(np.zeros(2)), model.parameters.probes(2)
+        for t in (start, end) if self._compiled else ():
+            self._operator(t, x, a)
+            if model.sigma is not None:
+                model.amplitude(t, x, a)
+            model.mean_rate(t, x, a, probe.dt)
+
+    def positivity_advice(self) -> str:
+        return positivity_advice(self.model, self._operator, self._probe)
 
     @property
     def any_in_python(self) -> bool:
@@ -178,19 +221,19 @@ class Functions:
             f"{name} compiled" if name in self._compiled else f"{name} in Python, as {reason}"
             for name, reason in self._reasons.items()
         ]
-        return "; ".join(["built in"] * (self._model.builtin is not None) + parts)
+        return "; ".join(["built in"] * (self.model.builtin is not None) + parts)
 
     def _bound(
         self, name: str, call: Call, python: Callable[..., None], *stacks: Array
     ) -> Function:
         if name in self._compiled:
-            call.line = self._line
+            call.line = self._probe.forcing.line
             return Function(call=call, run=Pointer(self._compiled[name], call))
-        python = _forgiven(python, call.x.shape[2]) if self.forgives else python
+        python = _forgiven(python, call.x.shape[2]) if self._forgives else python
         return Function(call=call, run=_in_python(call, python, *stacks))
 
     def advance(self, x: Array, a: Array) -> Function:
-        model, call = self._model, Call(x=x, a=a)
+        model, call = self.model, Call(x=x, a=a)
         if model.builtin is not None:
             call.out = aligned(1, model.builtin.work_rows, x.shape[2])
             return Function(call=call, run=Pointer(model.builtin.step, call))
@@ -211,15 +254,15 @@ class Functions:
         return self._bound(name, call, add, call.out, call.x, call.a)
 
     def spread(self, x: Array, a: Array, out: Array) -> Function:
-        return self._adding("spread", self._likelihood.spreads, Call(x=x, a=a, out=out))
+        return self._adding("spread", self._density.spreads, Call(x=x, a=a, out=out))
 
     def log_density(self, x: Array, a: Array, out: Array, reading: Array) -> Function:
-        own_logs, call = self._likelihood.own_logs, Call(x=x, a=a, out=out, reading=reading)
+        own_logs, call = self._density.own_logs, Call(x=x, a=a, out=out, reading=reading)
         return self._adding("log_density", lambda t, x, a: own_logs(t, reading, x, a), call)
 
     def diffuse(self, x: Array, a: Array, noise: Array) -> Function:
         """Its result is in the call's `out`, which is empty unless the model has a sigma."""
-        model = self._model
+        model = self.model
         if model.sigma is None:
             return Function(call=Call(x=x, a=a, out=np.empty((0, 0, 0))))
         call = Call(x=x, a=a, out=aligned(*x.shape), noise=noise)

@@ -50,7 +50,7 @@ def _constant(spread: Any) -> Array:
     return values
 
 
-class Likelihood:
+class ReadingDensity:
     """`code` is None for a Gaussian reading. At most one of the two functions is set."""
 
     def __init__(self, sensor: Sensor, size: int, forcing: Forcing) -> None:

@@ -58,6 +58,9 @@ class Equation:
     def splits_noise(self) -> bool:
         return self.integrator == SPLIT
 
+    def called(self, state: int) -> str:
+        return self.state_names[state] if self.state_names else f"state {state}"
+
     def fixing(self, values: Mapping[str, Any], x0: Any = None) -> "Equation":
         """The same model with some parameters fixed, and perhaps another start."""
         a = self.parameters.with_values(self.parameters.probes(1), values, "grid")[:, 0]

@@ -217,6 +217,10 @@ class Parameters:
         """The estimated parameters alone, in natural units."""
         return self.natural(unbounded)[self.estimated_rows]
 
+    def from_scores(self, scores: Array) -> Array:
+        """The estimated parameters in natural units, from their normal scores."""
+        return self.estimated(self.unbounded(scores))
+
     def probes(self, count: int) -> Array:
         """Typical values of `a`, the prior's median first, for checking a user's functions."""
         scores = np.sin(np.outer(1.3 + np.arange(self.count) * 0.77, np.arange(count)))

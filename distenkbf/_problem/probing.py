@@ -1,32 +1,93 @@
-"""What a model is like, as far as calling its functions can tell."""
+"""Places at which to try a model's functions, and what calling them there can tell."""
 
 import contextlib
-from typing import TYPE_CHECKING
+import itertools
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 
 import numpy as np
 
 from .._arrays import Array
-
-if TYPE_CHECKING:
-    from .problem import Problem
+from .._errors import InputError
+from .forcing import Forcing
+from .functions import blame
+from .model import Equation
+from .sensor import Operator
 
 _MOST_PROBED_STATES = 50
 
 
-def probe_linearity(problem: "Problem") -> bool:
-    """Whether the step and the reading are affine in the state, with constant Gaussian noise."""
-    if problem.brownian_motions or len(problem.positive) or problem.is_weighted:
-        return False
-    a = np.hstack([problem.parameters.probes(4), problem.parameters.extremes()[:, :2]])
-    ends = [problem.near_start(sign * np.array([0.1, 3, 1e3, 1e-3, 1e45, 1])) for sign in (1, -0.7)]
+@dataclass(frozen=True, eq=False)
+class Probe:
+    """Typical times, states and inputs. No step from one of its times passes the last row."""
+
+    t: float
+    dt: float
+    end: float | None  # the last row's time, if there are data
+    start: Array
+    positive: Array
+    forcing: Forcing
+    inputs: Array  # rows of u
+
+    def folded(self, x: Array) -> Array:
+        """These (state, n) values, with the positive states folded up, in place."""
+        x[self.positive] = abs(x[self.positive])
+        return x
+
+    def near_start(self, reaches: Array) -> Array:
+        """A state for each reach, a share of x0's own size by which it may differ from that."""
+        wobble = np.sin(np.outer(1.0 + np.arange(len(self.start)) * 0.61, np.arange(len(reaches))))
+        wobble *= reaches * np.where(self.start, self.start, 1)[:, None]
+        return self.folded(self.start[:, None] + wobble)
+
+    def times(self, count: int = 3) -> Iterator[float]:
+        """With each of these times, some typical inputs are put in hand."""
+        times = [self.t, self.t + self.dt] * math.ceil(len(self.inputs) / 2)
+        if self.end is not None:
+            latest = max(self.t, self.end - 1.001 * self.dt)
+            spread = np.linspace(self.t, self.end, max(count, len(self.inputs)) + 1)[:-1]
+            times = np.minimum(spread, latest).tolist()
+        for t, own in zip(times, itertools.cycle(self.inputs)):
+            self.forcing.hold(own)
+            yield t
+
+    def at_each_input(self, find: Callable[[float], Array]) -> Array:
+        """Its results at the first time, stacked. An input of 0 can hide what a function does."""
+        found = []
+        for own in self.inputs[::-1]:
+            self.forcing.hold(own)
+            try:
+                with np.errstate(all="ignore"):
+                    found.append(np.array(find(self.t)))
+            except Exception as error:
+                raise InputError(f"A function failed for u = {own}: {blame(error)}") from error
+        return np.array(found)
+
+    def with_each_set(self, states: Array, value: float) -> Array:
+        """A point for each of these states, at which it is `value` times its usual size."""
+        usual = np.where(self.start, self.start, 1)
+        x = np.repeat(usual[:, None], len(states), axis=1)
+        x[states, range(len(states))] = value * abs(usual[states])
+        return x
+
+
+def _medians(model: Equation, count: int) -> Array:
+    return np.repeat(model.parameters.probes(1), count, axis=1)
+
+
+def is_affine(model: Equation, operator: Operator, probe: Probe) -> bool:
+    """Whether the step and the reading are affine in the state."""
+    a = np.hstack([model.parameters.probes(4), model.parameters.extremes()[:, :2]])
+    ends = [probe.near_start(sign * np.array([0.1, 3, 1e3, 1e-3, 1e45, 1])) for sign in (1, -0.7)]
     ends[1] = np.roll(ends[1], 1, axis=1)
     points = np.hstack([*ends, 0.25 * ends[0] + 0.75 * ends[1]])
     try:
         with np.errstate(all="ignore"):
-            for t in problem.probe_times(8):
+            for t in probe.times(8):
                 moved = points.copy()
-                problem.advance(t, moved, np.tile(a, 3), problem.typical_dt)
-                for image in (moved, problem.operator(t, points.copy(), np.tile(a, 3))):
+                model.advance(t, moved, np.tile(a, 3), probe.dt)
+                for image in (moved, operator(t, points.copy(), np.tile(a, 3))):
                     one, other, between = np.split(image, 3, axis=1)
                     scale = np.maximum(abs(one), abs(other)).max(axis=0)
                     if not (abs(0.25 * one + 0.75 * other - between) <= 1e-12 * scale).all():
@@ -36,49 +97,45 @@ def probe_linearity(problem: "Problem") -> bool:
     return True
 
 
-def _with_each_set(problem: "Problem", states: Array, value: float) -> tuple[Array, Array]:
-    """A point for each of these states, at which it is `value` times its usual size."""
-    size = np.where(problem.start, abs(problem.start), 1)
-    x = np.repeat(np.where(problem.start, problem.start, 1)[:, None], len(states), axis=1)
-    x[states, range(len(states))] = value * size[states]
-    return x, np.repeat(problem.parameters.probes(1), len(states), axis=1)
-
-
-def silent_at_zero(problem: "Problem") -> Array:
+def silent_at_zero(model: Equation, probe: Probe) -> Array:
     """For each positive state, whether its noise vanishes with it."""
-    rows = problem.positive
-    if problem.model.sigma is None or not len(rows):
+    rows = probe.positive
+    if model.sigma is None or not len(rows):
         return np.zeros(len(rows), bool)
-    is_few, amplitude = len(rows) <= _MOST_PROBED_STATES, problem.model.amplitude
 
     def own_noise(t: float) -> Array:
-        if is_few:
-            return amplitude(t, *_with_each_set(problem, rows, 0))[rows, ..., range(len(rows))]
-        x = problem.start[:, None].copy()
+        if len(rows) <= _MOST_PROBED_STATES:
+            found = model.amplitude(t, probe.with_each_set(rows, 0), _medians(model, len(rows)))
+            return found[rows, ..., range(len(rows))]
+        x = probe.start[:, None].copy()
         x[rows] = 0
-        return amplitude(t, x, problem.parameters.probes(1))[rows]
+        return model.amplitude(t, x, _medians(model, 1))[rows]
 
-    noises = problem.at_each_input(own_noise).swapaxes(0, 1).reshape(len(rows), -1)
+    noises = probe.at_each_input(own_noise).swapaxes(0, 1).reshape(len(rows), -1)
     return abs(noises).max(axis=1) == 0
 
 
-def positivity_advice(problem: "Problem") -> str:
-    """A sentence, if the functions give NaN just because some state is below zero."""
-    model, states = problem.model, np.arange(min(problem.states, _MOST_PROBED_STATES))
-    states = np.setdiff1d(states, problem.positive)
-
-    def fails(x: Array, a: Array) -> Array:
-        t = next(problem.probe_times())
-        results = [model.mean_rate(t, x, a, problem.typical_dt), problem.operator(t, x, a)]
+def gives_nan(model: Equation, operator: Operator, probe: Probe, x: Array, a: Array) -> Array:
+    """For each column, whether any function is NaN there at the first time."""
+    t = next(probe.times())
+    with np.errstate(all="ignore"):
+        results = [model.mean_rate(t, x, a, probe.dt), operator(t, x, a)]
         results += [model.amplitude(t, x, a)] if model.sigma else []
-        return np.isnan(np.vstack([part.reshape(-1, len(states)) for part in results])).any(axis=0)
+    return np.isnan(np.vstack([part.reshape(-1, x.shape[1]) for part in results])).any(axis=0)
 
-    with contextlib.suppress(Exception), np.errstate(all="ignore"):
-        below, above = (fails(*_with_each_set(problem, states, sign * 0.01)) for sign in (-1, 1))
+
+def positivity_advice(model: Equation, operator: Operator, probe: Probe) -> str:
+    """A sentence, if the functions give NaN just because some state is below zero."""
+    states = np.setdiff1d(np.arange(min(len(probe.start), _MOST_PROBED_STATES)), probe.positive)
+    with contextlib.suppress(Exception):
+        below, above = (
+            gives_nan(model, operator, probe, x, _medians(model, len(states)))
+            for x in (probe.with_each_set(states, -0.01), probe.with_each_set(states, 0.01))
+        )
         if len(found := states[below & ~above]):
-            keys = [problem.state_names[k] if problem.state_names else int(k) for k in found]
+            keys = [model.state_names[k] if model.state_names else int(k) for k in found]
             return (
-                f"The model gives NaN when {problem.called(found[0])} is below zero, as a root or "
+                f"The model gives NaN when {model.called(found[0])} is below zero, as a root or "
                 f"a log would. If it cannot be, set model.positive = {keys}.".replace("'", '"')
             )
     return ""

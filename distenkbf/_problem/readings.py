@@ -15,6 +15,8 @@ from .._kernels.records import Flags, Indices, Matrix, Record, Vector, unset
 from .feed import Feed
 from .forcing import SAME_TIME
 
+_GOLDEN_RATIO = (1 + math.sqrt(5)) / 2
+
 
 class Readings(Record):
     # As in `Feed`.
@@ -27,12 +29,12 @@ class Readings(Record):
     inputs: Matrix = unset()
     first_turns: Indices = unset()
     turns: Matrix = unset()
-    dropped: Flags = unset()  # by the gate; a replay is given those of the online pass
+    dropped: Flags = unset()  # by the gate; a later pass is given those that the fit has dropped
     row: int = unset()  # the one in hand, or else the next
 
     is_path: bool
     longest_step: float  # 0 for one step a piece
-    halvings: int = unset()  # of every step, to check that it is small enough
+    cuts_steps: bool = unset()  # each in two, to check that it is small enough
     limits: Vector  # the gate's, on the squared distance of 1, 2, ... components; or empty
     anchors: Vector  # each component's last value used
     in_series: int = unset()
@@ -48,10 +50,12 @@ class Readings(Record):
     seen: int = unset()  # components with a reading
     carries: bool = unset()
 
-    # The piece in hand runs from `since` in `steps` of `dt`.
+    # The piece in hand runs from `since` to `until` in `steps`.
     since: float = unset()
+    until: float = unset()
     steps: int = unset()
-    dt: float = unset()
+    whole_step: float = unset()  # before any cut
+    dt: float = unset()  # of the step in hand
     turn: int = unset()  # the next of its own
     last_turn: int = unset()
     line: Vector  # the inputs', which the user's functions read
@@ -149,9 +153,31 @@ def open_piece(readings: Readings, piece: int) -> None:
         readings.turn = readings.first_turns[place]
         readings.last_turn = readings.first_turns[place + 1]
         until = readings.lines[place + 1, 0] if piece + 1 < readings.pieces else until
-    readings.since = since
-    readings.steps = substeps(until - since, readings.longest_step) << readings.halvings
-    readings.dt = (until - since) / readings.steps
+    count = substeps(until - since, readings.longest_step)
+    readings.since, readings.until, readings.whole_step = since, until, (until - since) / count
+    readings.steps = 2 * count if readings.cuts_steps else count
+
+
+@helper
+def ending_by(until: float, t: float, dt: float) -> float:
+    """The step dt from t, shortened if rounding would take it past `until`."""
+    dt = until - t if t + dt > until else dt
+    return dt * (1 - 2.0**-52) if t + dt > until else dt
+
+
+@helper
+def model_step(readings: Readings, step: int) -> tuple[float, float]:
+    """The start and the length of one of the piece's steps.
+
+    Steps are cut at ever different shares, from a third to two thirds. Cut at a simple fraction,
+    they could meet a periodic model at the very phases that the whole steps do.
+    """
+    t, dt = readings.since + step * readings.whole_step, readings.whole_step
+    if readings.cuts_steps:
+        t = readings.since + step // 2 * dt
+        cut = dt * (1 + _GOLDEN_RATIO * (1 + t / dt) % 1) / 3
+        t, dt = (t + cut, dt - cut) if step % 2 else (t, cut)
+    return t, ending_by(readings.until, t, dt)
 
 
 @kernel
@@ -170,11 +196,11 @@ def steps_of_row(readings: Readings) -> Iterator[tuple[float, float]]:
     """Each t and dt, with its inputs in hand, for filters outside the engine."""
     for piece in range(readings.pieces):
         open_piece(readings, piece)
-        since, dt = readings.since, readings.dt
-        for k in range(readings.steps):
+        for step in range(readings.steps):
+            t, readings.dt = model_step(readings, step)
             if readings.turn < readings.last_turn:
-                follow_inputs(readings, since + k * dt)
-            yield since + k * dt, dt
+                follow_inputs(readings, t)
+            yield t, readings.dt
 
 
 @helper

@@ -81,6 +81,14 @@ def periods(sensor: Sensor, size: int) -> Array:
     return given * np.ones(size) if given.any() else np.empty(0)
 
 
+def wrapped(periods: Array, innovations: Array) -> Array:
+    """(component, n) differences, those of angles the short way round."""
+    if not len(periods):
+        return innovations
+    turns = np.round(innovations / np.where(periods, periods, np.inf)[:, None])
+    return innovations - turns * periods[:, None]
+
+
 class Operator:
     """A selection of distinct states, a matrix, or a function; exactly one is set."""
 
@@ -114,6 +122,12 @@ class Operator:
     @property
     def reads_nothing(self) -> bool:
         return self.matrix is not None and not self.matrix.any()
+
+    def reading_names(self, state_names: list[str]) -> list[str]:
+        """Names for data that have none."""
+        if state_names and self.selection is not None:
+            return [state_names[k] for k in self.selection]
+        return [f"y{k}" for k in range(self.size)]
 
     def _select(self, indices: Array) -> None:
         self.size = len(indices)

@@ -22,6 +22,7 @@ class Localisation(Table):
 
 class Settings(Table):
     dt: PositiveFloat | None = None
+    budget: PositiveInt | None = None
 
 
 class ParticleSettings(Settings):
@@ -84,6 +85,11 @@ METHODS: dict[str, type[Settings | MultiscaleSettings]] = {
 SETTING_NAMES = {key for table in METHODS.values() for key in table.model_fields}
 
 
+def is_changed(settings: Table, key: str) -> bool:
+    """Whether it differs from its default. That it was typed must never matter."""
+    return bool(getattr(settings, key) != type(settings).model_fields[key].default)
+
+
 @dataclass(frozen=True)
 class Recipe:
     """A method and its settings; `ignored` are given keys that belong to other methods.
@@ -111,15 +117,13 @@ class Recipe:
 
     @property
     def as_hybrid(self) -> HybridSettings:
-        """The settings for replays, which any method may make."""
+        """The settings for likelihood evaluations, which any method may make."""
         settings = self.settings
         if isinstance(settings, HybridSettings):
             return settings
-        return (
-            HybridSettings(**dict(settings))
-            if isinstance(settings, EnsembleSettings)
-            else HybridSettings()
-        )
+        if isinstance(settings, EnsembleSettings):
+            return HybridSettings(**dict(settings))
+        return HybridSettings(budget=settings.budget if isinstance(settings, Settings) else None)
 
     @property
     def has_exact_states(self) -> bool:

@@ -16,8 +16,8 @@ from .._kernels.records import Matrix, Record, Stack, Vector
 from .covariance import roots
 from .feed import Feed
 from .forcing import SAME_TIME
-from .probing import positivity_advice
 from .problem import Problem
+from .readings import ending_by
 
 
 class Paths(NamedTuple):
@@ -83,7 +83,7 @@ class _Series:
         self._problem, self._rows, self._seeds, self._a = problem, rows, seeds, a
         self._number = int(rows.series[0]) if len(rows.series) else 0
         self.values = np.zeros((len(rows.times), problem.observed, len(seeds)))
-        self._spreads = np.zeros_like(self.values[: len(rows.times) * problem.is_weighted])
+        self._spreads = np.zeros_like(self.values[: len(rows.times) * problem.traits.is_weighted])
         self._inputs = (
             rows.pieces.at_rows if problem.forcing.size else np.empty((len(rows.times), 0))
         )
@@ -102,19 +102,19 @@ class _Series:
         origin, inputs = self._problem.origin, self._inputs[0]
         root = roots(origin.covariance(self._number, inputs).stack(self._a))
         offsets = self._draws(root, Purpose.TRUTH_START, slice(0, 1))[0]
-        return self._problem.allowed(origin.means(self._a, self._number, inputs) + offsets)
+        return self._problem.probe.folded(origin.means(self._a, self._number, inputs) + offsets)
 
     def _read(self, rows: Array, states: Array) -> None:
         problem = self._problem
-        if problem.operator.function is None and not problem.is_weighted:
+        if problem.operator.function is None and not problem.traits.is_weighted:
             self.values[rows] = problem.operator.times(states)
             return
         for row, x in zip(rows.tolist(), states, strict=True):
             problem.forcing.hold(self._inputs[row])
             t = float(self._rows.times[row])
             self.values[row] = problem.operator(t, x, self._a)
-            if problem.is_weighted:
-                self._spreads[row] = problem.likelihood.spreads(t, x, self._a)
+            if problem.traits.is_weighted:
+                self._spreads[row] = problem.density.spreads(t, x, self._a)
 
     def _gains(self, path: Array, starts: Array, dts: Array, lines: Array) -> Array:
         """What each step adds to a path's reading."""
@@ -140,12 +140,12 @@ class _Series:
         problem, is_finite = self._problem, np.isfinite(path).all(axis=2)
         if not is_finite.all():
             step, state = np.argwhere(~is_finite)[0]
-            problem.raise_pythons_error(starts[step], starts[step] + dts[step])
-            name = f" {problem.called(state)}" if problem.state_names else ""
+            problem.functions.raise_pythons_error(starts[step], starts[step] + dts[step])
+            name = f" {problem.model.called(state)}" if problem.model.state_names else ""
             raise RunError(
                 f"The simulated state{name} is not finite at t = {starts[step] + dts[step]:g}. "
                 + (
-                    positivity_advice(problem)
+                    problem.functions.positivity_advice()
                     or "The model is unstable at this step; use a smaller dt, or more substeps."
                 )
             )
@@ -172,7 +172,7 @@ class _Series:
         elif problem.sensor.is_path and problem.kind.sees_model_noise:
             self.values[0] = problem.operator.times(x)
 
-        motions, functions = problem.brownian_motions, problem.functions
+        motions, functions = problem.traits.brownian_motions, problem.functions
         root = np.ones((1, motions)) if motions else roots(problem.Q.stack(a))
         bound = x[None], np.ascontiguousarray(a)[None]
         walker = _Walker(
@@ -187,6 +187,8 @@ class _Series:
             piece = np.searchsorted(before, steps, side="right") - 1
             dts = rows.spans[piece] / counts[piece]
             starts = since[piece] + (steps - before[piece]) * dts
+            if starts[-1] + dts[-1] > rows.times[-1]:
+                dts[-1] = ending_by(rows.times[-1], starts[-1], dts[-1])
             if problem.forcing.size:
                 piece = np.searchsorted(lines[:, 0], starts + SAME_TIME * dts, side="right") - 1
             scales = np.sqrt(dts / 2 if is_split else dts)[:, None, None]
@@ -213,7 +215,7 @@ class _Series:
     def add_errors(self) -> None:
         problem, values, errors = self._problem, self.values, self._rows.errors[..., None]
         span, unit = slice(0, len(values)), np.ones((1, problem.observed))
-        if distribution := problem.likelihood.distribution:
+        if distribution := problem.density.distribution:
             spreads = np.hypot(self._spreads, errors) if len(errors) else self._spreads
             scores = self._draws(unit, Purpose.TRUTH_ERROR, span)
             values[...] = distribution.draw(scores, values, spreads)
@@ -242,7 +244,7 @@ def simulate_paths(
         raise InputError(
             "Readings cannot be drawn from a log_density. Simulate with observations.distribution."
         )
-    problem.compile_for(counts.sum(), len(seeds))
+    problem.functions.compile_for(counts.sum(), len(seeds))
     found, done = [], 0
     for span in rows.series_rows:
         series, count = _Series(problem, rows[span], seeds, a), len(rows[span].spans)

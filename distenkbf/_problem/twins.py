@@ -12,6 +12,7 @@ from .._arrays import Array
 from .._errors import InputError, RunError
 from .._kernels.random import Normals, Purpose
 from .._validation import Table
+from .assembly import assemble
 from .data import Data, Inputs, Truth, kept_rows
 from .feed import feed_of
 from .functions import blame
@@ -57,7 +58,12 @@ def _even_rows(problem: Problem, twin: TwinSettings, paths: int) -> Data:
         )
     blank = np.broadcast_to(0.0, (rows, problem.observed))
     times = max(problem.model.start_time or 0, 0) + twin.dt * np.arange(rows)
-    return Data(times, blank, problem.reading_names, inputs=problem.forcing.inputs)
+    return Data(
+        times,
+        blank,
+        problem.operator.reading_names(problem.model.state_names),
+        inputs=problem.forcing.inputs,
+    )
 
 
 def twin_data(
@@ -78,7 +84,7 @@ def twin_data(
     a = model.parameters.with_values(prior_draws(model, seeds), twin.parameters, "truth.parameters")
     start = float(design.times[0]) if design else 0.0
     start = start if model.start_time is None else model.start_time
-    problem = Problem(model.fixing(twin.parameters), sensor, None, start, twin.step, inputs)
+    problem = assemble(model.fixing(twin.parameters), sensor, None, start, twin.step, inputs)
     data = design or _even_rows(problem, twin, len(seeds))
     if len(data.names) != problem.observed:
         raise InputError(

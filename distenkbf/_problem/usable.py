@@ -5,28 +5,19 @@ under x0 and not have made it.
 """
 
 import itertools
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from .._arrays import Array
 from .._errors import InputError
-from .covariance import diagonals, is_singular, roots
+from .covariance import is_singular, roots
 from .data import Data
-
-if TYPE_CHECKING:
-    from .problem import Problem
-
-
-def exact_values(problem: "Problem", data: Data) -> Array:
-    """Which of the data's values have no error."""
-    is_exact = ~np.isnan(data.values) & ~diagonals(problem.R.samples).any(axis=0)
-    return is_exact if data.errors is None else is_exact & (data.errors == 0)
+from .problem import Problem
+from .sensor import wrapped
+from .traits import exact_values
 
 
-def _known_readings(
-    problem: "Problem", t: float, series: int, inputs: Array
-) -> tuple[Array, Array]:
+def _known_readings(problem: Problem, t: float, series: int, inputs: Array) -> tuple[Array, Array]:
     """(component, parameter value): the reading of x0's mean, and which x0's cov cannot change."""
     a, count = problem.parameters.probes(4), 4
     x = problem.origin.means(a, series, inputs) * np.ones(count)
@@ -34,7 +25,7 @@ def _known_readings(
     scores = np.sin(np.outer(1 + np.arange(problem.states), 1 + np.arange(count)))
     moved = x + (root[:, None] * scores if root.ndim == 1 else root @ scores)
     known = problem.operator(t, x, a).copy()
-    return known, (known == problem.operator(t, problem.allowed(moved), a)).all(axis=1)
+    return known, (known == problem.operator(t, problem.probe.folded(moved), a)).all(axis=1)
 
 
 def _refuse_exact_repeats(data: Data, is_exact: Array) -> None:
@@ -50,7 +41,7 @@ def _refuse_exact_repeats(data: Data, is_exact: Array) -> None:
         )
 
 
-def _refuse_exact_negatives(problem: "Problem", data: Data, is_exact: Array) -> None:
+def _refuse_exact_negatives(problem: Problem, data: Data, is_exact: Array) -> None:
     if (read := problem.operator.selection) is None:
         return
     if (is_below := is_exact & (data.values < 0) & np.isin(read, problem.positive)).any():
@@ -62,10 +53,8 @@ def _refuse_exact_negatives(problem: "Problem", data: Data, is_exact: Array) -> 
         )
 
 
-def _require_agreement(
-    problem: "Problem", data: Data, row: int, known: Array, which: Array
-) -> None:
-    misses = problem.wrapped(data.values[row, :, None] - known)
+def _require_agreement(problem: Problem, data: Data, row: int, known: Array, which: Array) -> None:
+    misses = wrapped(problem.periods, data.values[row, :, None] - known)
     if (differs := which & (abs(misses) > 1e-9 * abs(known)).any(axis=1)).any():
         k = differs.argmax()
         raise InputError(
@@ -85,13 +74,13 @@ def _require_possible(data: Data, row: int, is_zero: Array) -> None:
         )
 
 
-def usable_values(problem: "Problem", data: Data, inputs: Array, series: int = 0) -> Array:
+def usable_values(problem: Problem, data: Data, inputs: Array, series: int = 0) -> Array:
     """Less those that only repeat x0. `inputs` are each row's; `series` is the first's number."""
-    named, values = problem.likelihood.distribution, data.values
+    named, values = problem.density.distribution, data.values
     needs_a_mean = named is not None and not named.is_additive
-    if not (problem.reads_exactly or problem.origin.is_read or needs_a_mean):
+    if not (problem.traits.reads_exactly or problem.origin.is_read or needs_a_mean):
         return values
-    is_exact, values = exact_values(problem, data) & problem.reads_exactly, values.copy()
+    is_exact, values = exact_values(problem.R, data) & problem.traits.reads_exactly, values.copy()
     _refuse_exact_repeats(data, is_exact)
     _refuse_exact_negatives(problem, data, is_exact)
     if problem.origin.is_read:
@@ -108,7 +97,7 @@ def usable_values(problem: "Problem", data: Data, inputs: Array, series: int = 0
     return values
 
 
-def require_noise(problem: "Problem") -> None:
+def require_noise(problem: Problem) -> None:
     """Every filter divides by the variance of the reading that it expects."""
     operator, Q, R = problem.operator, problem.Q.samples, problem.R.samples
     if problem.kind.accumulates and problem.sensor.has_errors:
@@ -127,20 +116,37 @@ def require_noise(problem: "Problem") -> None:
             "R is singular, but integrated observations need noise in every component. Give "
             'each a positive variance; a path seen without error is kind = "increments".'
         )
-    elif problem.reads_exactly and problem.sensor.has_errors:
+    elif problem.traits.reads_exactly and problem.sensor.has_errors:
         bars = problem.feed.errors[~np.isnan(problem.feed.values)]
-        if problem.is_deterministic and not bars.all():
+        if problem.traits.is_deterministic and not bars.all():
             raise InputError(
                 "Some error bars are 0, so those readings are exact, but the model has no "
                 "noise either. Give them positive errors, or add R."
             )
-    elif problem.reads_exactly:
+    elif problem.traits.reads_exactly:
         repeats = operator.matrix is not None and is_singular(
             operator.total_noise(np.ones(problem.states), R[0])
         )
-        if repeats or (problem.Q.is_zero and not problem.brownian_motions):
+        if repeats or (problem.Q.is_zero and not problem.traits.brownian_motions):
             raise InputError(
                 "R is singular, so some readings are exact, but "
                 + ("they repeat one another" if repeats else "the model has no noise either")
                 + ". Give each component a positive variance."
             )
+
+
+def features(problem: Problem) -> dict[str, str]:
+    """What a problem has that not every method can use, with the words for each."""
+    sensor, traits = problem.sensor, problem.traits
+    own = "observations.log_density" if sensor.log_density else "this observations.distribution"
+    found = {
+        "weighted": traits.is_weighted and own,
+        "exact": traits.reads_exactly and "readings without error (R = 0)",
+        "positive": len(problem.positive) and "model.positive",
+        "inputs": problem.forcing.size and "observations.inputs",
+        "series": problem.data and problem.data.series and "observations.series",
+        "errors": sensor.has_errors and "observations.errors",
+        "period": len(problem.periods) and "observations.period",
+        "start": problem.origin.varies and "an x0 that depends on unknown parameters",
+    }
+    return {key: words for key, words in found.items() if isinstance(words, str)}

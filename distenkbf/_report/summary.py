@@ -6,11 +6,10 @@ from typing import Any
 import numpy as np
 
 from .._arrays import Array
-from .._inference.health import assess
-from .._problem.kinds import KINDS
 from .._storage.results import Contents
 from .._weights import weighted_mean_and_std, weighted_quantiles
 from .dates import written_dates
+from .health import health_of
 
 _ENDS = "posterior_lower", "posterior_upper"
 _LISTED_TIMES = 1000
@@ -121,17 +120,9 @@ def summarise(contents: Contents) -> dict[str, Any]:
             "values_missing": attributes["values_missing"],
             "dropped_times": dropped[:_LISTED_TIMES],
         },
-        "health": assess(
-            arrays,
-            KINDS[settings["observations"]["kind"]],
-            settings["filter"].get("members"),
-            settings["observations"].get("distribution"),
-        ),
-        "warnings": attributes["warnings"].splitlines(),
+        **health_of(contents),
         "notes": attributes["notes"].splitlines(),
     }
-    if summary["warnings"]:
-        summary["health"]["verdict"] = "doubtful"
     summary["log_evidence_error"] = _number(arrays.get("log_evidence_error", np.nan))
     summary["step"] = attributes.get("step")
     if reached and len(arrays["state"]) <= 8:
@@ -150,6 +141,7 @@ def summarise(contents: Contents) -> dict[str, Any]:
             }
         summary["refinement"] = {
             "passes": int(arrays["refine_passes"]),
+            "filter_runs": _number(arrays.get("refine_runs", np.nan)),
             "ess": float(arrays["refine_ess"]),
             "converged": bool(arrays["refine_converged"]),
             "pareto_k": _number(arrays.get("refine_pareto_k", np.nan)),

@@ -104,4 +104,4 @@ def caveats(contents: Contents) -> list[str]:
         lines.append(f"Warning: This run is unfinished ({attributes['status']}).")
     if (every := contents.settings["output"].get("every", 1)) > 1:
         lines.append(f"Note: The run kept one row in {every}; output.every = 1 keeps them all.")
-    return lines + [f"Warning: {doubt}" for doubt in attributes["warnings"].splitlines()]
+    return lines + [f"Warning: {warning}" for warning in attributes["warnings"].splitlines()]

@@ -6,8 +6,6 @@ from typing import Any
 
 from tabulate import tabulate
 
-from .._inference.health import MISFIT
-
 _LISTED_PARAMETERS = 30
 
 
@@ -78,10 +76,30 @@ def _dropped(rows: dict[str, Any], most: int = 6) -> str:
     return lead + ", ".join(places[:most]) + ", ..." * (rows["dropped"] > most)
 
 
+def _verdict(summary: dict[str, Any]) -> list[str]:
+    health, checks, not_checked = summary["health"], summary["checks"], summary["not_checked"]
+    if summary["status"] != "finished":
+        return []
+    line = f"Health: {health['verdict']}"
+    line += " as far as checked" * (health["verdict"] == "healthy" and bool(not_checked))
+    if (variance := health["size"]) is not None:
+        is_odd = not 0.7 < variance < 1.4 or abs(health["autocorrelation"]) > 0.3
+        excuse = ", but so few readings can differ by chance" * (is_odd and not health["advice"])
+        line += (
+            f" (normalised innovations have variance {variance:.2f} and autocorrelation "
+            f"{health['autocorrelation']:.2f}; ideally 1 and 0{excuse})"
+        )
+    lines = [line]
+    for status in ("passed", "failed"):
+        codes = [code for code in checks if checks[code] == status]
+        lines += [f"  {status}: {', '.join(codes)}"] * bool(codes)
+    return lines + [f"  not checked: {code}. {why}" for code, why in not_checked.items()]
+
+
 def summary_text(summary: dict[str, Any]) -> str:
     if summary["time"] is None:
         return f"This {summary['method']} run ({summary['status']}) has recorded no row."
-    rows, health, lines = summary["rows"], summary["health"], []
+    rows, lines = summary["rows"], []
     series = f" of series {summary['last_series']}" if "last_series" in summary else ""
     if summary["status"] != "finished":
         lines.append(
@@ -112,7 +130,9 @@ def summary_text(summary: dict[str, Any]) -> str:
         if (members := refinement["members"]) is not None:
             filter = f"{members:.0f} members in each" if members else "the Kalman filter"
             details += f", Pareto k {refinement['pareto_k']:.2f}, with {filter}"
-        lines.append(f"Refinement: {outcome} after {refinement['passes']} replays, {details}")
+        runs = refinement["filter_runs"]
+        spent = f"{refinement['passes']} rounds" if runs is None else f"{runs:,.0f} filter runs"
+        lines.append(f"Refinement: {outcome} after {spent}, {details}")
     if summary["step"]:
         lines.append(f"Step: {summary['step']}")
     counts = (
@@ -130,19 +150,9 @@ def summary_text(summary: dict[str, Any]) -> str:
                 f"{label} against truth: RMSE {twin['rmse']:.3g}, spread {twin['spread']:.3g}, 95% "
                 f"coverage {twin['coverage_95']:.1%}"
             )
-    if health["size"] is not None:
-        is_odd = not 0.7 < health["size"] < 1.4 or abs(health["autocorrelation"]) > 0.3
-        excuse = ", but so few readings can differ by chance" * (is_odd and not health["advice"])
-        lines.append(
-            f"Health: {health['verdict']} (innovation size {health['size']:.2f}, autocorrelation "
-            f"{health['autocorrelation']:.2f}; ideally 1 and 0{excuse})"
-        )
-    elif summary["warnings"]:
-        lines.append("Health: doubtful")
-    # An earlier release's result has this advice among no warnings.
-    lines += [f"  {line}" for line in health["advice"] if MISFIT + line not in summary["warnings"]]
+    lines += _verdict(summary)
     lines += [f"Note: {note}" for note in summary["notes"]]
-    return "\n".join([*lines, *(f"Warning: {doubt}" for doubt in summary["warnings"])])
+    return "\n".join([*lines, *(f"Warning: {warning}" for warning in summary["warnings"])])
 
 
 def evidence_text(rows: list[dict[str, Any]], models: Sequence[str]) -> str:
@@ -156,12 +166,12 @@ def evidence_text(rows: list[dict[str, Any]], models: Sequence[str]) -> str:
         ]
         for row in rows
     ]
-    doubts = dict.fromkeys(
-        f"Warning ({' '.join(line[: -len(scores)])}): {doubt}"
+    warnings = dict.fromkeys(
+        f"Warning ({' '.join(line[: -len(scores)])}): {warning}"
         for line, row in zip(body, rows, strict=True)
-        for doubt in row["warnings"]
+        for warning in row["warnings"]
     )
-    return "\n".join([table(body, ["model", *rows[0]["parameters"], *scores]), *doubts])
+    return "\n".join([table(body, ["model", *rows[0]["parameters"], *scores]), *warnings])
 
 
 def repeat_text(study: dict[str, Any]) -> str:

@@ -1,22 +1,22 @@
-"""What a pass leaves in the result at its end, and the doubts that the result itself raises."""
+"""What a pass leaves in the result at its end, and the checks that the result itself allows."""
 
 import contextlib
 
 import numpy as np
 
 from .._arrays import Array
+from .._checks.catalogue import Report
+from .._checks.finding import Finding, Status
+from .._checks.history import of_result
+from .._checks.innovations import of_the_fit
 from .._ensemble.filter import Filter
 from .._ensemble.tallies import COUNT, LAGGED, SQUARES
-from .._inference.health import MISFIT, assess
 from .._problem.problem import Problem
 from .._problem.settings import Recipe
+from .._scripts import Answer
 from .._storage.results import Contents, FileStore, MemoryStore
-from . import doubts
 
-_ABSURD_SIZE = 1e12
-_UNREACHED = (
-    "An exact reading needs model noise that reaches it. Give it a positive R, or raise that Q."
-)
+_COMPARED_STATES = 32  # enough to compare two passes
 
 
 def innovation_datasets(filter: Filter) -> dict[str, Array]:
@@ -68,30 +68,33 @@ def fitted_readings(
     return {"fitted_reading": fitted}
 
 
-def filter_doubts(contents: Contents, filter: Filter, method: Recipe) -> list[str]:
-    problem, is_static = filter.problem, not method.random_walk
-    found = filter.doubts() or doubts.online_doubts(contents, problem, is_static, method.name)
-    if filter.layout and method.localisation is None and not method.has_exact_states:
-        found += doubts.size_doubts(problem, filter.layout.members)
-    return found
+def final_answer(filter: Filter) -> Answer:
+    """What scripts and checks need to know of a method's own pass. Collective."""
+    last, found = filter.estimate(), filter.diagnostics()
+    stride = -(-filter.problem.states // _COMPARED_STATES)
+    found |= {f"last_{name}": last[name][::stride] for name in ("state_mean", "state_std")}
+    names = last.keys() & {"parameter_mean", "parameter_std", "log_evidence"}
+    found |= {name: np.array(last[name]) for name in sorted(names)}
+    if (sample := filter.unbounded_sample()) is not None:
+        found |= {"scores": filter.problem.parameters.scores(sample[0]), "weights": sample[1]}
+    return found | {"dropped": np.flatnonzero(filter.readings.dropped)}
 
 
-def closing_doubts(contents: Contents, problem: Problem, method: Recipe) -> list[str]:
-    found = doubts.gate_doubts(contents) if problem.sensor.gate else []
-    if np.isnan(contents.arrays.get("forecast_mean", 0)).any():
-        found.append(
-            "The forecast diverged, at least for some of the posterior, so it is empty. Shorten "
-            "output.forecast."
-        )
-    if problem.reads_exactly and (contents.arrays["innovation_size"] > _ABSURD_SIZE).any():
-        return [*found, MISFIT + _UNREACHED]
-    distribution = problem.given[1].distribution
-    return found + [
-        MISFIT + advice
-        for advice in assess(
-            contents.arrays, problem.kind, method.members, distribution and distribution.name
-        )["advice"]
+def closing_findings(contents: Contents, problem: Problem) -> list[Finding]:
+    found = of_result(contents.arrays, contents.attributes["rows"], problem)
+    # Innovations that are absurd have no more to tell.
+    if any(own.code == "exact_readings" and own.status is Status.FAILED for own in found):
+        return found
+    return found + of_the_fit(contents.arrays, contents.settings)
+
+
+def verdict_attributes(report: Report) -> dict[str, str]:
+    """`checks` has a line for each: its code, its status, and why if it was not made."""
+    lines = [
+        ": ".join(filter(None, [code, status, report.not_checked.get(code)]))
+        for code, status in report.statuses.items()
     ]
+    return {"checks": "\n".join(lines), "warnings": "\n".join(report.warnings)}
 
 
 def add_note(store: MemoryStore | FileStore, note: str) -> None:

@@ -9,11 +9,11 @@ import numpy as np
 
 from .._arrays import BLOCK_VALUES, Array
 from .._ensemble.filter import Filter, Rows
-from .._inference.forecasting import Horizon
 from .._parallel.comm import Comm
 from .._parallel.layout import Share
 from .._problem.data import Data, Series, kept_rows
 from .._problem.problem import Problem
+from .._states.forecasting import Horizon
 from .._storage.results import Contents, FileStore, MemoryStore
 
 _HISTORY_AXES = {
@@ -25,7 +25,7 @@ _HISTORY_AXES = {
 }
 _REFINEMENT_SCALARS = tuple(
     f"refine_{name}"
-    for name in ("ess", "pareto_k", "passes", "members", "log_evidence", "converged")
+    for name in ("ess", "pareto_k", "passes", "runs", "members", "log_evidence", "converged")
 )
 _THIN_ROWS, _THIN_STATES = 100, 50
 
@@ -52,7 +52,11 @@ class Schedule:
 
 
 def state_axis(problem: Problem) -> Array:
-    return np.array(problem.state_names) if problem.state_names else np.arange(problem.states)
+    return (
+        np.array(problem.model.state_names)
+        if problem.model.state_names
+        else np.arange(problem.states)
+    )
 
 
 def _labels(series: Series) -> Array:

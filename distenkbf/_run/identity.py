@@ -12,7 +12,9 @@ from typing import Any
 import numpy as np
 
 from .._errors import InputError
+from .._problem.model import Equation
 from .._problem.problem import Problem
+from .._problem.sensor import Sensor
 from .._problem.settings import METHODS
 from .._storage.results import Contents
 
@@ -62,8 +64,15 @@ def _signature(array: Any) -> dict[str, list[float]]:
     return {"about": [float(abs(values) @ weights), float(values @ weights), float(len(values))]}
 
 
-def fingerprint(problem: Problem, resolved: Mapping[str, Any], model_files: list[Path]) -> str:
-    (model, sensor), operator, data = problem.given, problem.operator, problem.data
+def fingerprint(
+    model: Equation,
+    sensor: Sensor,
+    problem: Problem,
+    resolved: Mapping[str, Any],
+    model_files: list[Path],
+) -> str:
+    """`model` and `sensor` are as the user gave them."""
+    operator, data = problem.operator, problem.data
     assert data is not None
     found: dict[str, Any] = {
         "seed": resolved["seed"],
@@ -84,7 +93,7 @@ def fingerprint(problem: Problem, resolved: Mapping[str, Any], model_files: list
         f"parameters.{name}": probes[rows] for name, rows in problem.parameters.rows_of.items()
     }
     arrays |= {
-        "model.x0": problem.start,
+        "model.x0": problem.origin.typical,
         "model.x0.cov": problem.origin.given_cov.samples,
         "model.Q": problem.Q.samples,
     }
@@ -100,7 +109,7 @@ def fingerprint(problem: Problem, resolved: Mapping[str, Any], model_files: list
     arrays |= {
         "model.positive": problem.positive,
         "observations.period": problem.periods,
-        "observations.spread": problem.likelihood.constant_spread,
+        "observations.spread": problem.density.constant_spread,
         "observations.errors": rows.errors,
         "observations.series": rows.series,
         "observations.inputs": np.concatenate([part.ravel() for part in rows.pieces]),

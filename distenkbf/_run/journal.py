@@ -2,45 +2,30 @@
 
 import io
 from collections.abc import Callable
+from typing import get_args
 
 import numpy as np
 
 from .._arrays import Array
-from .._inference.tasks import (
-    Answer,
-    Conclusion,
-    Last,
-    Likelihoods,
-    Online,
-    Script,
-    Smooth,
-    Task,
-    Trial,
-)
+from .._likelihood.spec import Online, Task
 from .._parallel.comm import Comm
 from .._problem.model import INTEGRATORS
+from .._scripts import Answer, Script
+from .scripts import Conclusion
+
+_ONLINE = 0  # Every release has given that task this number, and the same signature.
 
 
 def signature(task: Task) -> Array:
     """Numbers that tell tasks apart, and that rounding on another processor hardly changes."""
-    kind = [Online, Trial, Likelihoods, Last, Smooth].index(type(task))
-    step = task.step if isinstance(task, Online | Trial) else task.fidelity.step
-    found = [kind, INTEGRATORS.index(step.integrator), np.log(step.dt or 1), step.halvings]
-    if isinstance(task, Trial):
-        found += [task.seed % 2**20, task.rows, task.members or 0, task.gates]
-        found += [0 if task.scores is None else abs(task.scores).mean()]
-    if isinstance(task, Likelihoods | Last | Smooth):
-        scores = np.zeros(0) if task.scores is None else task.scores
-        found += [
-            task.fidelity.seed % 2**20,
-            task.fidelity.members,
-            scores.size,
-            abs(scores).sum() / (1 + scores.size),
-        ]
-        found += [task.fidelity.analysis]
+    step = task.step if isinstance(task, Online) else task.spec.step
+    found = [INTEGRATORS.index(step.integrator), np.log(step.dt or 1), step.is_cut]
     if isinstance(task, Online):
-        found += [task.start is not None]
-    return np.array(found, float)
+        return np.array([_ONLINE, *found, task.start is not None], float)
+    spec, points = task.spec, np.zeros(0) if task.points is None else task.points
+    found += [spec.seed % 2**20, spec.members, spec.scoring, spec.reach, sum(spec.dropped)]
+    found += [getattr(task, "rows", 0), points.size, abs(points).sum() / (1 + points.size)]
+    return np.array([get_args(Task).index(type(task)), *found], float)
 
 
 def is_same(one: Array, other: Array) -> bool:
@@ -51,8 +36,11 @@ class Journal:
     """Root runs the script, so that ranks on different processors cannot come to differ."""
 
     def __init__(self, comm: Comm, script: Callable[[], Script[Conclusion]]) -> None:
-        self._comm, self._script = comm, script()
-        self._entries: list[Answer] = []
+        self._comm, self._make_script = comm, script
+        self._begin()
+
+    def _begin(self) -> None:
+        self._script, self._entries = self._make_script(), list[Answer]()
         self.task: Task | Conclusion = self._on_root(lambda: next(self._script))
 
     def _on_root(self, action: Callable[[], Task]) -> Task | Conclusion:
@@ -65,10 +53,6 @@ class Journal:
 
         return self._comm.on_root(go_on)
 
-    @property
-    def has_answers(self) -> bool:
-        return bool(self._entries)
-
     def answer(self, answer: Answer) -> None:
         assert not isinstance(self.task, Conclusion)
         self._entries.append(answer | {"signature": signature(self.task)})
@@ -80,20 +64,25 @@ class Journal:
         np.savez(packed, **arrays)  # type: ignore[arg-type]
         return np.frombuffer(packed.getbuffer(), np.uint8)
 
-    def restore(self, saved: Array) -> bool:
-        """False if the script has come to ask for something else, as another release's may.
+    def restore(self, saved: Array, paused: Array, dropped: Array) -> bool:
+        """Whether the script stands at the task whose signature is `paused`.
 
-        It then stands at that point, with all that came before.
+        Another release's script may come to ask for something else. It then goes on from the last
+        answer that still fits, unless a later online pass has overwritten the first one's history.
+        `dropped` are the gate's rows, which earlier releases kept outside the journal.
         """
-        entries: dict[int, Answer] = {}
+        numbered: dict[int, Answer] = {}
         with np.load(io.BytesIO(saved.tobytes())) as arrays:
             for key, value in arrays.items():
                 number, _, name = key.partition(".")
-                entries.setdefault(int(number), {})[name] = value
-        for _, entry in sorted(entries.items()):
-            if isinstance(self.task, Conclusion) or not is_same(
-                signature(self.task), entry["signature"]
-            ):
+                numbered.setdefault(int(number), {"dropped": dropped})[name] = value
+        entries = [entry for _, entry in sorted(numbered.items())]
+        signatures = [entry["signature"] for entry in entries] + [paused]
+        for k, own in enumerate(signatures):
+            if isinstance(self.task, Conclusion) or not is_same(signature(self.task), own):
+                if any(later[0] == _ONLINE for later in signatures[k:]):
+                    self._begin()
                 return False
-            self.answer(entry)
+            if k < len(entries):
+                self.answer(entries[k])
         return True

@@ -9,24 +9,26 @@ import numpy as np
 import tomli_w
 
 from .._arrays import Array
+from .._checks.catalogue import report
+from .._checks.finding import unchecked
+from .._checks.history import of_online_pass
 from .._ensemble.filter import Filter, Rows
 from .._errors import InputError
-from .._inference.factory import make_filter
 from .._parallel.comm import Comm
+from .._problem.assembly import assemble
 from .._problem.data import Data, Inputs, most_kept_rows
 from .._problem.feed import Feed
 from .._problem.forcing import NO_PIECES
 from .._problem.model import Equation
-from .._problem.problem import Problem
 from .._problem.readings import feed
 from .._problem.sensor import Sensor
 from .._problem.settings import Recipe
-from .._problem.usable import exact_values, usable_values
+from .._problem.traits import exact_values
+from .._problem.usable import usable_values
 from .._storage.results import Contents
-from .conclusion import closing_doubts, filter_datasets, filter_doubts
+from .conclusion import closing_findings, filter_datasets, final_answer, verdict_attributes
+from .factory import make_filter
 from .history import state_axis
-
-_ADVICE_TO_REFINE = "Set filter.refine = true"
 
 
 @dataclass(frozen=True)
@@ -79,7 +81,7 @@ class LiveRun:
             inputs = Inputs(row.time + np.arange(2.0), tried, names, holds)
         # Never compiled, since what its functions read may change between rows.
         model, size = replace(setup.model, compile=False), len(row.values) if tries_values else 1
-        problem = Problem(model, setup.sensor, None, row.time, dt, inputs, size)
+        problem = assemble(model, setup.sensor, None, row.time, dt, inputs, size)
         self.filter = make_filter(problem, setup.method, Comm(), setup.seed, row.time, dt)
 
     def _checked(self, row: Row) -> Data:
@@ -92,18 +94,18 @@ class LiveRun:
         data = Data(
             np.array([row.time]), row.values[None], self._names(), errors=errors, source=name
         )
-        if problem.likelihood.distribution:
-            problem.likelihood.distribution.check(data)
-        if problem.likelihood.log_density and np.isnan(row.values).any():
-            x, a = problem.near_start(np.full(5, 0.01)), problem.parameters.probes(5)
-            problem.likelihood.try_out(row.time, x, a, data)
+        if problem.density.distribution:
+            problem.density.distribution.check(data)
+        if problem.density.log_density and np.isnan(row.values).any():
+            x, a = problem.probe.near_start(np.full(5, 0.01)), problem.parameters.probes(5)
+            problem.density.try_out(row.time, x, a, data)
         return data
 
     def _feed(self, row: Row, before: Row | None) -> Feed:
         assert self.filter
         problem = self.filter.problem
         is_first = before is None or before.series != row.series
-        if is_first and problem.state_is_the_data and np.isnan(row.values).any():
+        if is_first and problem.traits.state_is_the_data and np.isnan(row.values).any():
             raise InputError("With H = I and R = 0, the path's first row must be complete.")
         data = self._checked(row)
         pair, pieces = [row] if is_first or before is None else [before, row], NO_PIECES
@@ -126,10 +128,10 @@ class LiveRun:
     def _check_exact(self, row: Data, is_new_time: bool) -> None:
         assert self.filter
         problem = self.filter.problem
-        may_be_exact = problem.reads_exactly or row.errors is not None
-        if problem.kind.accumulates or problem.is_weighted or not may_be_exact:
+        may_be_exact = problem.traits.reads_exactly or row.errors is not None
+        if problem.kind.accumulates or problem.traits.is_weighted or not may_be_exact:
             return
-        earlier, is_exact = False if is_new_time else self._exact, exact_values(problem, row)[0]
+        earlier, is_exact = False if is_new_time else self._exact, exact_values(problem.R, row)[0]
         if row.errors is not None and is_exact.any():
             raise InputError(f"{row.source} has an error bar of 0. Make it positive, or add R.")
         if (is_exact & earlier).any():
@@ -173,7 +175,9 @@ class LiveRun:
         assert self.filter
         problem = self.filter.problem
         return (
-            self.setup.names if len(self.setup.names) == problem.observed else problem.reading_names
+            self.setup.names
+            if len(self.setup.names) == problem.observed
+            else problem.operator.reading_names(problem.model.state_names)
         )
 
     def contents(self) -> Contents:
@@ -214,9 +218,14 @@ class LiveRun:
             name: int(getattr(log, name)) for name in ("rows", "rows_missing", "values_missing")
         }
         contents = Contents({}, arrays, attributes | counts)
-        doubts = filter_doubts(contents, filter, method) + closing_doubts(contents, problem, method)
-        advice = "Give the whole record to `run`, which refines it"
-        contents.attributes["warnings"] = "\n".join(doubts).replace(_ADVICE_TO_REFINE, advice)
+        found = of_online_pass(arrays, final_answer(filter), problem, method, is_live=True)
+        found += [unchecked("step.by_hand")] * bool(problem.model.drift)
+        found += [unchecked("members.reseed")] * bool(method.members)
+        is_joint = problem.parameters.count and method.name != "hybrid"
+        found += [unchecked("linearity.nonlinear")] * bool(is_joint)
+        contents.attributes |= verdict_attributes(
+            report(found + closing_findings(contents, problem))
+        )
         return contents
 
     def __getstate__(self) -> dict[str, Any]:

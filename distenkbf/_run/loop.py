@@ -4,25 +4,27 @@ import math
 import uuid
 from dataclasses import replace
 
+import numpy as np
+
+from .._checks.catalogue import report
+from .._checks.finding import Finding
+from .._checks.history import of_online_pass
 from .._ensemble.filter import State
-from .._errors import InputError, RunError
-from .._inference.factory import expected_work, require_memory, require_refinable
-from .._inference.forecasting import Horizon
-from .._inference.refine import refined_run
-from .._inference.single import single_run
-from .._inference.smoothing import is_cheap_to_smooth, require_smoothable
-from .._inference.steps import Ladder, plan_ladder
-from .._inference.tasks import Conclusion, Script
+from .._errors import Diverged, InputError, RunError
+from .._likelihood.steps import plan_ladder
 from .._parallel.comm import Comm
+from .._parallel.memory import require_memory
+from .._problem.assembly import problem_of
 from .._problem.data import default_every
 from .._problem.feed import Feed
-from .._problem.probing import positivity_advice
-from .._problem.problem import problem_of
-from .._problem.settings import HybridSettings
+from .._scripts import Script
+from .._states.forecasting import Horizon
+from .._states.smoothing import is_cheap_to_smooth, require_smoothable
 from .._storage import checkpoints, slabs
 from .._storage.results import Contents, FileStore, MemoryStore, create_file, read_everywhere
 from . import identity
-from .conclusion import add_note, closing_doubts, fitted_readings
+from .conclusion import add_note, closing_findings, fitted_readings, verdict_attributes
+from .factory import expected_work, require_refinable
 from .history import Schedule, add_missing, plan_contents
 from .journal import Journal
 from .output import Destination
@@ -30,6 +32,7 @@ from .pace import Pace
 from .passes import Passes, filter_at
 from .progress import Progress
 from .record import Request, attributes, headline, resolved_settings, stepping_attributes
+from .scripts import Conclusion, refined_run, single_run
 from .sweep import Sweeper
 
 _IMPOSSIBLE = (
@@ -63,6 +66,7 @@ class Run:
         self._comm, self._request, self._destination = comm, request, destination
         self._progress, self._deadline = Progress(shows_progress and comm.is_root), deadline
         self._stored = None
+        self.findings: list[Finding] = []
         if destination and destination.continues:
             self._stored = read_everywhere(comm, destination.path)
             self._request = request = _with_the_analysis_of(self._stored, request)
@@ -77,9 +81,9 @@ class Run:
         if horizon and not len(spans):
             spans = horizon.spans
         self._ladder = plan_ladder(problem, method, spans, may_choose)
-        self._ladder = self._ladder.starting_at(comm.broadcast(self._ladder.first))
+        self._ladder = comm.broadcast(self._ladder)
         first = self._ladder.first
-        problem.compile_for(*expected_work(method.changing(dt=first.dt), problem.feed))
+        problem.functions.compile_for(*expected_work(method.changing(dt=first.dt), problem.feed))
         self._rows = problem.feed
         if method.window > 1:
             data = data.subsampled(method.window, request.sensor.differences)
@@ -104,12 +108,10 @@ class Run:
         found |= stepping_attributes(found, filter.problem, first)
         self._size = max(comm.gather_all(filter.members.nbytes)) * comm.size
 
-    def _script(self, ladder: Ladder) -> Script[Conclusion]:
+    def _script(self) -> Script[Conclusion]:
         method, seed = self._request.method, self._request.seed
-        if method.refines:
-            assert isinstance(method.settings, HybridSettings)
-            return refined_run(self._problem, method.settings, ladder, seed, self._schedule.smooths)
-        return single_run(self._problem, method, ladder, seed, self._schedule.smooths)
+        script = refined_run if method.refines else single_run
+        return script(self._problem, method, self._ladder, seed, self._schedule.smooths)
 
     def complete(self) -> Contents:
         comm, request, stored = self._comm, self._request, self._stored
@@ -119,12 +121,14 @@ class Run:
             self._progress.say("This run has already finished; nothing to do.")
             return stored
         store, run, state = self._open_store(fingerprint)
-        self._progress.say(headline(self._resolved, request, store.attributes, self._ladder, comm))
+        self._progress.say(
+            headline(self._resolved, request, store.attributes, self._problem, self._ladder, comm)
+        )
         interval = request.output.checkpoint_seconds if self._destination else math.inf
         pace = Pace(comm, self._deadline, interval, self._size)
         sweeper = Sweeper(comm, store, self._destination, run, pace, self._progress)
         try:
-            journal = Journal(comm, lambda: self._script(self._ladder))
+            journal = Journal(comm, self._script)
             passes = Passes(
                 comm, request, self._problem, self._rows, self._schedule, store, sweeper, journal,
                 self._ready,
@@ -135,24 +139,28 @@ class Run:
                 journal.answer(passes.perform(task))
         except RunError as error:
             store.mark_failed()
-            if "finite" in str(error) and (advice := positivity_advice(self._problem)):
-                raise RunError(f"{str(error).partition('. ')[0]}. {advice}") from None
-            if "finite" in str(error) and (
-                self._problem.is_weighted or self._problem.reads_exactly
-            ):
-                raise RunError(f"{error} {_IMPOSSIBLE}") from None
+            if isinstance(error, Diverged):
+                raise self._explained(error) from None
             raise
         finally:
             self._progress.end()
         return self._finish(store, task)
 
+    def _explained(self, error: Diverged) -> Diverged:
+        """With what the model itself shows of the cause."""
+        traits = self._problem.traits
+        if advice := self._problem.functions.positivity_advice():
+            return Diverged(error.event, advice)
+        may_be_impossible = traits.is_weighted or traits.reads_exactly
+        return Diverged(error.event, error.advice + f" {_IMPOSSIBLE}" * may_be_impossible)
+
     def _fingerprint(self) -> str:
         """After checking it against any result that is to be resumed."""
         if self._destination is None:
             return ""
-        files = self._request.model_files
+        model, sensor, files = self._request.model, self._request.sensor, self._request.model_files
         present = self._comm.on_root(
-            lambda: identity.fingerprint(self._problem, self._resolved, files)
+            lambda: identity.fingerprint(model, sensor, self._problem, self._resolved, files)
         )
         if self._stored:
             identity.require_same(self._stored.attributes, present, self._destination.path)
@@ -175,8 +183,11 @@ class Run:
             run, checkpoint = stored.attributes["run"], checkpoints.checkpoint_path(path)
             state = comm.on_root(lambda: checkpoints.read_state(checkpoint, run))
             store = FileStore(comm, path, destination.claim, stored)
-            if planned.dimensions.keys() - stored.dimensions.keys():
-                store.revise(lambda contents: add_missing(contents, planned))
+            if (
+                "checks" not in stored.attributes
+                or planned.dimensions.keys() - stored.dimensions.keys()
+            ):
+                store.revise(lambda contents: add_missing(contents, planned), checks="")
             return store, run, state
         if stored:
             planned.attributes["notes"] = f"{planned.attributes['notes']}\n{_STRAYED}".strip()
@@ -193,18 +204,24 @@ class Run:
             self._comm.on_root(lambda: checkpoints.remove_checkpoint(destination.path))
 
     def _finish(self, store: MemoryStore | FileStore, conclusion: Conclusion) -> Contents:
-        for note in conclusion.notes:
-            add_note(store, note)
-        store.write(conclusion.datasets)
+        problem, method, findings = self._problem, self._request.method, conclusion.findings
+        if conclusion.online is not None:
+            store.write({"log_evidence_error": np.array(conclusion.evidence_error)})
         contents = store.contents()
-        if fitted := fitted_readings(
-            contents, self._problem, self._request.method, self._schedule.kept
-        ):
+        if fitted := fitted_readings(contents, problem, method, self._schedule.kept):
             store.write(fitted)
             contents.arrays |= fitted
-        found = conclusion.doubts + closing_doubts(contents, self._problem, self._request.method)
-        closing = {"warnings": "\n".join(found), "status": "finished"}
+        if conclusion.online is not None:
+            findings = (
+                of_online_pass(contents.arrays, conclusion.online, problem, method) + findings
+            )
+        self.findings = findings + closing_findings(contents, problem)
+        verdict = report(self.findings, conclusion.filter_runs)
+        for note in verdict.notes:
+            add_note(store, note)
+        closing = verdict_attributes(verdict) | {"status": "finished"}
         store.mark(**closing)
+        contents.attributes["notes"] = store.attributes["notes"]
         contents.attributes |= closing
         self._remove_checkpoint()
         return contents

@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 import tomli_w
 
-from .._inference.steps import Ladder
-from .._inference.tasks import Step
+from .._likelihood.spec import Step
+from .._likelihood.steps import Ladder
 from .._parallel.comm import Comm
 from .._parallel.launcher import mpi_library
 from .._problem.data import Data
@@ -122,6 +122,7 @@ def attributes(
         "format_version": FORMAT_VERSION,
         "status": "running",
         "warnings": "",
+        "checks": "",
         "method": request.method.name,
         "functions": problem.functions.describe(),
         "run_file": tomli_w.dumps(resolved),
@@ -159,6 +160,7 @@ def headline(
     resolved: dict[str, Any],
     request: Request,
     attributes: dict[str, Any],
+    problem: Problem,
     ladder: Ladder,
     comm: Comm,
 ) -> str:
@@ -185,7 +187,7 @@ def headline(
         f"distenkbf {__version__} on {comm.size} rank{'s' * (comm.size > 1)}, seed {request.seed}",
         f"Data: {len(data.times)} {'simulated ' * (data.truth is not None)}rows of "
         f"{request.sensor.kind.name} observations ({_listed(data.names, 4)}), {span}",
-        f"Model: {ladder.problem.with_integrator(ladder.first.integrator).functions.describe()}",
+        f"Model: {problem.with_integrator(ladder.first.integrator).functions.describe()}",
         f"Step: {attributes.get('step', 'as when this run began')}"
         + ", or finer if a check calls for that" * ladder.chooses,
         *told,

@@ -25,6 +25,22 @@ def _section(state: State, prefix: str) -> State:
     }
 
 
+def advance(filter: Filter, recorder: Recorder | ThinHistory | None, stop: int) -> None:
+    """Up to a row. An error in the user's functions is told with its time and its line."""
+    readings = filter.readings
+    try:
+        with np.errstate(all="ignore"):
+            try:
+                recorder.advance(filter, stop) if recorder else filter.advance(stop)
+            except RunError:
+                filter.problem.functions.raise_pythons_error(readings.start, readings.time)
+                raise
+    except RunError:
+        raise
+    except Exception as error:
+        raise RunError(f"The run failed at t = {readings.time:g}: {blame(error)}") from error
+
+
 class Sweeper:
     """`run` is the name by which a result knows its own checkpoints."""
 
@@ -68,7 +84,7 @@ class Sweeper:
         self._progress.begin(label, readings.row, rows)
         self._pace.begin()
         while readings.row < rows:
-            self._advance(filter, recorder, min(rows, readings.row + self._pace.rows))
+            advance(filter, recorder, min(rows, readings.row + self._pace.rows))
             self._progress.update(readings.row)
             if readings.row == rows and rows > 1:
                 break
@@ -86,20 +102,6 @@ class Sweeper:
                     f"Stopped by {decision.stop_reason} at t = {readings.time:g} (row "
                     f"{readings.row} of {rows}{phase}), with a checkpoint. Continue with --resume."
                 )
-
-    def _advance(self, filter: Filter, recorder: Recorder | ThinHistory | None, stop: int) -> None:
-        readings = filter.readings
-        try:
-            with np.errstate(all="ignore"):
-                try:
-                    recorder.advance(filter, stop) if recorder else filter.advance(stop)
-                except RunError:
-                    filter.problem.raise_pythons_error(readings.start, readings.time)
-                    raise
-        except RunError:
-            raise
-        except Exception as error:
-            raise RunError(f"The run failed at t = {readings.time:g}: {blame(error)}") from error
 
     def _checkpoint(self, filter: Filter, context: dict[str, Array]) -> None:
         assert self._destination

@@ -13,7 +13,7 @@ from . import names, slabs
 from .lock import Claim
 from .results import check_version
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 def checkpoint_path(result: Path) -> Path:

@@ -22,7 +22,7 @@ from .lock import Claim
 
 FORMAT_VERSION = 1
 # Attributes that change during a run have a fixed length, so that changing them moves nothing.
-_REWRITTEN = {"status": 16, "warnings": 8192}
+_REWRITTEN = {"status": 16, "warnings": 8192, "checks": 4096}
 _LOADED_BYTES = 2**24
 
 # The datasets that say which series each place on an axis belongs to.

@@ -23,7 +23,7 @@ from scipy import stats
 from studies import DT, Study, counted_series, model, two_dimensional
 
 import distenkbf as dk
-from distenkbf._inference import shape
+from distenkbf._checks import sensitivity
 
 pytestmark = pytest.mark.mpi(min_size=2)
 
@@ -183,9 +183,9 @@ def test_small_messages_and_blocks_change_nothing(MPI, folder, monkeypatch):
         assert_same(serial, dk.run(*problem, folder / "result.h5", force=True))
 
 
-def test_a_particle_replays_noise_does_not_depend_on_its_batch(MPI, monkeypatch):
-    monkeypatch.setattr(shape, "_MATTERS", shape._MATTERS._replace(shift=-1))
-    monkeypatch.setattr("distenkbf._inference.search._BUDGET", 0.1)
+def test_a_particle_filters_noise_does_not_depend_on_its_batch(MPI, monkeypatch):
+    monkeypatch.setattr(sensitivity, "_MATTERS", sensitivity._MATTERS._replace(size=-1))
+    monkeypatch.setattr("distenkbf._samplers.budget._SAMPLING_SECONDS", 0.1)
     priors = {"rate": stats.lognorm(0.5)}
     dynamics = {"drift": lambda t, x, a: a * (1 - x), "sigma": lambda t, x, a: x**0.5}
     model = dk.Model(**dynamics, x0=[1], positive=True, parameters=priors)

@@ -6,19 +6,24 @@ from ..noise.maps import noise_levels
 
 
 def choose_innovation(problem: Problem, asked: str | None) -> str:
-    needs_noise = problem.noise_is_correlated and not problem.state_is_the_data
+    needs_noise = problem.traits.noise_is_correlated and not problem.traits.state_is_the_data
     if needs_noise and asked not in (None, "stochastic"):
         raise InputError(
             f"The {asked} innovation is not valid when model and observation noise are "
             "correlated (increments with H Q ≠ 0), unless H = I, R = 0 and x0 is known. "
             'Use innovation = "stochastic".'
         )
-    if problem.is_weighted:  # It has no innovation, and this one draws nothing.
+    if problem.traits.is_weighted:  # It has no innovation, and this one draws nothing.
         return "square_root"
     return asked or ("stochastic" if needs_noise else "square_root")
 
 
 def uses_ensemble_space(problem: Problem, members: int, is_localised: bool) -> bool:
-    if problem.observed < members or is_localised or problem.reads_exactly or problem.is_weighted:
+    if (
+        problem.observed < members
+        or is_localised
+        or problem.traits.reads_exactly
+        or problem.traits.is_weighted
+    ):
         return False
     return noise_levels(problem, problem.Q.samples, problem.R.samples)[0].shape[2] == 1

@@ -9,7 +9,7 @@ import math
 
 from ..._kernels.compile import kernel
 from ..._kernels.lanes import Lanes, assign, row_sums, row_update
-from ..._kernels.records import Matrix, Pointer, Record, Stack, unset
+from ..._kernels.records import Flags, Matrix, Pointer, Record, Stack, unset
 from ..._kernels.team import team_sum
 from ..._problem.readings import Readings
 from ..members import Ensemble
@@ -35,6 +35,7 @@ class Row(Record):
     residuals: Stack  # D less that mean
     normalised: Matrix  # (group, observed): each miss in its own sds
     scores: Matrix
+    is_ruled_out: Flags  # a group's last reading was impossible, though its members were sound
 
     # `update` is given these.
     innovation: int = unset()

@@ -8,12 +8,13 @@ from ..._kernels.calls import Call, Function, apply
 from ..._kernels.compile import helper, kernel
 from ..._kernels.lanes import Lanes, aligned, assign, row_update
 from ..._kernels.linalg import fill
-from ..._kernels.records import Pointer, Record, Stack, Vector, unset
+from ..._kernels.records import Flags, Matrix, Pointer, Record, Stack, Vector, unset
 from ..._problem.distributions import FREEDOM, LOGNORMAL, NORMAL, OWN, POISSON, STUDENT_T
 from ..._problem.problem import Problem
 from ..._problem.readings import Readings
 from ..angles import Angles, make_angles, turn_towards
-from .contract import LOG_TWO_PI, Row
+from ..members import LARGEST_STATE
+from .contract import LOG_TWO_PI, TOTAL, Row
 
 _LOG_T_CONSTANT = (
     math.lgamma((FREEDOM + 1) / 2) - math.lgamma(FREEDOM / 2) - math.log(FREEDOM * math.pi) / 2
@@ -23,6 +24,8 @@ _LOG_T_CONSTANT = (
 class Density(Record):
     code: int
     readings: Readings
+    scores: Matrix
+    is_ruled_out: Flags
     predicted: Stack
     observe: Function
     angles: Angles
@@ -37,22 +40,24 @@ class Density(Record):
 
 def make_density(problem: Problem, row: Row) -> Density:
     ensemble, readings = row.ensemble, row.readings
-    likelihood, functions, predicted = problem.likelihood, problem.functions, ensemble.predicted
+    given, functions, predicted = problem.density, problem.functions, ensemble.predicted
     x, a = ensemble.members[:, : ensemble.states], ensemble.natural
     spreads, logs = aligned(*predicted.shape), aligned(len(x), 1, x.shape[2])
     nothing = Function(call=Call(x=x, a=a))
     return Density(
-        code=NORMAL if likelihood.code is None else likelihood.code,
-        variances=row.noise.error_level[: 0 if problem.is_weighted else None],
+        code=NORMAL if given.code is None else given.code,
+        variances=row.noise.error_level[: 0 if problem.traits.is_weighted else None],
         readings=readings,
+        scores=row.scores,
+        is_ruled_out=row.is_ruled_out,
         predicted=predicted,
         observe=functions.observe(x, a, predicted),
         angles=make_angles(problem, ensemble, predicted, turns_each=True),
-        constant_spread=np.ascontiguousarray(likelihood.constant_spread),
-        add_spread=functions.spread(x, a, spreads) if likelihood.spread_function else nothing,
+        constant_spread=np.ascontiguousarray(given.constant_spread),
+        add_spread=functions.spread(x, a, spreads) if given.spread_function else nothing,
         spreads=spreads,
         add_own=functions.log_density(x, a, logs, readings.reading)
-        if likelihood.log_density
+        if given.log_density
         else nothing,
         logs=logs,
     )
@@ -64,7 +69,7 @@ def _constant_part(code: int, y: float, s: float) -> float:
     if code == POISSON:
         return -math.lgamma(y + 1)
     if not s > 0:
-        return -math.inf
+        return -math.inf if s == 0 else math.nan
     if code in (NORMAL, LOGNORMAL):
         return -math.log(s * y if code == LOGNORMAL else s) - LOG_TWO_PI / 2
     if code == STUDENT_T:
@@ -102,6 +107,18 @@ def _add_component(density: Density, k: int) -> None:
             logs[j] += constant + _varying_part(code, y, log_y, means[j], last)
 
 
+@helper
+def _is_impossible(logs: Vector, states: Matrix) -> bool:
+    """Whether every member has density zero, though none has diverged."""
+    for j in range(len(logs)):
+        if logs[j] != -math.inf:
+            return False
+        for i in range(len(states)):
+            if not abs(states[i, j]) < LARGEST_STATE:
+                return False
+    return True
+
+
 @kernel
 def find_logs(density: Density) -> None:
     """From the members' present P."""
@@ -118,6 +135,8 @@ def find_logs(density: Density) -> None:
             if not math.isnan(readings.reading[k]):
                 _add_component(density, k)
     for g in range(len(logs)):
+        if density.scores[g, TOTAL] > -math.inf:
+            density.is_ruled_out[g] = _is_impossible(logs[g, 0], density.observe.call.x[g])
         for j in range(logs.shape[2]):
             if not logs[g, 0, j] < math.inf:
                 logs[g, 0, j] = -math.inf

@@ -6,7 +6,6 @@ error, so their difference shows what the Gaussian one misses. The update stays 
 """
 
 import math
-from collections.abc import Callable
 
 import numpy as np
 
@@ -27,7 +26,7 @@ class _Kernels(Record):
     distances: Vector
 
 
-def kernel_analysis(row: Row, _kalman: Callable[[], Analysis]) -> Analysis:
+def kernel_analysis(row: Row) -> Analysis:
     """For groups that are whole."""
     space = make_space(row)
     kernels = _Kernels(

@@ -35,7 +35,7 @@ from ..inflation import Inflation, adapted, mark_read_rows, widening
 from ..localisation.neighbours import Neighbours, find_neighbours, make_neighbours
 from ..localisation.places import Places
 from ..localisation.regions import regions
-from ..localisation.sampling_error import Chance, is_watched, trusted_part
+from ..localisation.sampling_error import Correction, is_watched, trusted_part
 from .contract import DENSITY, DISTANCE, Analysis, Row, settle
 
 # Beyond this many entries in the tapered gain, the local analysis is the default.
@@ -45,11 +45,11 @@ _MISS, _SLOPE, _INFORMATION = range(3)
 
 
 def why_not_local(problem: Problem, settings: EnsembleSettings) -> str | None:
-    if problem.noise_is_correlated:
+    if problem.traits.noise_is_correlated:
         return "correlated model and observation noise (increments with H Q ≠ 0)"
     if not problem.R.is_diagonal:
         return "correlated observation noise (an R that is not diagonal)"
-    if not problem.has_plain_errors:
+    if not problem.traits.has_plain_errors:
         return "readings without error"
     if settings.innovation not in (None, "square_root"):
         return f"the {settings.innovation} innovation"
@@ -86,7 +86,7 @@ class _Rows(Record):
 class _Local(Record):
     row: Row
     inflation: Inflation
-    chance: Chance
+    correction: Correction
     neighbours: Neighbours
     krylov: Krylov
     placed: _Rows  # this rank's states and fields
@@ -125,7 +125,7 @@ def _rows(layout: Layout, members: Array, wanted: list[Array], places: Array) ->
 
 
 def local_analysis(
-    row: Row, layout: Layout, places: Places, inflation: Inflation, chance: Chance
+    row: Row, layout: Layout, places: Places, inflation: Inflation, correction: Correction
 ) -> Analysis:
     members, first, (groups, size, _) = (
         row.ensemble.members,
@@ -142,7 +142,7 @@ def local_analysis(
     local = _Local(
         row=row,
         inflation=inflation,
-        chance=chance,
+        correction=correction,
         neighbours=neighbours,
         krylov=make_krylov(len(components), count),
         placed=_rows(
@@ -329,7 +329,7 @@ def _factor_for(local: _Local, g: int, number: int, is_placed: bool) -> float:
 @kernel
 def _share_taken_by_chance(local: _Local, g: int) -> float:
     noise, solved = local.work[2], local.work[1]
-    _split(local, g, local.chance.noise[0, 0], 1.0, noise, local.spare_terms)
+    _split(local, g, local.correction.noise[0, 0], 1.0, noise, local.spare_terms)
     span(local.krylov, noise)
     divide(local.krylov, False, solved)
     return 1 - dot(noise, solved)[0] / dot(noise, noise)[0]
@@ -339,14 +339,14 @@ def _share_taken_by_chance(local: _Local, g: int) -> float:
 def _analyse_row(local: _Local, g: int, number: int, anomalies: Line, terms: Line) -> None:
     """With the neighbours in hand."""
     krylov, solved, moved, part = local.krylov, local.work[1], local.work[3], 1.0
-    by_chance = _share_taken_by_chance(local, g) if is_watched(local.chance, number) else 0.0
+    by_chance = _share_taken_by_chance(local, g) if is_watched(local.correction, number) else 0.0
     span(krylov, anomalies)
     divide(krylov, False, solved)
     divide_by_root(krylov, moved)
-    if is_watched(local.chance, number) and krylov.size:
+    if is_watched(local.correction, number) and krylov.size:
         before = dot(anomalies, anomalies)[0]
         taken = 1 - dot(moved, moved)[0] / before
-        part = trusted_part(local.chance, number, taken, by_chance)
+        part = trusted_part(local.correction, number, taken, by_chance)
         assign_line(moved, moved, -1.0, anomalies)
         assign_line(moved, anomalies, part, moved)
         multiply(moved, math.sqrt(before * (1 - part**2 * taken) / dot(moved, moved)[0]))
@@ -376,7 +376,7 @@ def _analyse(local: _Local, rows: _Rows) -> None:
                 terms[0] += terms[1 + i] * shift[i, 0]
                 assign_line(anomalies, anomalies, terms[1 + i], basis[i])
             stretch = 1.0
-            if not (is_placed and is_watched(local.chance, number)):
+            if not (is_placed and is_watched(local.correction, number)):
                 wanted, after = (
                     _factor_for(local, g, number, is_placed),
                     dot(anomalies, anomalies)[0],
@@ -388,7 +388,7 @@ def _analyse(local: _Local, rows: _Rows) -> None:
 @kernel
 def _update(local: _Local) -> None:
     parameters, ensemble = local.parameters, local.row.ensemble
-    fill_normals(local.chance.origin, ensemble.draws, 0, 1, local.chance.noise)
+    fill_normals(local.correction.origin, ensemble.draws, 0, 1, local.correction.noise)
     mark_read_rows(local.inflation, local.row.readings.reading)
     for which in range(1 + local.row.readings.carries):
         rows = local.carried if which else local.placed

@@ -32,10 +32,10 @@ class Residuals:
     def __init__(
         self, problem: Problem, row: Row, density: Density, layout: Layout, seed: int
     ) -> None:
-        self._distribution, self._team = problem.likelihood.distribution, layout.team
-        if not problem.is_weighted:
+        self._distribution, self._team = problem.density.distribution, layout.team
+        if not problem.traits.is_weighted:
             self._distribution = DISTRIBUTIONS["normal"]
-        stride = max(1, layout.members // _MOST_MEMBERS) if problem.is_weighted else 1
+        stride = max(1, layout.members // _MOST_MEMBERS) if problem.traits.is_weighted else 1
         self._count = len(range(0, layout.members, stride))
         self._own = slice(-layout.local.members.start % stride, None, stride)
         self._density, self._readings = weakref.proxy(density), row.readings

@@ -64,7 +64,7 @@ class _Weighing(Record):
 
 def weighted_analysis(problem: Problem, row: Row, density: Density) -> Analysis:
     ensemble, (groups, _, local) = row.ensemble, row.residuals.shape
-    count = 0 if problem.is_deterministic and not ensemble.joint else ensemble.predicted_row
+    count = 0 if problem.traits.is_deterministic and not ensemble.joint else ensemble.predicted_row
     root, moves, move, product = np.zeros((4, groups, count + 1, count + 1))
     weighing = _Weighing(
         row=row,

@@ -1,4 +1,4 @@
-"""Keeping a field from learning by chance.
+"""The sampling-error correction, which keeps a field from learning by chance.
 
 With few members, an analysis takes a share δ of any row's variance through chance correlations
 alone, and adds as much to its error. A state's spread is renewed, but a parameter's would collapse.
@@ -19,15 +19,15 @@ _MEMORY = 0.95
 _CAUTION = 1.5
 
 
-class Chance(Record):
+class Correction(Record):
     first: int  # the ensemble's row for the first column of `shares`
     shares: Matrix  # ([s + δ, δ], parameter); no columns if noise cannot correlate with them
     origin: Origin
     noise: Stack  # one row
 
 
-def make_chance(first: int, parameters: int, members: int, seed: int) -> Chance:
-    return Chance(
+def make_correction(first: int, parameters: int, members: int, seed: int) -> Correction:
+    return Correction(
         first=first,
         shares=np.zeros((2, parameters)),
         origin=Normals(seed, Purpose.CHANCE).origin,
@@ -36,13 +36,13 @@ def make_chance(first: int, parameters: int, members: int, seed: int) -> Chance:
 
 
 @helper
-def is_watched(chance: Chance, row: int) -> bool:
-    return 0 <= row - chance.first < chance.shares.shape[1]
+def is_watched(correction: Correction, row: int) -> bool:
+    return 0 <= row - correction.first < correction.shares.shape[1]
 
 
 @helper
-def trusted_part(chance: Chance, row: int, taken: float, by_chance: float) -> float:
-    """β"""
-    shares = chance.shares[:, row - chance.first]
+def trusted_part(correction: Correction, row: int, taken: float, by_chance: float) -> float:
+    """β, after this row's shares have been added to the running ones."""
+    shares = correction.shares[:, row - correction.first]
     shares[0], shares[1] = _MEMORY * shares[0] + taken, _MEMORY * shares[1] + _CAUTION * by_chance
     return 1 - shares[1] / shares[0] if shares[0] > shares[1] else 0.0

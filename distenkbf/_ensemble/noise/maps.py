@@ -18,7 +18,7 @@ def noisy_components(covariance: Covariance) -> Array:
 
 
 def model_draws(problem: Problem) -> int:
-    return problem.brownian_motions or len(noisy_components(problem.Q))
+    return problem.traits.brownian_motions or len(noisy_components(problem.Q))
 
 
 def root_map(stack: Array, noisy: Array, groups: int) -> LinearMap:
@@ -71,7 +71,7 @@ def set_noise_terms(noise: Noise, problem: Problem, a: Array, rates: Array) -> A
     noise.error = root_map(R, noisy_components(problem.R), groups)
     noise.error.row_scales, noise.errors_wait = noise.root_spans, R.ndim == 2
     noise.seen = noise.cross = LinearMap()
-    if problem.noise_is_correlated:
+    if problem.traits.noise_is_correlated:
         noise.seen, noise.cross = _correlation_maps(problem.operator, Q, noisy, groups)
     seen, error = noise_levels(problem, Q, R)
     shape = (groups, *error.shape[1:])

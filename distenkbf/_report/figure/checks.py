@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..._arrays import Array
-from ..._inference.health import assess
+from ..health import health_of
 from . import marks
 from .run import Run
 from .sheet import Panel, Row, Section
@@ -60,7 +60,7 @@ def _against_normal(runs: list[Run], axes: Any) -> None:
 def section(runs: list[Run]) -> Section | None:
     if not (runs := [run for run in runs if len(_innovations(run)[1])]):
         return None
-    health = assess(runs[0].arrays, runs[0].kind, None)
+    health = health_of(runs[0].contents)["health"]
     remark = "normalised innovations"
     if runs[0].is_alone and health["size"] is not None:
         size, correlation = health["size"], round(health["autocorrelation"], 2) + 0

@@ -1,4 +1,4 @@
-"""The whole figure: a run's doubts, the legend and the sections; and saving it."""
+"""The whole figure: a run's warnings, the legend and the sections; and saving it."""
 
 import itertools
 import textwrap
@@ -11,10 +11,11 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
+from ..._checks.catalogue import MISFIT
 from ..._errors import InputError
-from ..._inference.health import MISFIT, assess
 from ..._readers.times.clock import as_dates
 from ..._storage.results import Contents
+from ..health import health_of
 from . import checks, fonts, marks, online, path, posterior
 from .run import Run
 from .sheet import EDGE, WIDTH, Section, lay_out, write
@@ -39,7 +40,7 @@ _STYLE: Any = {
     "pdf.fonttype": 42,
     "ps.fonttype": 42,
 }
-_MOST_DOUBTS, _LINE, _LEGEND_LINE, _LEGEND_LETTERS = 3, 0.125, 0.17, 115
+_MOST_WARNINGS, _LINE, _LEGEND_LINE, _LEGEND_LETTERS = 3, 0.125, 0.17, 115
 _NO_FONT = (
     "No installed font has all the names' letters, so some are given as code points. "
     "Install one that has, such as Noto Sans CJK."
@@ -53,28 +54,28 @@ def _names(run: Run) -> str:
     return "".join(itertools.chain(*names, run.series_rows, others))
 
 
-def _doubts(run: Run) -> list[str]:
+def _warnings(run: Run) -> list[str]:
     """As lines of text."""
     attributes, owner = run.contents.attributes, "" if run.is_alone else f" ({run.label})"
     if not run.is_finished:
         return [f"Unfinished{owner}: this run is {attributes['status']}, and has no posterior yet."]
-    # An earlier release's result has this advice among no warnings.
-    advice = assess(run.arrays, run.kind, run.settings["filter"].get("members"))["advice"]
-    doubts = attributes["warnings"].splitlines() or [MISFIT + line for line in advice]
-    doubts[1:] = [doubt.removeprefix(MISFIT) for doubt in doubts[1:]]
-    most = _MOST_DOUBTS if run.is_alone else 1
+    warnings = health_of(run.contents)["warnings"]
+    warnings[1:] = [warning.removeprefix(MISFIT) for warning in warnings[1:]]
+    most = _MOST_WARNINGS if run.is_alone else 1
     lines = [
         line
-        for doubt in doubts[:most]
+        for warning in warnings[:most]
         for line in textwrap.wrap(
-            f"Doubtful{owner}: {doubt}",
+            f"Doubtful{owner}: {warning}",
             135,
             subsequent_indent="    ",
             max_lines=2,
             placeholder=" …",
         )
     ]
-    return lines + [f"`distenkbf summary` has {len(doubts) - most} more."] * (len(doubts) > most)
+    return lines + [f"`distenkbf summary` has {len(warnings) - most} more."] * (
+        len(warnings) > most
+    )
 
 
 def _tiers(runs: list[Run]) -> list[list[Section]]:
@@ -137,20 +138,20 @@ def draw(results: Sequence[Contents], labels: Sequence[str]) -> Figure:
         Run(contents, label, colour, is_dated, len(results) == 1)
         for contents, label, colour in zip(results, labels, itertools.cycle(marks.COLOURS))
     ]
-    doubts = [line for run in runs for line in _doubts(run)]
+    warnings = [line for run in runs for line in _warnings(run)]
     for run in runs:
         run.label += " (unfinished)" * (not run.is_finished)
     # The legend's room is set aside before its entries are known, so allow for the usual ones.
     sizes = [*(len(run.label) + 8 for run in runs), 28, 14, 14]
     columns = len(sizes) + 1 if sum(sizes) < _LEGEND_LETTERS else _LEGEND_LETTERS // max(sizes) or 1
-    wording = "".join([*doubts, *map(_names, runs)])
+    wording = "".join([*warnings, *map(_names, runs)])
     style = _STYLE | {"font.family": fonts.families_for(wording)}
     with matplotlib.rc_context(style), fonts.in_any_weight():
-        doubts += [_NO_FONT] * bool(fonts.undrawable(wording))
-        legend_top = EDGE + _LINE * len(doubts) + 0.04 * bool(doubts)
+        warnings += [_NO_FONT] * bool(fonts.undrawable(wording))
+        legend_top = EDGE + _LINE * len(warnings) + 0.04 * bool(warnings)
         figure = lay_out(_tiers(runs), legend_top + _LEGEND_LINE * -(-(len(sizes) + 1) // columns))
-        if doubts:
-            write(figure, EDGE, EDGE, "\n".join(doubts), va="top", size=7, color=marks.ALARM)
+        if warnings:
+            write(figure, EDGE, EDGE, "\n".join(warnings), va="top", size=7, color=marks.ALARM)
         _add_legend(figure, runs, columns, legend_top)
     return figure
 

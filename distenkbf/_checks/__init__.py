@@ -1,0 +1,1 @@
+"""check(posterior, likelihood) -> findings, each passed, failed or not checked."""

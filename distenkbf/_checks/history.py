@@ -1,0 +1,141 @@
+"""Checks that cost no pass: what a finished run's sizes and its own history show."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from .._arrays import Array
+from .._ensemble.analyses.local import is_local
+from .._ensemble.noise.draws import protected_parameters
+from .._problem.problem import Problem
+from .._problem.settings import Recipe
+from .._scripts import Answer
+from .._weights import sample_worth, weighted_mean_and_std
+from .finding import Finding, judged
+
+# Ratios of sds, or of an sd to its mean, that only rounding leaves; and a variance's.
+_COLLAPSED, _ROUNDING, _ABSURD = 1e-7, 1e-14, 1e12
+_MOVED = 5  # in sds: a true posterior's mean leaves its earlier error bars so far once in a million
+# Choices: an sd that has hardly shrunk, among so few parameters that each should; the states that a
+# member can serve; the particles that have a spread; the rows, or their share, that may be bad.
+_IDLE, _FEW_PARAMETERS, _STATES_A_MEMBER, _FEWEST_PARTICLES, _BAD_ROWS, _BAD_SHARE = (
+    0.9,
+    20,
+    4,
+    5,
+    3,
+    0.1,
+)
+_LOST_MASS, _FEWEST_CELLS = 1e-4, 3  # of a grid: the mass that may leave in a step; cells in an sd
+
+
+def _listed(names: list[str], chosen: Array, most: int = 4) -> str:
+    found = [name for name, is_chosen in zip(names, chosen, strict=True) if is_chosen]
+    return ", ".join(found[:most]) + f" and {len(found) - most} more" * (len(found) > most)
+
+
+def _of_estimates(arrays: dict[str, Array], problem: Problem, method: Recipe) -> Iterator[Finding]:
+    names, mean, std = problem.parameters.names, arrays["parameter_mean"], arrays["parameter_std"]
+    is_hybrid, half = method.name == "hybrid", len(mean) // 2
+    advice = (
+        "Raise filter.groups" if is_hybrid else 'Raise filter.members, or use method = "hybrid"'
+    )
+    signs = {"parameter_spread": std[-1] <= _COLLAPSED * std[0]} if names else {}
+    if names and not method.random_walk and not signs["parameter_spread"].any():
+        signs["stability"] = abs(mean[-1] - mean[half]) > _MOVED * std[half]
+        if not is_hybrid and len(names) <= _FEW_PARAMETERS:
+            signs["learning"] = std[-1] > _IDLE * std[0]
+    for code, which in signs.items():
+        yield judged(code, which.any(), names=_listed(names, which), advice=advice, limit=_MOVED)
+    if not (problem.traits.state_is_the_data or problem.traits.reads_exactly):
+        is_sharp = arrays["state_std"][-1] <= _ROUNDING * abs(arrays["state_mean"][-1])
+        yield judged("state_spread", is_sharp.all())
+
+
+def _of_ensemble(problem: Problem, method: Recipe, members: int) -> Iterator[Finding]:
+    priors, states, near = problem.parameters, problem.states, method.localisation
+    is_by_place = is_local(problem, method.as_hybrid)
+    count = len(priors.global_ones) if is_by_place else priors.count
+    if count and method.name != "hybrid":
+        has_few = protected_parameters(members, count) < count
+        yield judged(
+            "ensemble_size.parameters",
+            has_few,
+            members=members,
+            count=count,
+            needed=3 * (count + 1),
+        )
+        if near:
+            cause = "local" if is_by_place else "tapered"
+            yield judged(f"localisation.{cause}", members <= states or not is_by_place)
+    if near or problem.traits.state_is_the_data:
+        return
+    if members * _STATES_A_MEMBER < states and not problem.traits.is_deterministic:
+        yield judged("ensemble_size.states", True, members=members, states=states)
+        return
+    has_few = priors.count > 0 and members <= min(problem.observed, states)
+    yield judged(
+        "ensemble_size.readings",
+        has_few,
+        members=members,
+        observed=problem.observed,
+        needed=2 * states,
+    )
+
+
+def _of_mixture(online: Answer, method: Recipe, advice: str) -> Finding:
+    scores, weights = online["scores"], online["weights"]
+    # Below the spacing of the first draws, the spread comes from interpolation, not data.
+    spacing = min(2.5 / len(weights) ** (1 / len(scores)), 1 / 2)
+    walks = any(method.random_walk.values())
+    is_unresolved = not walks and (weighted_mean_and_std(scores, weights)[1] < spacing).any()
+    has_failed = is_unresolved or sample_worth(weights) < min(3, len(weights) / 2)
+    return judged(
+        "collapse.mixture",
+        has_failed,
+        advice="Raise filter.groups" if walks else f"{advice}, or raise filter.groups",
+    )
+
+
+def of_online_pass(
+    arrays: dict[str, Array],
+    online: Answer,
+    problem: Problem,
+    method: Recipe,
+    is_live: bool = False,
+) -> list[Finding]:
+    """For a method whose own estimate is final. `online` is the answer of its pass."""
+    found = list(_of_estimates(arrays, problem, method))
+    if method.name in ("enkbf", "feedback_particle", "hybrid") and not method.has_exact_states:
+        found += _of_ensemble(problem, method, method.members or 0)
+    if method.name == "hybrid":
+        advice = (
+            "Give the whole record to `run`, which refines it"
+            if is_live
+            else "Set filter.refine = true"
+        )
+        found.append(_of_mixture(online, method, advice))
+    if (size := online.get("fewest_particles")) is not None:
+        found.append(judged("collapse.particles", size < _FEWEST_PARTICLES, size=float(size)))
+    if (share := online.get("lost_mass")) is not None:
+        found.append(judged("grid.lost", share > _LOST_MASS, share=float(share)))
+        found.append(
+            judged("grid.coarse", arrays["state_std"][-1, 0] < _FEWEST_CELLS * online["cell"])
+        )
+    return found
+
+
+def of_result(arrays: dict[str, Array], rows: int, problem: Problem) -> list[Finding]:
+    found = []
+    if problem.sensor.gate:
+        dropped = int(arrays["row_dropped"].sum())
+        found.append(
+            judged(
+                "gate.rows", dropped > max(_BAD_ROWS, _BAD_SHARE * rows), dropped=dropped, rows=rows
+            )
+        )
+    if "forecast_mean" in arrays:
+        found.append(judged("forecast", np.isnan(arrays["forecast_mean"]).any()))
+    if problem.traits.reads_exactly:
+        found.append(judged("exact_readings", (arrays["innovation_size"] > _ABSURD).any()))
+    return found

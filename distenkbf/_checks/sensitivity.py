@@ -1,0 +1,235 @@
+"""The sensitivity check: how far does the answer move under a finer filter?
+
+One procedure serves the step, the members, the localisation's radius and the state's shape. It
+measures the shift to a rival filter, and goes on to finer ones while that matters and is cheap.
+"""
+
+import itertools
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from .._likelihood.cost import LARGEST_GROUP, MORE_MEMBERS, exact_members
+from .._likelihood.likelihood import Likelihood
+from .._likelihood.spec import FilterSpec, Scoring
+from .._likelihood.steps import Stepping
+from .._samplers.posterior import Posterior
+from .._scripts import Script
+from .finding import Finding, Status, judged, unchecked
+from .gauges import DrawsGauge, Gauge, Shift
+
+
+class Tolerance(NamedTuple):
+    """In sds, but for the log evidence."""
+
+    wanted: float  # where finer filters are cheap
+    evidence: float  # likewise
+    required: float  # where they are expensive too
+    warned: float
+
+
+# An answer is right within 0.5 sd. A step's error is up to twice the shift to its rival, and so is
+# the members' bias; the evidence is wanted to a fraction of what tells two models apart.
+STEP, MEMBERS = Tolerance(0.1, 0.2, 0.1, 0.2), Tolerance(0.15, 0.5, 0.3, 0.3)
+# Tuned on the catalogue. With exact moments only a forecast's higher moments make noise, so this
+# little clears its shape. Kernels are blunt: they clear it, or condemn it, only by these margins.
+_QUIET, _SUSPECT, _MISSHAPEN = Shift(0.05, "", 0.2), Shift(0.2, "", 2.0), Shift(0.5, "", 10.0)
+_KERNEL_MEMBERS, _KERNEL_COMPONENTS, _MOST_MEMBERS = 512, 4, 1024
+_MATTERS = Shift(0.3, "", 2.0)  # what particles must show to take over
+_FEWEST_PARTICLES, _MOST_PARTICLES = 1024, 16384
+# The sd of a log-likelihood that is aimed at, and the most that sampling can bear: weights of that
+# noise keep exp(-sd²) of their worth, which is a half and a seventh.
+_WANTED_NOISE, _BEARABLE_NOISE = 0.8, 1.4
+
+
+class Dial(NamedTuple):
+    """One way in which a filter can be made finer."""
+
+    key: str
+    tolerance: Tolerance
+    rival: Callable[[FilterSpec], FilterSpec]
+    after: Callable[[FilterSpec, Shift], FilterSpec | None] = lambda *_: None
+    is_masked_by_noise: bool = False  # the rival's other noise is not what is to be measured
+    unasked: float = math.inf  # the most that a rival's run may cost, without a budget
+
+
+def _exceeds(shift: Shift, limit: Shift) -> bool:
+    return shift.size > limit.size or abs(shift.evidence) > limit.evidence
+
+
+def _beyond_noise(gauge: Gauge, coarse: FilterSpec, fine: FilterSpec) -> Script[Shift]:
+    """The mean shift over some seeds, where it is over twice its standard error."""
+    olds, squares = coarse.reseeded(gauge.seeds), []
+    for one, other in itertools.combinations(olds, 2):
+        noise = yield from gauge.shift([one], [other])
+        squares.append([noise.size**2, noise.evidence**2])
+    size, name, evidence = yield from gauge.shift(olds, fine.reseeded(gauge.seeds))
+    limits = 2 * np.sqrt(np.mean(squares, axis=0) / gauge.seeds)
+    return Shift(size if size >= limits[0] else 0, name, evidence * (abs(evidence) >= limits[1]))
+
+
+def turn(dial: Dial, gauge: Gauge, start: FilterSpec) -> Script[Finding]:
+    """The finding is about this filter. Its remedy is the first that does, or else the last."""
+    likelihood, limits, spec, first = gauge.likelihood, dial.tolerance, start, None
+
+    def remedy(shift: Shift) -> FilterSpec | None:
+        finer = dial.after(spec, shift)
+        most = gauge.cheap * _exceeds(shift, Shift(limits.wanted, "", limits.evidence))
+        most = gauge.expensive if shift.size > limits.required else most
+        return finer if finer and gauge.cost(finer) < most else None
+
+    while gauge.affords(rival := dial.rival(spec), dial.unasked):
+        shift = yield from gauge.shift([spec], [rival])
+        matters = limits.warned < shift.size or remedy(shift)
+        is_noisy = dial.is_masked_by_noise and not likelihood.is_exact(spec)
+        if matters and is_noisy and shift.size < math.inf:
+            shift = yield from _beyond_noise(gauge, spec, rival)
+        first = first or shift
+        if not (finer := remedy(shift)):
+            break
+        spec = finer
+    if first is None:
+        return unchecked(dial.key.partition(".")[0], **gauge.price(rival))
+    figures = first._asdict() | {"members": start.members}
+    figures["dt"] = start.step.dt or likelihood.problem.feed.spans.max(initial=0)
+    finding = judged(dial.key, first.size > limits.warned, **figures)
+    return finding._replace(remedy=spec if spec != start else None)
+
+
+def step_dial(likelihood: Likelihood, key: str = "", tolerance: Tolerance = STEP) -> Dial:
+    ladder = likelihood.ladder
+
+    def after(spec: FilterSpec, _: Shift) -> FilterSpec | None:
+        return spec._replace(step=step) if (step := ladder.after(spec.step)) else None
+
+    def rival(spec: FilterSpec) -> FilterSpec:
+        return spec._replace(step=ladder.rival(spec.step))
+
+    key = key or ("step.chosen" if ladder.chooses else "step.given")
+    return Dial(key, tolerance, rival, after, is_masked_by_noise=True)
+
+
+def more_members(likelihood: Likelihood, spec: FilterSpec) -> FilterSpec:
+    """With other noise, and with more members if they fit."""
+    fits = MORE_MEMBERS * spec.members * likelihood.problem.states <= LARGEST_GROUP
+    return spec._replace(members=spec.members * (MORE_MEMBERS if fits else 1), seed=spec.seed ^ 1)
+
+
+def _ensemble_dials(likelihood: Likelihood) -> list[Dial]:
+    def after(spec: FilterSpec, shift: Shift) -> FilterSpec | None:
+        if math.isinf(shift.size):  # More members have found where the step is unstable.
+            return step_dial(likelihood).after(spec, shift)
+        members = more_members(likelihood, spec).members
+        may_grow = (
+            spec.members < members <= _MOST_MEMBERS and not likelihood.settings.refine_members
+        )
+        return spec._replace(members=members) if may_grow else None
+
+    members = Dial("members", MEMBERS, lambda spec: more_members(likelihood, spec), after)
+    # A wider radius has less bias but more noise, so it is tried with more members.
+    radius = Dial("radius", MEMBERS, lambda spec: members.rival(spec)._replace(reach=2), after)
+    return [members, radius] if likelihood.settings.localisation else [members]
+
+
+def _kernel_shift(gauge: DrawsGauge) -> Script[Shift | None]:
+    """From scoring the readings by a density estimate in place of a Gaussian, where it can tell."""
+    problem, spec = (
+        gauge.likelihood.problem,
+        gauge.likelihood.spec._replace(members=_KERNEL_MEMBERS),
+    )
+    has_room = MORE_MEMBERS * (exact_members(problem) or math.inf) < _KERNEL_MEMBERS
+    can_tell = (
+        has_room and problem.observed <= _KERNEL_COMPONENTS and not problem.traits.is_weighted
+    )
+    if not (can_tell and gauge.affords(spec, gauge.usually_expensive)):
+        return None
+    shifts = []
+    for usual in spec.reseeded(2):  # Kernels have noise of their own, so a second must bear it out.
+        shifts.append((yield from gauge.shift([usual], [usual._replace(scoring=Scoring.KERNELS)])))
+        if shifts[-1].size <= _MISSHAPEN.size:
+            break
+    return min(shifts)
+
+
+def _particles(gauge: DrawsGauge) -> Script[FilterSpec | Finding]:
+    """A particle filter whose likelihood is steady enough to sample, or else why there is none."""
+    likelihood = gauge.likelihood
+    spec = likelihood.spec._replace(members=_FEWEST_PARTICLES, scoring=Scoring.PARTICLES)
+    most = min(_MOST_PARTICLES, _FEWEST_PARTICLES * int(gauge.usually_expensive / gauge.cost(spec)))
+    largest = LARGEST_GROUP // likelihood.problem.states
+    most = largest if likelihood.budget.most_runs else most
+    while spec.members <= most and gauge.affords(spec):
+        noise, finer = (yield from gauge.noise(spec)), likelihood.ladder.after(spec.step)
+        if math.isnan(noise) and finer and spec.step == likelihood.spec.step:
+            spec = spec._replace(step=finer)  # Particles reach where the step is unstable.
+            continue
+        if noise <= (_BEARABLE_NOISE if spec.members == most else _WANTED_NOISE):
+            return spec
+        if not (fewest := spec.members * (noise / _BEARABLE_NOISE) ** 2) < largest:
+            return unchecked("shape.sharp", particles=largest)
+        wanted = spec.members * math.ceil((noise / _WANTED_NOISE) ** 2 + 0.2)
+        spec = spec._replace(members=min(most, wanted) if fewest < most else wanted)
+    # It takes two seeds, and as many again if this number proves too few.
+    return unchecked("shape", **{name: 4 * part for name, part in gauge.price(spec).items()})
+
+
+def _shape(gauge: DrawsGauge, noise: Finding, has_converged: bool) -> Script[Finding]:
+    """What it costs to carry the state by its mean and covariance, and the cure if that matters.
+
+    A particle filter assumes no shape. Its likelihood is noisy but unbiased, so that sampling with
+    it is still exact. It is expensive, so cheaper evidence may clear the shape first.
+    """
+    likelihood, problem = gauge.likelihood, gauge.likelihood.problem
+    traits, settings, shift = problem.traits, likelihood.settings, None
+    # A bound, or noise that depends on the state, skews the forecast more than kernels can see.
+    is_skewed = traits.is_weighted or traits.brownian_motions or len(problem.positive)
+    is_plain = settings.state_filter == "enkbf" and not settings.localisation
+    if not is_skewed and problem.functions.are_linear:
+        return judged("shape", False)
+    own = Shift(noise.figures.get("size", math.inf), "", noise.figures.get("evidence", 0))
+    has_few = MORE_MEMBERS * likelihood.spec.members <= _KERNEL_MEMBERS  # Many hide their noise.
+    if has_few and not (is_skewed or _exceeds(own, _QUIET)):
+        return judged("shape", False)
+    if is_plain and (shift := (yield from _kernel_shift(gauge))):  # noqa: SIM102
+        if not (is_skewed or _exceeds(shift, _SUSPECT)):
+            return judged("shape", False, evidence=shift.evidence)
+    has_density = problem.R.is_diagonal and not (problem.kind.accumulates or traits.reads_exactly)
+    found: FilterSpec | Finding = unchecked("shape.no_particles")
+    if is_plain and has_density:
+        found = (yield from _particles(gauge)) if has_converged else unchecked("shape.unconverged")
+    if isinstance(found, FilterSpec):
+        shift, finer = (yield from gauge.shift([likelihood.spec], found.reseeded(2))), None
+        if (matters := _exceeds(shift, _MATTERS)) and not settings.refine_members:
+            # Their noise hides a step's last error, which is as large as any that they show.
+            finer = found._replace(step=likelihood.ladder.after(found.step) or found.step)
+            finer = finer if gauge.cost(finer) < gauge.usually_expensive else found
+        loss = max(abs(shift.evidence), 1)
+        return judged("shape", matters, evidence=shift.evidence, loss=loss)._replace(remedy=finer)
+    if shift and (shift.size > _MISSHAPEN.size or shift.evidence > _MISSHAPEN.evidence):
+        return judged("shape", True, evidence=shift.evidence, loss=max(abs(shift.evidence), 1))
+    return found._replace(figures={**found.figures, "evidence": shift.evidence if shift else 0})
+
+
+def sensitivity(posterior: Posterior, likelihood: Likelihood) -> Script[list[Finding]]:
+    """Each dial is turned from where the ones before have left the filter."""
+    gauge, spec, findings = DrawsGauge(posterior, likelihood), likelihood.spec, list[Finding]()
+    is_gaussian = likelihood.is_smooth and not likelihood.is_exact(spec)
+    dials = _ensemble_dials(likelihood) if is_gaussian else []
+    dials += [] if likelihood.ladder.stepping is Stepping.EXACT else [step_dial(likelihood)]
+    for dial in dials:
+        found = yield from turn(dial, gauge, spec)
+        if found.status is Status.FAILED and dial.key == "members":
+            key = "members.unstable" if math.isinf(found.figures["size"]) else found.key
+            found = found._replace(
+                key=key, figures={**found.figures, "setting": "filter.refine_members"}
+            )
+        findings.append(found)
+        spec = found.remedy or spec
+    if not is_gaussian:
+        shape = "shape" if likelihood.is_smooth else "shape.particles"
+        return [*findings, judged("members", False), judged(shape, False)]
+    if spec != likelihood.spec and likelihood.may_refit:
+        return findings
+    return [*findings, (yield from _shape(gauge, findings[0], posterior.has_converged))]

@@ -1,0 +1,96 @@
+"""What a filter run costs, and the cheapest filter that is likely to do.
+
+Costs are in the seconds of a nominal core. The formulas' coefficients are nanoseconds, fitted to
+the engine's timings, and need be right only within a small factor.
+"""
+
+from .._ensemble.analyses.local import is_local
+from .._ensemble.analyses.weighted import fewest_members
+from .._ensemble.kalman import why_not_kalman
+from .._ensemble.noise.draws import members_for_exact_moments, room_for_exact_moments
+from .._ensemble.noise.maps import model_draws, noisy_components
+from .._problem.problem import Problem
+from .._problem.readings import all_substeps
+from .._problem.settings import HybridSettings, Recipe, is_changed
+from .spec import FilterSpec, Scoring, Step
+
+LARGEST_GROUP = 2**22  # values, or 32 MB: an ensemble does not grow beyond this unasked
+_FEWEST_MEMBERS = 16  # two of the widest vectors
+_WEIGHTED_MEMBERS = 128  # tuned on the catalogue: weights use a forecast's whole shape
+MORE_MEMBERS = 4  # the factor that halves a sampling error
+
+
+def run_cost(
+    problem: Problem, settings: HybridSettings, spec: FilterSpec, company: int = 256
+) -> float:
+    """Of one group's pass over all rows, among `company` groups that share Python's overhead."""
+    states, observed, members, feed = problem.states, problem.observed, spec.members, problem.feed
+    stages = 1 if spec.step.integrator == "euler" else 4
+    model, overhead = stages * states, 150 + 1000 / company
+    if problem.functions.is_untraceable:
+        model, overhead = 8 * model, overhead + stages * 15_000 / company
+    if members:
+        draws = model_draws(problem)
+        is_exact = states + draws <= room_for_exact_moments(members, False)
+        step = members * (model + states + draws + 0.15 * is_exact * (states + draws) ** 2)
+        row = members * (states + observed) * (1 + 0.15 * min(observed, members))
+        if is_local(problem, settings):
+            row = (states + observed / 2) * (2000 + 80 * members)
+        if problem.traits.is_weighted or spec.scoring is Scoring.PARTICLES:
+            row += 400 + members * (15 * observed + 0.6 * (states + 1) ** 2)
+        row += 400 * members * states * (settings.state_filter == "feedback_particle")
+    else:
+        step = 1000 + states * (2 * model + 2 * states)
+        row = 1000 + states * observed * (2 + 0.04 * (states + observed))
+    steps = int(all_substeps(feed.spans, spec.step.dt).sum()) * (1 + spec.step.is_cut)
+    starts = 100_000 / company * (feed.series[-1] if len(feed.series) else 0)
+    return float(1e-9 * (starts + steps * (step + overhead) + len(feed.times) * (row + 150)))
+
+
+def own_pass_cost(problem: Problem, method: Recipe, spec: FilterSpec) -> float:
+    """Of the method's own pass. Those outside the engine return to Python for each row."""
+    values = spec.members * problem.states
+    in_python = {"enkbf": 0, "hybrid": 0, "feedback_particle": 300_000 + 400 * values}
+    a_row = 1e-9 * in_python.get(method.name, 100_000 + 30 * values)
+    return run_cost(problem, method.as_hybrid, spec, 1) + len(problem.feed.times) * a_row
+
+
+def exact_members(problem: Problem) -> int | None:
+    """The fewest members, in whole vectors, whose noise has exact moments throughout."""
+    size = problem.states + model_draws(problem) + problem.observed * problem.kind.accumulates
+    errors = len(noisy_components(problem.R)) + problem.observed * problem.sensor.has_errors
+    size += errors * problem.traits.noise_is_correlated
+    members = members_for_exact_moments(max(size, len(noisy_components(problem.origin.cov))))
+    return members and max(_FEWEST_MEMBERS, -(-members // 8) * 8)
+
+
+def _first_members(problem: Problem, settings: HybridSettings) -> int:
+    members, exact, traits = settings.members, exact_members(problem), problem.traits
+    if settings.localisation or settings.inflation != 1:  # Both are tuned to the members.
+        return members
+    asked = members * is_changed(settings, "members")
+    if traits.is_weighted:
+        ample = max(asked, _WEIGHTED_MEMBERS, MORE_MEMBERS * fewest_members(problem.states))
+        return 2 if traits.is_deterministic else ample
+    if traits.state_is_the_data:
+        return min(members, exact or members)
+    if exact and exact <= MORE_MEMBERS * max(members, _FEWEST_MEMBERS):
+        return max(exact, asked) if asked and not problem.functions.are_linear else exact
+    # Fewer than two members a state make the likelihood too sharp.
+    wanted = 2 * problem.states
+    is_cheap = wanted <= MORE_MEMBERS * members and wanted * problem.states <= LARGEST_GROUP
+    return max(members, wanted * is_cheap)
+
+
+def first_spec(problem: Problem, settings: HybridSettings, step: Step, seed: int) -> FilterSpec:
+    """The cheapest filter that is exact, or else likely to be near enough."""
+    kalman, exact = FilterSpec(step, 0, seed), exact_members(problem)
+    if settings.state_filter == "kalman_bucy":
+        return kalman
+    if settings.refine_members or settings.state_filter == "feedback_particle":
+        return kalman._replace(members=settings.refine_members or settings.members)
+    ensemble = kalman._replace(members=_first_members(problem, settings))
+    is_exact = problem.traits.state_is_the_data or (exact and ensemble.members >= exact)
+    if is_exact and run_cost(problem, settings, ensemble) <= run_cost(problem, settings, kalman):
+        return ensemble
+    return ensemble if why_not_kalman(problem, settings) else kalman

@@ -1,0 +1,201 @@
+"""Filter runs for given parameter values, shared out over the ranks."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from .._arrays import Array
+from .._ensemble.analyses.kernel_score import kernel_analysis
+from .._ensemble.analyses.resampling import resampling_analysis
+from .._ensemble.filter import Filter, Rows, State, only_row, readings_for
+from .._ensemble.groups import Groups
+from .._ensemble.kalman import kalman_layout
+from .._ensemble.noise.source import NoisePlan
+from .._ensemble.sampled import AnalysisMaker
+from .._mixture.hybrid import state_filters
+from .._parallel.comm import Comm
+from .._parallel.layout import Layout
+from .._parallel.memory import require_memory
+from .._problem.feed import Feed
+from .._problem.problem import Problem
+from .._problem.readings import feed
+from .._problem.settings import HybridSettings
+from .cost import LARGEST_GROUP
+from .spec import FilterSpec, Scoring
+
+# A rank takes at once as many values as a 256 kB cache holds, and no smaller group is split.
+_BATCH_VALUES = 2**15
+# Takes a filter through its rows, from any saved state; a checkpoint must also hold the last state.
+Sweep = Callable[[Any, State | None, State], None]
+
+
+def require_room(problem: Problem, layout: Layout, advice: str) -> None:
+    """Collective, unless the groups are too small to be worth a check."""
+    rows = problem.states * (1 + (problem.states < layout.members)) + 3 * problem.observed
+    if layout.groups * rows * layout.members >= 4 * LARGEST_GROUP:
+        require_memory(
+            layout.comm, 16.0 * layout.local_groups * rows * layout.local_members, advice
+        )
+
+
+class FilterRuns(Filter):
+    """Groups that each keep their own parameters. One that diverges is lost, and the rest go on."""
+
+    layout: Layout
+
+    def __init__(self, groups: Groups) -> None:
+        self.groups, self.problem, self.readings = groups, groups.problem, groups.readings
+        self.layout, self.members = groups.layout, groups.members
+        self.snapshot_members = groups.snapshot_members
+
+    def advance(self, stop: int, every: int = 0) -> list[Rows]:
+        return self.groups.take(stop, every)
+
+    def log_likelihoods(self) -> Array:
+        return self.groups.log_likelihoods()
+
+    def estimate(self) -> dict[str, Any]:
+        return only_row(self.groups.moments())
+
+    def innovation_tallies(self) -> Array:
+        return self.groups.averaged_tallies()
+
+    def save(self) -> State:
+        return self.groups.save()
+
+    def restore(self, state: State) -> None:
+        self.groups.restore(state)
+
+
+class _SharedSeries:
+    """For fewer points than ranks: each runs some series at one point. It saves nothing."""
+
+    layout, members = None, np.empty((0, 0, 0))
+
+    def __init__(
+        self, comm: Comm, problem: Problem, longest: Feed, own: Groups | None, points: int
+    ):
+        self.problem, self._comm, self._own, self._points = problem, comm, own, points
+        # These only count the rows, which all ranks must do alike.
+        self.readings = readings_for(problem, float(longest.times[0]), None)
+        feed(self.readings, longest)
+
+    def advance(self, stop: int) -> None:
+        if own := self._own:
+            own.take(min(stop, len(own.readings.times)), 0)
+        self.readings.row, self.readings.time = stop, self.readings.times[stop - 1]
+
+    def save(self) -> State:
+        return {}
+
+    def log_likelihoods(self) -> Array:
+        totals = np.zeros((self._comm.size // self._points, self._points))
+        if self._own:
+            totals.flat[self._comm.rank] = self._own.log_likelihoods()[0]
+        return self._comm.sum(totals).sum(axis=0)
+
+
+def _portions(rows: Feed, most: int) -> list[slice]:
+    """Runs of whole series, with about as many rows in each."""
+    starts, count = [span.start for span in rows.series_rows], len(rows.times)
+    edges = np.append(starts, count)[np.searchsorted(starts, count * np.arange(most + 1) / most)]
+    edges = np.unique(edges).tolist()
+    return [slice(*ends) for ends in zip(edges, edges[1:], strict=False)]
+
+
+class Evaluator:
+    """All its methods are collective. `a` has a column of the model's parameters for each group."""
+
+    def __init__(self, comm: Comm, problem: Problem, settings: HybridSettings) -> None:
+        self._comm, self._problem, self._settings = comm, problem, settings
+        # Kept for use again, since each that splits its groups holds a communicator.
+        self._layouts: dict[tuple[int, int, bool], Layout] = {}
+
+    def _values_a_group(self, spec: FilterSpec) -> int:
+        rows = self._problem.states + self._problem.observed
+        return rows * (spec.members or rows)
+
+    def _may_split(self, spec: FilterSpec) -> bool:
+        """Where ranks are spare. Only a whole group's digits are the same on any rank count."""
+        is_large = self._values_a_group(spec) > _BATCH_VALUES
+        return is_large and spec.members > 0 and spec.scoring is Scoring.USUAL
+
+    def _layout(self, spec: FilterSpec, groups: int, lagged: int) -> Layout:
+        if not spec.members:
+            return kalman_layout(self._problem, self._comm, groups, lagged)
+        if (key := (groups, spec.members, self._may_split(spec))) not in self._layouts:
+            self._layouts[key] = Layout(self._comm, *key)
+        return self._layouts[key]
+
+    def _filter_for(self, spec: FilterSpec) -> tuple[HybridSettings, AnalysisMaker | None]:
+        changes: dict[str, Any] = {} if spec.members else {"state_filter": "kalman_bucy"}
+        if (near := self._settings.localisation) and spec.reach > 1:
+            changes["localisation"] = near.model_copy(update={"radius": spec.reach * near.radius})
+        changes |= {"innovation": None} if spec.scoring is Scoring.PARTICLES else {}
+        makers: dict[Scoring, AnalysisMaker] = {
+            Scoring.KERNELS: lambda own: kernel_analysis(own.row),
+            Scoring.PARTICLES: lambda own: resampling_analysis(own.row, own.density(), spec.seed),
+        }
+        return self._settings.model_copy(update=changes), makers.get(spec.scoring)
+
+    def groups(
+        self, spec: FilterSpec, a: Array | None, rows: slice, lagged: int = 0, number: int = 0
+    ) -> Groups:
+        """Ready for these rows. `number` is the first one's among the points of a request.
+
+        Common random numbers make the likelihood smooth. But a particle filter's error is large,
+        and would tilt the whole posterior if it were common; independent, it averages out.
+        """
+        problem, data = (
+            self._problem.with_integrator(spec.step.integrator),
+            self._problem.feed[rows],
+        )
+        layout = self._layout(spec, 1 if a is None else a.shape[1], lagged)
+        require_room(problem, layout, "Lower filter.refine_members or filter.groups.")
+        readings = readings_for(problem, float(data.times[0]), spec.step.dt)
+        plan = NoisePlan(
+            spec.seed, first_group=number if spec.scoring is Scoring.PARTICLES else None
+        )
+        settings, analysis = self._filter_for(spec)
+        with problem.functions.forgiving(), np.errstate(all="ignore"):
+            groups = state_filters(problem, settings, layout, readings, a, plan, analysis, lagged)
+        feed(readings, data)
+        # Likelihoods can be compared only on the same data, so the gate is not theirs to work.
+        readings.cuts_steps, readings.limits = spec.step.is_cut, np.empty(0)
+        readings.dropped = np.isin(np.arange(len(problem.feed.times)), spec.dropped)[rows]
+        return groups
+
+    def _shared_series(
+        self, spec: FilterSpec, a: Array, rows: int, number: int
+    ) -> _SharedSeries | None:
+        comm, data, points = self._comm, self._problem.feed[:rows], a.shape[1]
+        may_share = len(data.series) and comm.size >= 2 * points and not self._may_split(spec)
+        if not may_share or len(parts := _portions(data, comm.size // points)) < 2:
+            return None
+        (part, point), own = divmod(comm.rank, points), None
+        if part < len(parts):
+            alone = Evaluator(Comm(), self._problem, self._settings)
+            own = alone.groups(spec, a[:, [point]], parts[part], number=number + point)
+        longest = data[: max(each.stop - each.start for each in parts)]
+        return _SharedSeries(comm, self._problem, longest, own, points)
+
+    def log_likelihoods(
+        self, spec: FilterSpec, a: Array, rows: int, sweep: Sweep, paused: State | None = None
+    ) -> Array:
+        """Of the first rows, a batch of points at a time, from where any checkpoint `paused`."""
+        usual = self._comm.size * max(1, _BATCH_VALUES // self._values_a_group(spec))
+        if self._values_a_group(spec) > LARGEST_GROUP:  # No more than the online pass has held.
+            usual = min(usual, self._settings.groups)
+        values = paused["values"] if paused else np.empty(0)
+        while (done := len(values)) < a.shape[1]:
+            count = int(paused["count"]) if paused else usual
+            some, own = a[:, done : done + count], {"values": values, "count": np.array(count)}
+            # Shared series start again after a stop, so then they go the way that can be saved.
+            shared = None if paused else self._shared_series(spec, some, rows, done)
+            runs = shared or FilterRuns(self.groups(spec, some, slice(rows), number=done))
+            saved = None if paused is None or "starts_again" in paused else paused
+            sweep(runs, saved, own | ({"starts_again": np.ones(1)} if shared else {}))
+            values, paused = np.append(values, runs.log_likelihoods()), None
+            del runs  # Two batches at once would double the memory.
+        return values

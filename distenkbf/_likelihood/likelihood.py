@@ -1,0 +1,78 @@
+"""The likelihood as a script sees it: a function of points, with a cost and a budget."""
+
+import math
+from dataclasses import dataclass, replace
+
+from .._arrays import Array
+from .._problem.problem import Problem
+from .._problem.settings import Recipe, is_changed
+from .._samplers.budget import Budget, allowance
+from .._scripts import Script
+from .cost import exact_members, run_cost
+from .spec import Evaluate, FilterSpec, Scoring
+from .steps import Ladder
+
+
+@dataclass(eq=False)
+class Likelihood:
+    problem: Problem
+    method: Recipe
+    spec: FilterSpec
+    ladder: Ladder
+    budget: Budget  # shared by all the likelihoods of one fit
+    rows: int  # the first so many
+    runs: int = 0
+
+    def __post_init__(self) -> None:
+        self.settings, self.seed = self.method.as_hybrid, self.spec.seed
+        self.cost = self.cost_of(self.spec)
+
+    @classmethod
+    def of(cls, problem: Problem, method: Recipe, ladder: Ladder, spec: FilterSpec) -> "Likelihood":
+        settings = method.as_hybrid
+        # A cap on passes of a chosen number of groups has always been a cap on their product.
+        is_sized = settings.max_passes and is_changed(settings, "groups")
+        budget = Budget(settings.budget, settings.max_passes, settings.groups if is_sized else None)
+        return cls(problem, method, spec, ladder, budget, len(problem.feed.times))
+
+    def under(self, spec: FilterSpec) -> "Likelihood":
+        return replace(self, spec=spec, runs=0)
+
+    def cost_of(self, spec: FilterSpec) -> float:
+        """Of one filter run, in nominal seconds."""
+        return (
+            run_cost(self.problem, self.settings, spec) * self.rows / len(self.problem.feed.times)
+        )
+
+    def __call__(self, points: Array, label: str = "Checking") -> Script[Array]:
+        """The log-likelihood at each column of normal scores. A check's are no sampler's round."""
+        if label != "Checking":
+            self.budget.rounds += self.budget.rounds_for(points.shape[1])
+            self.runs += points.shape[1]
+        return (yield from self.score(points, self.spec, label))
+
+    def score(self, points: Array, spec: FilterSpec, label: str = "Checking") -> Script[Array]:
+        """Log-likelihoods under any filter."""
+        self.budget.runs += points.shape[1] * self.rows / len(self.problem.feed.times)
+        return (yield Evaluate(spec, points, self.rows, label))["values"]
+
+    @property
+    def may_refit(self) -> bool:
+        """Whether the budget has a round each to explore, optimise and sample, and some points."""
+        fewest = allowance(math.inf, self.problem.parameters.count) / 4
+        return self.budget.rounds_left >= 3 and self.budget.points_left >= fewest
+
+    @property
+    def is_smooth(self) -> bool:
+        """A particle filter's likelihood can be sampled, but not optimised."""
+        return self.spec.scoring is not Scoring.PARTICLES
+
+    def is_exact(self, spec: FilterSpec) -> bool:
+        """Whether its value is free of sampling error, and of any assumption about the state."""
+        problem, settings, exact = self.problem, self.settings, exact_members(self.problem)
+        if not spec.members or problem.traits.is_deterministic:
+            return True
+        is_plain = settings.state_filter == "enkbf" and settings.innovation != "deterministic"
+        is_plain &= spec.scoring is Scoring.USUAL and self.method.name in ("enkbf", "hybrid")
+        is_plain &= not settings.localisation
+        return bool(is_plain and exact and spec.members >= exact and problem.functions.are_linear)

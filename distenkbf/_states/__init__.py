@@ -1,0 +1,1 @@
+"""What is made from a posterior: the last pass, the smoother and the forecast."""
