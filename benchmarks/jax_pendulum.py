@@ -1,4 +1,4 @@
-"""numpy_filters.replay of the pendulum, in JAX. Run with JAX's Python, on a .npy of readings."""
+"""numpy_filters.filter_runs of the pendulum in JAX. Run with JAX's Python on a .npy of readings."""
 
 import json
 import os
@@ -41,7 +41,7 @@ def log_likelihood(a, readings, kicks):
     return jax.lax.scan(take_row, start, (readings, kicks))[1].sum()
 
 
-def replay(key, parameters, readings):
+def filter_runs(key, parameters, readings):
     kicks = (Q * DT) ** 0.5 * jax.random.normal(key, (len(readings), MEMBERS))
     return jax.vmap(log_likelihood, (0, None, None))(parameters, readings, kicks)
 
@@ -49,7 +49,7 @@ def replay(key, parameters, readings):
 if __name__ == "__main__":
     parameters = np.random.default_rng(1).lognormal(np.log([9.8, 0.3]), 0.1, (GROUPS, 2))
     given = jax.random.key(1), jnp.array(parameters), jnp.array(np.load(sys.argv[1])[1:, 0])
-    compiled = jax.jit(replay).lower(*given).compile()
+    compiled = jax.jit(filter_runs).lower(*given).compile()
     compiled(*given).block_until_ready()
     start = time.perf_counter()
     scores = compiled(*given).block_until_ready()

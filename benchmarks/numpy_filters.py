@@ -73,7 +73,7 @@ def wave(moves, dt, groups=20, members=100, points=100):
     return log_c.mean()
 
 
-def replay(readings, dt, drift, centre, groups=40, members=100, Q=0.5, R=0.01):
+def filter_runs(readings, dt, drift, centre, groups=40, members=100, Q=0.5, R=0.01):
     """Each group's log-likelihood, when the first of two states is read and the second is noisy."""
     generator = np.random.default_rng(1)
     parameters = generator.lognormal(np.log(centre), 0.1, (groups, 2)).T[..., None]

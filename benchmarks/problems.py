@@ -50,7 +50,7 @@ def with_numpy_model(name, experiment, integrator="euler"):
 
 
 def small_model(name, rows, compile=True, dt=0.05):
-    """One pass without transport, which is the work of a replay."""
+    """One pass without transport, which is the work of as many filter runs."""
     drift, centre = numpy_models.SMALL[name]
     truth = dict(zip("ab", centre, strict=True))
     priors = {key: stats.lognorm(0.1, scale=median) for key, median in truth.items()}

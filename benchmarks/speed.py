@@ -80,7 +80,7 @@ def by_hand(name, experiment, arguments):
     if arguments.baseline:
         task = runpy.run_path(arguments.baseline)["pendulum" if model else name]
     elif model:
-        task = partial(numpy_filters.replay, data.values, data.times[1])
+        task = partial(numpy_filters.filter_runs, data.values, data.times[1])
     else:
         task = partial(getattr(numpy_filters, name), np.diff(data.values, axis=0), data.times[1])
 
@@ -326,16 +326,16 @@ def projection(found, link):
             ] * (1 - 1 / count)
 
         group = wave / 20
-        replay = group / (group + reduce(1 / 100, 40))
+        refinement = group / (group + reduce(1 / 100, 40))
         online = [group / (group + reduce(1, 8 * count) + time * 10 / 400) for time in plan]
         members = (
             split / 2 / (split / 2 + reduce(found["split"]["collectives"], found["split"]["bytes"]))
         )
-        rows.append([count, *(f"{share:.0%}" for share in (replay, *online, members))])
+        rows.append([count, *(f"{share:.0%}" for share in (refinement, *online, members))])
     show(
         rows,
         "ranks (projected)",
-        "replay, a group a rank",
+        "refinement, a group a rank",
         "online pass, 1 parameter",
         "3 parameters",
         "EnKBF, 100 members a rank",

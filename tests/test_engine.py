@@ -179,7 +179,7 @@ def test_a_live_filter_sees_a_change_in_its_models_closure():
 
 @pytest.mark.parametrize("method", ["enkbf", "hybrid"])
 def test_an_ensemble_is_freed_without_the_garbage_collector(method, monkeypatch):
-    """Or a replay would double the memory."""
+    """Or a later pass would double the memory."""
     allocate, made = groups.allocate, []
 
     def watched(*arguments):

@@ -110,7 +110,7 @@ def test_a_failure_is_named(script, message, use):
         use(script)(2.0, X, A, 0.1)
 
 
-def test_a_replay_does_not_take_a_failure_for_bad_parameters():
+def test_a_refinement_does_not_take_a_failure_for_bad_parameters():
     failures = []
 
     def step(t, x, a, dt):

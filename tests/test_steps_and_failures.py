@@ -9,7 +9,7 @@ import distenkbf as dk
 
 
 def assert_posterior(result, grid, log_posterior):
-    """To a quarter of what counts as right. With 400 effective draws that is 2.5 standard errors."""
+    """To half of what counts as right. With 400 effective draws that is 5 standard errors."""
     mean, std = grid_moments(grid, log_posterior)
     assert abs(result.posterior_mean[0] - mean) < 0.25 * std
     assert result.posterior_std[0] == pytest.approx(std, rel=0.15)

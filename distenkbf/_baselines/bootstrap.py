@@ -61,17 +61,17 @@ class _Weighing:
             np.exp(self.log_weights),
             self._residuals(),
         )
-        miss = residuals @ weights
-        anomalies = residuals - miss[:, None]
+        innovation = residuals @ weights
+        anomalies = residuals - innovation[:, None]
         S = (anomalies * weights) @ anomalies.T + noise
         if not np.isfinite(S).all():
             raise divergence(row.readings.time)
-        row.scores[0, DISTANCE] = miss @ np.linalg.solve(S, miss)
-        row.normalised[0, seen] = miss / np.sqrt(S.diagonal())
+        row.scores[0, DISTANCE] = innovation @ np.linalg.solve(S, innovation)
+        row.normalised[0, seen] = innovation / np.sqrt(S.diagonal())
         volume = seen.sum() * LOG_TWO_PI + np.linalg.slogdet(noise)[1]
-        if len(self._problem.periods):  # Each particle's own miss is the short way round.
-            misses = row.readings.reading[:, None] - row.ensemble.predicted[0]
-            residuals = wrapped(self._problem.periods, misses)[seen]
+        if len(self._problem.periods):  # Each particle's own innovation is the short way round.
+            innovations = row.readings.reading[:, None] - row.ensemble.predicted[0]
+            residuals = wrapped(self._problem.periods, innovations)[seen]
         densities = -0.5 * ((residuals * (np.linalg.inv(noise) @ residuals)).sum(axis=0) + volume)
         self._proposed, row.scores[0, DENSITY] = normalised(self.log_weights + densities)
 

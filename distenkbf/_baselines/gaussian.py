@@ -144,17 +144,17 @@ class ExtendedKalmanBucy(RowByRow):
 
         seen = np.flatnonzero(~np.isnan(reading))
         rows = self.covariance[self._row + seen]
-        misses = wrapped(self.problem.periods, (reading - self.mean[self._p])[:, None])
-        S, miss = rows[:, self._row + seen], misses[seen, 0]
+        innovations = wrapped(self.problem.periods, (reading - self.mean[self._p])[:, None])
+        S, innovation = rows[:, self._row + seen], innovations[seen, 0]
         factor, failed = lapack.dpotrf(S, lower=True)
         if failed:
             raise divergence(self.readings.time, "The covariance")
         inverse = lapack.dtrtri(factor, lower=True)[0]
-        white, gains = inverse @ miss, inverse @ rows
+        white, gains = inverse @ innovation, inverse @ rows
         if gate_limit(self.readings) < white @ white < math.inf:
             drop_row(self.readings)
             return
-        self._tally(miss / np.sqrt(S.diagonal()))
+        self._tally(innovation / np.sqrt(S.diagonal()))
         self._evidence -= (white @ white + len(seen) * LOG_TWO_PI) / 2 + np.log(
             factor.diagonal()
         ).sum()

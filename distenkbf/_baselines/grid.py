@@ -102,8 +102,8 @@ class KushnerStratonovich(RowByRow):
             noise[np.ix_(seen, seen)],
         )
         if seen.any():
-            miss, spread = weighted_mean_and_std(residuals, self.mass)
-            self._tally(miss / np.sqrt(spread**2 + noise.diagonal()))
+            innovation, spread = weighted_mean_and_std(residuals, self.mass)
+            self._tally(innovation / np.sqrt(spread**2 + noise.diagonal()))
         solved = np.linalg.solve(noise, residuals)
         logs = np.log(self.mass) - 0.5 * (residuals * solved).sum(axis=0)
         if not math.isfinite(top := logs.max()):

@@ -140,10 +140,12 @@ class Multiscale(RowByRow):
         self._unbounded += gain @ (is_midpoint * move[:, None] - span * (h + mean) / 2)
         self._unbounded += (anomalies @ work)[:, None]
 
-        miss = move - span * mean[:, 0]
-        self._tally(miss / np.sqrt(span * S.diagonal()))
+        innovation = move - span * mean[:, 0]
+        self._tally(innovation / np.sqrt(span * S.diagonal()))
         self._evidence -= (
-            miss @ inverse @ miss / span + np.linalg.slogdet(span * S)[1] + len(miss) * LOG_TWO_PI
+            innovation @ inverse @ innovation / span
+            + np.linalg.slogdet(span * S)[1]
+            + len(innovation) * LOG_TWO_PI
         ) / 2
 
     def interval(self) -> dict[str, Array]:

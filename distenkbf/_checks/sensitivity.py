@@ -65,8 +65,10 @@ def _beyond_noise(gauge: Gauge, coarse: FilterSpec, fine: FilterSpec) -> Script[
     for one, other in itertools.combinations(olds, 2):
         noise = yield from gauge.shift([one], [other])
         squares.append([noise.size**2, noise.evidence**2])
-    size, name, evidence = yield from gauge.shift(olds, fine.reseeded(gauge.seeds))
     limits = 2 * np.sqrt(np.mean(squares, axis=0) / gauge.seeds)
+    size, name, evidence = yield from gauge.shift(olds, [fine])
+    if size >= limits[0] or abs(evidence) >= limits[1]:  # The finer seeds are the expensive ones.
+        size, name, evidence = yield from gauge.shift(olds, fine.reseeded(gauge.seeds))
     return Shift(size if size >= limits[0] else 0, name, evidence * (abs(evidence) >= limits[1]))
 
 
@@ -206,7 +208,7 @@ def _shape(gauge: DrawsGauge, noise: Finding, has_converged: bool) -> Script[Fin
             finer = found._replace(step=likelihood.ladder.after(found.step) or found.step)
             finer = finer if gauge.cost(finer) < gauge.usually_expensive else found
         loss = max(abs(shift.evidence), 1)
-        return judged("shape", matters, evidence=shift.evidence, loss=loss)._replace(remedy=finer)
+        return judged("shape", matters, **shift._asdict(), loss=loss)._replace(remedy=finer)
     if shift and (shift.size > _MISSHAPEN.size or shift.evidence > _MISSHAPEN.evidence):
         return judged("shape", True, evidence=shift.evidence, loss=max(abs(shift.evidence), 1))
     return found._replace(figures={**found.figures, "evidence": shift.evidence if shift else 0})

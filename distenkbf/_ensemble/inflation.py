@@ -139,7 +139,7 @@ def adapted(inflation: Inflation, g: int, column: int, slope: float, information
 
 @kernel
 def _adapted_globally(inflation: Inflation, g: int, reading: Vector, noise: Stack) -> float:
-    """The slope is ½ Σ (move × what is left of the miss - the variance left) / N."""
+    """The slope is ½ Σ (move × what is left of the innovation - the variance left) / N."""
     moments, slope, information = inflation.moments[g, :, -len(reading) :], 0.0, 0.0
     for k in range(len(reading)):
         if not math.isnan(reading[k]):

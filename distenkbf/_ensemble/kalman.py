@@ -134,8 +134,8 @@ def _score(conditioning: _Conditioning) -> None:
     )
     for g in range(len(predicted)):
         for i in range(len(reading)):
-            miss = reading[i] - predicted[g, i, -1]
-            row.misses[g, i, 0] = 0.0 if math.isnan(reading[i]) else miss
+            innovation = reading[i] - predicted[g, i, -1]
+            row.innovations[g, i, 0] = 0.0 if math.isnan(reading[i]) else innovation
             for k in range(i + 1):
                 is_missing = math.isnan(reading[i] + reading[k])
                 space.factor[g, i, k] = 0.0 if is_missing else predicted[g, i, first + k]

@@ -25,7 +25,7 @@ def make_row(ensemble: Ensemble, noise: Noise, readings: Readings) -> Row:
         ensemble=ensemble,
         noise=noise,
         readings=readings,
-        misses=np.zeros((groups, size, 1)),
+        innovations=np.zeros((groups, size, 1)),
         residuals=aligned(groups, size, members),
         normalised=np.zeros((groups, size)),
         scores=np.zeros((groups, 3)),

@@ -52,7 +52,10 @@ def own_pass_cost(problem: Problem, method: Recipe, spec: FilterSpec) -> float:
     values = spec.members * problem.states
     in_python = {"enkbf": 0, "hybrid": 0, "feedback_particle": 300_000 + 400 * values}
     a_row = 1e-9 * in_python.get(method.name, 100_000 + 30 * values)
-    return run_cost(problem, method.as_hybrid, spec, 1) + len(problem.feed.times) * a_row
+    groups = method.as_hybrid.groups if method.name == "hybrid" else 1
+    return (
+        groups * run_cost(problem, method.as_hybrid, spec, groups) + len(problem.feed.times) * a_row
+    )
 
 
 def exact_members(problem: Problem) -> int | None:

@@ -14,7 +14,7 @@ from .data import Data
 
 NORMAL, LOGNORMAL, STUDENT_T, POISSON, NEGATIVE_BINOMIAL, OWN = range(6)
 # Lange, Little and Taylor (1989) found this a good choice where it is not estimated.
-FREEDOM = 4.0
+DEGREES_OF_FREEDOM = 4.0
 
 
 class Distribution(NamedTuple):
@@ -40,7 +40,9 @@ class Distribution(NamedTuple):
             return stats.nbinom, (s, s / (s + mean))
         if self.code == LOGNORMAL:
             return stats.lognorm, (s, 0.0, mean)
-        return (stats.norm, (m, s)) if self.code == NORMAL else (stats.t, (FREEDOM, m, s))
+        return (
+            (stats.norm, (m, s)) if self.code == NORMAL else (stats.t, (DEGREES_OF_FREEDOM, m, s))
+        )
 
     def draw(self, scores: Array, m: Array, s: Array) -> Array:
         """The readings with these normal scores."""
@@ -59,7 +61,7 @@ class Distribution(NamedTuple):
 
         if self.is_additive:
             z = (y - m) / s
-            return special.ndtr(z) if self.code == NORMAL else special.stdtr(FREEDOM, z)
+            return special.ndtr(z) if self.code == NORMAL else special.stdtr(DEGREES_OF_FREEDOM, z)
         m = np.maximum(m, 1e-300)
         if self.code == LOGNORMAL:
             return special.ndtr(np.log(y / m) / s)
@@ -67,14 +69,16 @@ class Distribution(NamedTuple):
             return np.where(y < 0, 0, special.pdtr(y, m))
         return np.where(y < 0, 0, special.betainc(s, y + 1, s / (s + m)))
 
-    def miss_and_variance(self, y: Array, m: Array, s: Array) -> tuple[Array, Array]:
+    def innovation_and_variance(self, y: Array, m: Array, s: Array) -> tuple[Array, Array]:
         """Of a reading about m; in logs for those that are positive, and so skewed."""
         if self.counts:
             m = np.maximum(m, 0)
             variance = m + (m**2 / s if self.code == NEGATIVE_BINOMIAL else 0)
             return np.log((y + 0.5) / (m + 0.5)), variance / (m + 0.5) ** 2
-        miss = np.log(y / np.maximum(m, 1e-300)) if self.code == LOGNORMAL else y - m
-        return miss, s**2 * (FREEDOM / (FREEDOM - 2) if self.code == STUDENT_T else 1)
+        innovation = np.log(y / np.maximum(m, 1e-300)) if self.code == LOGNORMAL else y - m
+        return innovation, s**2 * (
+            DEGREES_OF_FREEDOM / (DEGREES_OF_FREEDOM - 2) if self.code == STUDENT_T else 1
+        )
 
     def check(self, data: Data) -> None:
         values = data.values

@@ -133,7 +133,7 @@ class Start:
         """To be used at once, while these inputs are in hand."""
         self._forcing.hold(inputs)
         if self._first_errors is not None:
-            if series not in self._of_series:  # Every replay asks for it again.
+            if series not in self._of_series:  # Every filter run asks for it again.
                 self._of_series[series] = self._with_errors(self._first_errors[series])
             return self._of_series[series]
         return self._given_covariance(inputs) if self._cov_differs else self.cov

@@ -54,8 +54,8 @@ def _refuse_exact_negatives(problem: Problem, data: Data, is_exact: Array) -> No
 
 
 def _require_agreement(problem: Problem, data: Data, row: int, known: Array, which: Array) -> None:
-    misses = wrapped(problem.periods, data.values[row, :, None] - known)
-    if (differs := which & (abs(misses) > 1e-9 * abs(known)).any(axis=1)).any():
+    innovations = wrapped(problem.periods, data.values[row, :, None] - known)
+    if (differs := which & (abs(innovations) > 1e-9 * abs(known)).any(axis=1)).any():
         k = differs.argmax()
         raise InputError(
             f"{data.place(row)}: '{data.names[k]}' is read without error as "

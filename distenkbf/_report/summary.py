@@ -74,18 +74,18 @@ def _twin_scores(
 ) -> dict[str, float] | None:
     """Time means, leaving out the first tenth, while the filter settles."""
     rows = slice(reached // 10, reached)
-    misses = arrays[f"{name}_mean"][rows] - arrays["truth_state"][rows]
+    errors = arrays[f"{name}_mean"][rows] - arrays["truth_state"][rows]
     std = arrays[f"{name}_std"][rows]
-    known = np.isfinite(misses).all(axis=1)
+    known = np.isfinite(errors).all(axis=1)
     if not known.any():
         return None
-    misses, std = misses[known], std[known]
+    errors, std = errors[known], std[known]
     return {
-        "rmse": float(np.sqrt((misses**2).mean(axis=1)).mean()),
+        "rmse": float(np.sqrt((errors**2).mean(axis=1)).mean()),
         "spread": float(np.sqrt((std**2).mean(axis=1)).mean()),
         "coverage_95": float(
             (
-                abs(misses) <= 1.96 * std + 1e-9 * abs(arrays["truth_state"][rows][known]).max()
+                abs(errors) <= 1.96 * std + 1e-9 * abs(arrays["truth_state"][rows][known]).max()
             ).mean()
         ),
     }

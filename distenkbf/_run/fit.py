@@ -60,6 +60,8 @@ def fit(likelihood: Likelihood, hints: Sequence[StudentT]) -> Script[Fit]:
         likelihood, hints = likelihood.under(remedies[-1].remedy), posterior.mixture
         shift = max(found.figures.get("size", math.inf) for found in remedies)
         searches = shift > _LARGE_SHIFT and likelihood.is_smooth
+        wider = [own._replace(root=(1 + min(shift, 1)) * own.root) for own in hints]
+        posterior = replace(posterior, mixture=wider)
     return Fit(posterior, likelihood, findings)
 
 

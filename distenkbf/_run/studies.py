@@ -66,12 +66,12 @@ def _data_rmse(candidate: Candidate, paths: int) -> float:
                 prior_draws(candidate.model, seeds),
                 np.zeros(1, int),
             )
-        misses = wrapped(problem.periods, found.values - data.values[..., None])
+        errors = wrapped(problem.periods, found.values - data.values[..., None])
         if candidate.sensor.is_path:  # A path's starting level carries no information.
-            misses -= np.repeat(
-                np.nan_to_num(misses[firsts]), np.diff(firsts, append=len(misses)), 0
+            errors -= np.repeat(
+                np.nan_to_num(errors[firsts]), np.diff(firsts, append=len(errors)), 0
             )
-        squares += np.nanmean(misses**2) * len(seeds)
+        squares += np.nanmean(errors**2) * len(seeds)
     return math.sqrt(squares / paths)
 
 

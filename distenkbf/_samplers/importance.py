@@ -20,7 +20,7 @@ from .proposals import Proposal, StudentT, TriangularMap
 _WANTED_SIZE = 400  # leaves a mean within 0.05 sd
 _LARGEST_INFLUENCE = 0.05  # of one point on a variance, which leaves an sd within 3%
 # The rest are tuned on the catalogue. Draws in a round, and the allowance's share if that is less.
-_ROUND, _ROUND_SHARE = 800, 0.4
+_ROUND, _ROUND_SHARE = 600, 0.4
 # Rounds in all; those that may chase a heavy point; and allowances, to reach convergence.
 _MOST_ROUNDS, _CHASING_ROUNDS, _OVERDRAFT = 40, 8, 3
 # A component added at the heaviest point: its width beside its neighbour's, and its share.

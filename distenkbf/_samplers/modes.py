@@ -17,9 +17,9 @@ from .proposals import LIGHT_TAILS, StudentT
 
 # Shares of the allowance for exploring and for optimising, which leave a fifth for sampling.
 _EXPLORING, _OPTIMISING = 0.2, 0.6
-# Tuned on the catalogue: the points explored where they are cheap, and where they cost a second;
-# the hints' share of those; how much wider than the prior they reach; the most starts and rounds.
-_MOST_EXPLORED, _USUALLY_EXPLORED, _HINTS_SHARE, _WIDENING = 2048, 256, 0.15, 1.1
+# Tuned on the catalogue: the nominal seconds of exploring, with its most and its usual points; the
+# hints' share of those; how much wider than the prior they reach; the most starts and rounds.
+_SECONDS, _MOST_EXPLORED, _USUALLY_EXPLORED, _HINTS_SHARE, _WIDENING = 0.75, 2048, 256, 0.15, 1.1
 _MOST_STARTS, _USUAL_ROUNDS, _MOST_ROUNDS = 16, 25, 40
 _FAINT = math.exp(-8)  # a share of the mass that a thousand draws would not reach
 
@@ -32,7 +32,7 @@ def find_modes(
     wide = StudentT(np.zeros(size), _WIDENING * np.eye(size), 1 - _HINTS_SHARE, LIGHT_TAILS)
     hints = [hint._replace(share=_HINTS_SHARE / len(hints)) for hint in hints]
     wanted = min(
-        np.clip(1 / likelihood.cost, _USUALLY_EXPLORED, _MOST_EXPLORED), _EXPLORING * allowed
+        np.clip(_SECONDS / likelihood.cost, _USUALLY_EXPLORED, _MOST_EXPLORED), _EXPLORING * allowed
     )
     explored = Posterior.blank(likelihood, prior)
     if count := budget.granted(wanted, _EXPLORING):

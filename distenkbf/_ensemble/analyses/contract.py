@@ -31,9 +31,9 @@ class Row(Record):
     readings: Readings
 
     # `score` fills these. A missing component has zeros.
-    misses: Stack  # (group, observed, 1): the mean of D = y - P
+    innovations: Stack  # (group, observed, 1): the mean of D = y - P
     residuals: Stack  # D less that mean
-    normalised: Matrix  # (group, observed): each miss in its own sds
+    normalised: Matrix  # (group, observed): each innovation in its own sds
     scores: Matrix
     is_ruled_out: Flags  # a group's last reading was impossible, though its members were sound
 
@@ -52,38 +52,38 @@ class Analysis(Record):
 
 
 @row_sums(1)
-def _summed_miss(predicted: Lanes, reading: Lanes) -> list[Lanes]:
+def _summed_innovation(predicted: Lanes, reading: Lanes) -> list[Lanes]:
     return [reading - predicted]
 
 
 @row_update
-def _residual(out: Lanes, reading: Lanes, predicted: Lanes, miss: Lanes) -> Lanes:
-    return (reading - predicted) - miss
+def _residual(out: Lanes, reading: Lanes, predicted: Lanes, mean_innovation: Lanes) -> Lanes:
+    return (reading - predicted) - mean_innovation
 
 
 @kernel
 def form_residuals(row: Row) -> None:
     """Sums are about the reading, which all ranks share, so no digits are lost to a large mean."""
-    ensemble, reading, misses, residuals = (
+    ensemble, reading, innovations, residuals = (
         row.ensemble,
         row.readings.reading,
-        row.misses,
+        row.innovations,
         row.residuals,
     )
     predicted, share = ensemble.predicted, 1.0 / ensemble.count
     for k in range(len(reading)):
         value = reading[k]
-        for g in range(len(misses)):
-            found = share * _summed_miss(predicted[g, k], value)[0]
-            misses[g, k, 0] = 0.0 if math.isnan(value) else found
-    team_sum(ensemble.team, misses)
+        for g in range(len(innovations)):
+            found = share * _summed_innovation(predicted[g, k], value)[0]
+            innovations[g, k, 0] = 0.0 if math.isnan(value) else found
+    team_sum(ensemble.team, innovations)
     for k in range(len(reading)):
         value = reading[k]
-        for g in range(len(misses)):
+        for g in range(len(innovations)):
             if math.isnan(value):
                 assign(residuals[g, k], 0.0)
             else:
-                _residual(residuals[g, k], value, predicted[g, k], misses[g, k, 0])
+                _residual(residuals[g, k], value, predicted[g, k], innovations[g, k, 0])
 
 
 @kernel
@@ -106,6 +106,8 @@ def settle(row: Row, factor: Stack) -> None:
 
 
 @row_update
-def weighted_innovation(error: Lanes, residual: Lanes, miss: Lanes, weight: Lanes) -> Lanes:
+def weighted_innovation(
+    error: Lanes, residual: Lanes, mean_innovation: Lanes, weight: Lanes
+) -> Lanes:
     """E becomes weight (D - E)."""
-    return weight * (residual + miss - error)
+    return weight * (residual + mean_innovation - error)

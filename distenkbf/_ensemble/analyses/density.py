@@ -9,7 +9,7 @@ from ..._kernels.compile import helper, kernel
 from ..._kernels.lanes import Lanes, aligned, assign, row_update
 from ..._kernels.linalg import fill
 from ..._kernels.records import Flags, Matrix, Pointer, Record, Stack, Vector, unset
-from ..._problem.distributions import FREEDOM, LOGNORMAL, NORMAL, OWN, POISSON, STUDENT_T
+from ..._problem.distributions import DEGREES_OF_FREEDOM, LOGNORMAL, NORMAL, OWN, POISSON, STUDENT_T
 from ..._problem.problem import Problem
 from ..._problem.readings import Readings
 from ..angles import Angles, make_angles, turn_towards
@@ -17,7 +17,9 @@ from ..members import LARGEST_STATE
 from .contract import LOG_TWO_PI, TOTAL, Row
 
 _LOG_T_CONSTANT = (
-    math.lgamma((FREEDOM + 1) / 2) - math.lgamma(FREEDOM / 2) - math.log(FREEDOM * math.pi) / 2
+    math.lgamma((DEGREES_OF_FREEDOM + 1) / 2)
+    - math.lgamma(DEGREES_OF_FREEDOM / 2)
+    - math.log(DEGREES_OF_FREEDOM * math.pi) / 2
 )
 
 
@@ -84,7 +86,7 @@ def _varying_part(code: int, y: float, log_y: float, m: float, s: float) -> floa
     if code == NORMAL:
         return -0.5 * ((y - m) / s) ** 2
     if code == STUDENT_T:
-        return -(FREEDOM + 1) / 2 * math.log(1 + ((y - m) / s) ** 2 / FREEDOM)
+        return -(DEGREES_OF_FREEDOM + 1) / 2 * math.log(1 + ((y - m) / s) ** 2 / DEGREES_OF_FREEDOM)
     m = 0.0 if m < 0 else m
     if code == LOGNORMAL:
         return -0.5 * ((log_y - math.log(m)) / s) ** 2

@@ -113,11 +113,16 @@ def _score(space: _Space) -> None:
             for i in range(count):
                 k = first + i
                 variance = 1.0 if math.isnan(reading[k]) else row.noise.total[g, k, 0]
-                miss = row.misses[g, k, 0] / math.sqrt(variance)
+                mean_innovation = row.innovations[g, k, 0] / math.sqrt(variance)
                 multiply(block[0, i], 1.0 / math.sqrt(variance * (members - 1)))
-                assign_line(pulls[g, 0], pulls[g, 0], miss, block[0, i])
-                row.normalised[g, k] = miss / math.sqrt(1 + squares_about(block[0, i], 0.0)[0])
-                distance, log_volume = distance + miss**2, log_volume + math.log(variance)
+                assign_line(pulls[g, 0], pulls[g, 0], mean_innovation, block[0, i])
+                row.normalised[g, k] = mean_innovation / math.sqrt(
+                    1 + squares_about(block[0, i], 0.0)[0]
+                )
+                distance, log_volume = (
+                    distance + mean_innovation**2,
+                    log_volume + math.log(variance),
+                )
             add_gram(swapped(block[:, :count]), 1.0, 1.0 if first else 0.0, factor[g : g + 1])
         for j in range(members):
             factor[g, j, j] += 1.0
@@ -183,5 +188,5 @@ def _update(space: _Space) -> None:
             for k in range(len(reading)):
                 weight = 0.0 if math.isnan(reading[k]) else 1.0 / row.noise.total[g, k, 0]
                 weighted_innovation(
-                    row.solved[g, k], row.residuals[g, k], row.misses[g, k, 0], weight
+                    row.solved[g, k], row.residuals[g, k], row.innovations[g, k, 0], weight
                 )

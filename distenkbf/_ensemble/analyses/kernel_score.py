@@ -47,8 +47,8 @@ def _score(kernels: _Kernels) -> None:
                 factor[g, i, k] = (1 - _WITHIN) * space.noise[g, i, k]
                 for j in range(k + 1):
                     factor[g, i, k] += _WITHIN * root[g, i, j] * root[g, k, j]
-            miss = row.misses[g, i, 0]
-            assign_line(white[g, i], miss, math.sqrt(1 - _WITHIN), row.residuals[g, i])
+            innovation = row.innovations[g, i, 0]
+            assign_line(white[g, i], innovation, math.sqrt(1 - _WITHIN), row.residuals[g, i])
     cholesky(factor)
     solve_triangle(factor, False, white)
     for g in range(groups):

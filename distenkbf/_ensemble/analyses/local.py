@@ -1,17 +1,17 @@
 """The local ensemble transform Kalman filter (Hunt, Kostelich and Szunyogh 2007).
 
 Each row of the ensemble is analysed with the readings near it, whose precisions are tapered with
-distance. With Y their whitened anomalies and d their misses, A = I + YᵀY, and the row's anomalies
-x,
+distance. With Y their whitened anomalies and d their innovations, A = I + YᵀY, and the row's
+anomalies x,
 
     the mean gains (Y A⁻¹ x) · d        x becomes A^-½ x
 
 The row's density is the product of each reading's given the earlier ones near it (Vecchia 1988).
 
 Global parameters take two stages (Friedland 1969). The part of each anomaly that they explain, its
-*slopes*, stays out of Y and x, and is corrected as the mean is. Those same conditional misses and
-slopes then give the parameters' update, which every row follows along its slopes. All of this is
-the global filter when no taper is below 1.
+*slopes*, stays out of Y and x, and is corrected as the mean is. Those same conditional innovations
+and slopes then give the parameters' update, which every row follows along its slopes. All of this
+is the global filter when no taper is below 1.
 """
 
 import math
@@ -40,7 +40,7 @@ from .contract import DENSITY, DISTANCE, Analysis, Row, settle
 
 # Beyond this many entries in the tapered gain, the local analysis is the default.
 _LARGE_GAIN = 2**20
-# What is found of each reading: its normalised miss, and what it says of inflation, and how surely.
+# For each reading: its normalised innovation, what it says of inflation, and how surely.
 _MISS, _SLOPE, _INFORMATION = range(3)
 
 
@@ -97,9 +97,11 @@ class _Local(Record):
     components: Indices  # of those
     are_own: Flags
     anomalies: Stack  # Y, for the same
-    misses: Stack  # d, and then the slopes; NaN where there is no reading
+    innovations: Stack  # d, and then the slopes; NaN where there is no reading
     basis: Stack  # of the global parameters' anomalies
-    sums: Stack  # of the conditional (slopes, miss) times themselves, then of the log variances
+    sums: (
+        Stack  # of the conditional (slopes, innovation) times themselves, then of the log variances
+    )
     shift: Stack  # of the parameters, in that basis
     findings: Stack
     work: Matrix
@@ -130,7 +132,7 @@ def local_analysis(
     members, first, (groups, size, _) = (
         row.ensemble.members,
         row.ensemble.predicted_row,
-        row.misses.shape,
+        row.innovations.shape,
     )
     everyones, count = regions(places, layout.team.size), layout.members
     own, width = everyones[layout.team.rank], whole_vectors(count)
@@ -163,7 +165,7 @@ def local_analysis(
         components=components,
         are_own=np.isin(components, own.readings),
         anomalies=aligned(groups, len(components), width),
-        misses=np.zeros((groups, len(components), 1 + slopes)),
+        innovations=np.zeros((groups, len(components), 1 + slopes)),
         basis=aligned(groups, slopes, width),
         sums=np.zeros((groups, slopes + 2, slopes + 1)),
         shift=np.zeros((groups, slopes, 1)),
@@ -217,10 +219,10 @@ def _find_basis(local: _Local, g: int) -> None:
 def _whiten_readings(local: _Local, g: int) -> None:
     row, near = local.row, local.near
     for k in range(len(local.components)):
-        component, misses = local.components[k], local.misses[g, k]
+        component, innovations = local.components[k], local.innovations[g, k]
         scale = 1 / math.sqrt(row.noise.total[g, component, 0])
-        _split(local, g, near.values[g, near.held_at[k]], scale, local.anomalies[g, k], misses)
-        misses[0] = scale * (row.readings.reading[component] - misses[0])
+        _split(local, g, near.values[g, near.held_at[k]], scale, local.anomalies[g, k], innovations)
+        innovations[0] = scale * (row.readings.reading[component] - innovations[0])
 
 
 @kernel
@@ -229,7 +231,7 @@ def _take_neighbours(local: _Local, g: int, place: Line, before: int) -> None:
     neighbours, rows, count = local.neighbours, local.krylov.rows, 0
     for n in range(find_neighbours(neighbours, place)):
         k = neighbours.found[n]
-        if local.components[k] < before and not math.isnan(local.misses[g, k, 0]):
+        if local.components[k] < before and not math.isnan(local.innovations[g, k, 0]):
             neighbours.found[count], local.roots[count] = k, math.sqrt(neighbours.tapers[n])
             assign_line(rows[count], 0.0, local.roots[count], local.anomalies[g, k])
             count += 1
@@ -239,10 +241,10 @@ def _take_neighbours(local: _Local, g: int, place: Line, before: int) -> None:
 @kernel
 def _add_gains(local: _Local, g: int, vector: Line, sign: float, terms: Line) -> None:
     """terms += sign (Y vector) · (d, slopes), for as many terms as there are."""
-    rows, count, misses, found = (
+    rows, count, innovations, found = (
         local.krylov.rows,
         local.krylov.count,
-        local.misses[g],
+        local.innovations[g],
         local.neighbours.found,
     )
     for first in range(0, count, 4):
@@ -250,31 +252,37 @@ def _add_gains(local: _Local, g: int, vector: Line, sign: float, terms: Line) ->
         for n in range(first, min(first + 4, count)):
             gain = sign * local.roots[n] * gains[n - first]
             for i in range(len(terms)):
-                terms[i] += gain * misses[found[n], i]
+                terms[i] += gain * innovations[found[n], i]
 
 
 @kernel
 def _score_reading(local: _Local, g: int, k: int) -> None:
-    component, anomalies, misses = local.components[k], local.anomalies[g, k], local.misses[g, k]
+    component, anomalies, innovations = (
+        local.components[k],
+        local.anomalies[g, k],
+        local.innovations[g, k],
+    )
     krylov, solved, terms, sums = local.krylov, local.work[0], local.terms, local.sums[g]
-    alone = 1 + dot(anomalies, anomalies)[0] + dot(misses[1:], misses[1:])[0]
-    local.findings[g, _MISS, component] = misses[0] / math.sqrt(alone)
+    alone = 1 + dot(anomalies, anomalies)[0] + dot(innovations[1:], innovations[1:])[0]
+    local.findings[g, _MISS, component] = innovations[0] / math.sqrt(alone)
     _take_neighbours(local, g, local.neighbours.places[k], component)
     span(krylov, anomalies)
     divide(krylov, False, solved)
-    assign(terms, misses)
+    assign(terms, innovations)
     _add_gains(local, g, solved, -1.0, terms)
     variance, size = 1 + dot(anomalies, solved)[0], len(terms)
     for i in range(size):
-        for j in range(i + 1):  # The miss goes last.
+        for j in range(i + 1):  # The innovation goes last.
             sums[i, j] += terms[(i + 1) % size] * terms[(j + 1) % size] / variance
     sums[size, 0] += math.log(variance * local.row.noise.total[g, component, 0])
     if local.inflation.adapts:  # Derivatives by the log of the forecast's variance.
-        miss, growth = terms[0], dot(solved, solved)[0] / variance
+        mean_innovation, growth = terms[0], dot(solved, solved)[0] / variance
         divide(krylov, True, solved)
         terms[0] = 0.0
         _add_gains(local, g, solved, 1.0, terms[:1])
-        slope = miss * terms[0] / variance + (miss**2 / variance - 1) * growth / 2
+        slope = (
+            mean_innovation * terms[0] / variance + (mean_innovation**2 / variance - 1) * growth / 2
+        )
         local.findings[g, _SLOPE, component] = slope
         local.findings[g, _INFORMATION, component] = terms[0] ** 2 / variance + growth**2 / 2
 

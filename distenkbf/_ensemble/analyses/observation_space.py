@@ -74,7 +74,7 @@ def score_members(space: Space) -> None:
 
 @kernel
 def score_spread(space: Space, scale: float) -> None:
-    """Score the misses, where Cov(P, P) is `scale` times what `factor` now holds."""
+    """Score the innovations, where Cov(P, P) is `scale` times what `factor` now holds."""
     row, factor, noise, white = space.row, space.factor, space.noise, space.white
     reading, total, scores, taper = row.readings.reading, row.noise.total, row.scores, space.taper
     groups, size, _ = factor.shape
@@ -87,7 +87,7 @@ def score_spread(space: Space, scale: float) -> None:
                 noise[g, i, k] = total[g, i, k * is_dense] if is_noisy else 1.0 * (i == k)
                 factor[g, i, k] = noise[g, i, k] + weight * factor[g, i, k]
         for g in range(groups):
-            white[g, i, 0] = row.misses[g, i, 0]
+            white[g, i, 0] = row.innovations[g, i, 0]
             row.normalised[g, i] = white[g, i, 0] / math.sqrt(factor[g, i, i])
     cholesky(factor)
     solve_triangle(factor, False, white)
@@ -105,19 +105,29 @@ def _solve_one(space: Space) -> None:
     row, factor = space.row, space.factor
     solved, residuals = row.solved, row.residuals
     for g in range(len(solved)):
-        root, miss = factor[g, 0, 0], row.misses[g, 0, 0]
+        root, mean_innovation = factor[g, 0, 0], row.innovations[g, 0, 0]
         weight = 1.0 / root**2
         if row.innovation == STOCHASTIC:
-            weighted_innovation(solved[g, 0], residuals[g, 0], miss, weight)
+            weighted_innovation(solved[g, 0], residuals[g, 0], mean_innovation, weight)
         else:
             other = math.sqrt(space.noise[g, 0, 0]) if row.innovation == SQUARE_ROOT else root
-            assign_line(solved[g, 0], weight * miss, 1.0 / (root * (root + other)), residuals[g, 0])
+            assign_line(
+                solved[g, 0],
+                weight * mean_innovation,
+                1.0 / (root * (root + other)),
+                residuals[g, 0],
+            )
 
 
 @kernel
 def _solve_innovations(space: Space) -> None:
     row, factor, noise = space.row, space.factor, space.noise
-    solved, residuals, misses, innovation = row.solved, row.residuals, row.misses, row.innovation
+    solved, residuals, innovations, innovation = (
+        row.solved,
+        row.residuals,
+        row.innovations,
+        row.innovation,
+    )
     groups, size, _ = solved.shape
     for i in range(size):
         is_missing = math.isnan(row.readings.reading[i])
@@ -125,9 +135,9 @@ def _solve_innovations(space: Space) -> None:
             if innovation == SQUARE_ROOT or is_missing:
                 assign(solved[g, i], residuals[g, i])
             elif innovation == STOCHASTIC:
-                weighted_innovation(solved[g, i], residuals[g, i], misses[g, i, 0], 1.0)
+                weighted_innovation(solved[g, i], residuals[g, i], innovations[g, i, 0], 1.0)
             else:
-                assign_line(solved[g, i], misses[g, i, 0], 0.5, residuals[g, i])
+                assign_line(solved[g, i], innovations[g, i, 0], 0.5, residuals[g, i])
     if innovation == SQUARE_ROOT:
         for i in range(size):  # N may be singular.
             for g in range(groups):

@@ -1,7 +1,7 @@
 """A particle filter's analysis, for whole groups: weigh by the reading's density, and resample.
 
 It assumes nothing of the forecast's shape, and its likelihood is unbiased. But that is noisy, so
-it can be sampled and not climbed, and a sharp reading needs very many members.
+it can be sampled and not optimised, and a sharp reading needs very many members.
 """
 
 import math

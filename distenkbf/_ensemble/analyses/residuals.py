@@ -16,7 +16,7 @@ from ..._problem.problem import Problem
 from .contract import DISTANCE, Row
 from .density import Density, find_logs
 
-# Distribution functions are dear, and a check needs no more members than about this.
+# Distribution functions are expensive, and a check needs no more members than about this.
 _MOST_MEMBERS = 256
 # A user's own density is integrated on so many rows, at these distances from the reading.
 _MOST_OWN_ROWS = 400
@@ -54,14 +54,14 @@ class Residuals:
         seen, self._weights = ~np.isnan(self._readings.reading), weights
         share = ndtr(self._normals.draw(seen.sum(), 1, int(self._draws[0])))
         if self._distribution:
-            below, miss, squares = self._from_distribution(self._distribution, seen, share)
+            below, innovation, squares = self._from_distribution(self._distribution, seen, share)
         elif len(seen) == 1 and self._readings.row < _MOST_OWN_ROWS:
-            below, miss, squares = self._by_integration(share.item())[..., None]
+            below, innovation, squares = self._by_integration(share.item())[..., None]
         else:
-            below = miss = squares = np.full((len(self._distances), seen.sum()), np.nan)
+            below = innovation = squares = np.full((len(self._distances), seen.sum()), np.nan)
         # Beyond the last member a sharp reading's chance is unknown, so the moments judge it.
         worth = self._count if weights is None else 1 / (weights @ weights)
-        reach = np.fmax(-ndtri(0.5 / worth), abs(miss) / np.sqrt(squares - miss**2))
+        reach = np.fmax(-ndtri(0.5 / worth), abs(innovation) / np.sqrt(squares - innovation**2))
         self._normalised[:, seen] = found = np.clip(ndtri(np.clip(below, 0, 1)), -reach, reach)
         self._distances[...] = np.nansum(found**2, axis=1)
 
@@ -75,7 +75,7 @@ class Residuals:
         return self._team.sum(np.ascontiguousarray(sums))
 
     def _from_distribution(self, distribution: Distribution, seen: Array, share: Array) -> Array:
-        """The forecast's chance of less, and the reading's mean miss and mean squared miss."""
+        """The forecast's chance of less, and the innovation's mean and mean square."""
         y = self._readings.reading[seen, None]
         m, s = (
             self._sample(own)[:, seen] for own in (self._density.predicted, self._density.spreads)
@@ -83,8 +83,8 @@ class Residuals:
         below = distribution.below(y, m, s)
         if distribution.counts:
             below += share * (distribution.below(y - 1, m, s) - below)
-        miss, variance = distribution.miss_and_variance(y, m, s)
-        return self._mean(np.stack([below, miss, miss**2 + variance]))
+        innovation, variance = distribution.innovation_and_variance(y, m, s)
+        return self._mean(np.stack([below, innovation, innovation**2 + variance]))
 
     def _by_integration(self, share: float) -> Array:
         """The same by the trapezoid rule; NaN unless the density comes to about 1."""

@@ -1,6 +1,6 @@
 """The standard figure, in the order in which it is read.
 
-    page        the whole: its sections, its legend, a run's doubts; and saving it
+    page        the whole: its sections, its legend, a run's warnings; and saving it
     path        the data, the fitted path and the forecast
     series      the same for several series, in small panels
     fields      the same for many states, as images in space and time
