@@ -30,7 +30,7 @@ def test_a_sound_fit_passes_every_check_and_its_file_says_so(tmp_path):
 
 
 def test_a_hybrids_expensive_checks_are_made_when_their_advice_is_followed(monkeypatch):
-    monkeypatch.setattr("distenkbf._samplers.budget._SAMPLING_SECONDS", 0.01)
+    monkeypatch.setattr("distenkbf._samplers.budget.SAMPLING_SECONDS", 0.01)
     monkeypatch.setattr("distenkbf._checks.gauges.DrawsGauge.usually_expensive", 0)
     case = PROBLEMS["stochastic_outbreak"].case(0)
     first = dk.run(*case, "hybrid")
@@ -45,7 +45,7 @@ def test_an_enkbfs_expensive_checks_are_made_when_their_advice_is_followed():
     assert not dk.run(*case, dk.Method(members=1000, budget=budget)).summary()["not_checked"]
 
 
-@pytest.mark.parametrize("budget", [30, 150, 600])
+@pytest.mark.parametrize("budget", [110, 125, 300, 1000])
 def test_a_budget_bounds_the_filter_runs(budget):
     result = dk.run(*pendulum(60), dk.Method("hybrid", budget=budget))
     assert 0 < result.summary()["refinement"]["filter_runs"] <= budget

@@ -104,6 +104,7 @@ def test_a_failed_solve_or_a_bad_cost_is_an_error(monkeypatch):
     "options",
     [
         {},
+        {"mixing": "convex"},
         {"transport": "sinkhorn"},
         {"distance": "extended"},
         {"noise": "independent"},
@@ -208,7 +209,10 @@ def test_six_parameters():
 
 @pytest.mark.parametrize(
     ("options", "warning"),
-    [({"refine": False}, "mixture has collapsed"), ({"max_passes": 1}, "has not converged")],
+    [
+        ({"refine": False, "mixing": "convex"}, "mixture has collapsed"),
+        ({"max_passes": 1}, "has not converged"),
+    ],
 )
 def test_a_doubtful_posterior_says_so(options, warning, tmp_path):
     with pytest.warns(UserWarning, match=warning):
@@ -260,7 +264,7 @@ def test_the_states_are_refined_where_the_online_pass_is_misled():
     truth = {"duration": 60, "dt": 1, "parameters": {"beta": 0.4, "gamma": 0.15}}
     data, misled = dk.simulate(model, dk.Observations("discrete", observe=[1], R=400), **truth), 0
     for seed in range(4):
-        result = dk.run(model, data, "hybrid", seed=seed)
+        result = dk.run(model, data, dk.Method("hybrid", mixing="convex"), seed=seed)
         true_state = result.truth_state[-1]
         assert (
             abs(result.posterior_state_mean - true_state) < 4 * result.posterior_state_std

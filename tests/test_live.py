@@ -40,6 +40,7 @@ def fed(live, data, rows=slice(None)):
             localisation={"radius": 1, "analysis": "local"},
         ),
         dk.Method("hybrid", groups=6, members=12, threshold=0.99),
+        dk.Method("hybrid", groups=6, members=12, threshold=0.99, mixing="convex"),
         dk.Method("bootstrap", members=50, random_walk={"friction": 0.1}),
         dk.Method("extended_kalman_bucy"),
     ],
@@ -70,9 +71,10 @@ def test_its_health_and_warnings_are_those_of_a_run(R, verdict):
     assert f"Health: {verdict}" in str(live)
 
 
-def test_its_hybrid_says_that_it_is_not_refined():
+def test_its_hybrid_says_when_it_needs_refinement():
     model = dk.Model(builtin="ou", parameters={"a": stats.norm(0, 3)})
-    live = fed(dk.Filter(model, data := ou_data(300, 0.1), dk.Method("hybrid", members=10)), data)
+    method = dk.Method("hybrid", members=10, mixing="convex")
+    live = fed(dk.Filter(model, data := ou_data(300, 0.1), method), data)
     assert "Give the whole record to `run`" in live.warnings[0]
 
 

@@ -6,7 +6,7 @@ from cases import assert_same, example
 from scipy import linalg, stats
 
 import distenkbf as dk
-from distenkbf._ensemble import draws
+from distenkbf._ensemble.noise import draws
 from distenkbf._kernels import krylov
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")

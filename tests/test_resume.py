@@ -85,6 +85,7 @@ def stop_early(folder, ranks=1):
     [
         dk.Method(members=12, random_walk={"a": 0.1}),
         dk.Method("hybrid", groups=5, members=6, max_passes=2, noise="independent"),
+        dk.Method("hybrid", groups=6, members=6, refine=False, budget=20),
         dk.Method("feedback_particle", members=20),
         dk.Method("bootstrap", members=20, random_walk={"a": 0.1}),
         dk.Method("extended_kalman_bucy"),

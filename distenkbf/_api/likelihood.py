@@ -19,6 +19,7 @@ from .._problem.assembly import problem_of
 from .._run.factory import check_likelihood, expected_work
 from .._run.fit import search
 from .._run.sweep import advance
+from .._samplers.budget import Budget
 from .experiment import checked_parts, checked_seed
 from .method import Method
 from .model import Model
@@ -48,8 +49,18 @@ class _LogLikelihood:
         if spec is None:
             ladder = plan_ladder(problem, recipe, problem.feed.spans, may_choose=True)
             spec = first_spec(problem, recipe.as_hybrid, ladder.first, seed)
-            if ladder.chooses:
-                spec = self._with_settled_step(Likelihood.of(problem, recipe, ladder, spec))
+            if not (likelihood := Likelihood(problem, recipe, spec, ladder, Budget())).is_exact(
+                spec
+            ):
+                # A fit would check its members, and raise them. Here those asked for must serve.
+                spec = spec._replace(
+                    members=recipe.as_hybrid.refine_members or recipe.as_hybrid.members
+                )
+            if ladder.chooses:  # Noise could hide the error of Euler's step, so it is not tried.
+                spec = spec._replace(
+                    step=spec.step._replace(integrator=ladder.rival(spec.step).integrator)
+                )
+                spec = self._with_settled_step(likelihood.under(spec))
             if method.name == "bootstrap":
                 spec = spec._replace(members=method._recipe.members or 0, scoring=Scoring.PARTICLES)
         self._spec = spec

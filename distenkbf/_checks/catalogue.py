@@ -10,9 +10,12 @@ from .finding import Finding, Status
 OF_THE_FIT = ("innovations", "innovation_shape", "exact_readings")
 MISFIT = "The model does not fit the data. "
 _HYBRID = 'method = "hybrid"'
+_WIDENED = "With {members} members, the ensemble's own error in {name} is about {size:.2g} sd. The error bars have been widened by it; about {needed} members would remove it ({setting})."
+_LIMITED = " Without any filter.budget or filter.max_passes, the run may mend that itself."
 
 WARNINGS = {
     "convergence": "Refinement has not converged after {runs:.0f} filter runs: {shortfall}. The error bars are doubtful. {advice}; if the model is chaotic, raise filter.refine_members.",
+    "interpolation": "The groups do not bear out the posterior that was interpolated between them: running them again {moves}. {advice}.",
     "collapse.mixture": "The mixture has collapsed: the estimate rests on too few of the groups first drawn, so its error bars may be far too narrow. {advice}.",
     "collapse.particles": 'The weights collapsed onto about {size:.1f} particles at some time. Raise filter.members, or use method = "enkbf".',
     "grid.lost": "{share:.2%} of the density left the grid in one step; widen filter.bounds.",
@@ -30,9 +33,10 @@ WARNINGS = {
     "step.given": "filter.dt = {dt:g} is too coarse: a step half as long {moves}. Start a run without filter.dt, and it will choose the step. If the model is meant to be discrete, give it as a `step`.",
     "state_step": "The step is too coarse for the states: at dt = {dt:.3g}, a finer one {moves}. Give a smaller filter.dt.",
     "members": "The ensemble's own noise {moves}, which is not in the error bars. Raise {setting} from {members}.",
+    "members.widened": _WIDENED,
     "members.unstable": "With other noise or more members the model diverges at these parameters, so the answer favours those at which it happens to survive. Give a smaller filter.dt, or mend the model.",
     "members.particles": 'Other noise {moves}: the particles descend from too few, so their spread is too small. Raise filter.members, or use method = "enkbf".',
-    "radius": "Twice the localisation's radius {moves}, which is not in the error bars. Raise localisation.radius, and filter.refine_members from {members} with it.",
+    "radius": "Twice the localisation's radius {moves}, which is not in the error bars. Raise localisation.radius, and {setting} from {members} with it.",
     "shape": 'Between readings the state\'s distribution is far from Gaussian, and the filter takes it for one. That costs about {loss:.0f} in log evidence, and may bias the estimates beyond their error bars. Check them with `distenkbf evidence` on a grid, with method = "bootstrap".',
     "linearity": f"{{name}} acts too nonlinearly for the EnKBF: the likelihood does not bear out its estimate and error bar. Use {_HYBRID}.",
     "divergence": "The model gives NaN or diverges in {share:.0%} of the prior, such as where about {region}{pressing}. The answer leaves it out, and is wrong if the truth lies there. Mend the model there, or exclude it in the priors. {advice}",
@@ -57,6 +61,7 @@ WARNINGS = {
 # For a check that passed, but has something to say.
 NOTES = {
     "far_mass.faint": "The estimates leave out a faint, far part of the posterior, which reaches {place}. With it the sd of {name} would be roughly {std:.1g}. Quote the 95% interval, or narrow the priors if such values are impossible.",
+    "members.widened": _WIDENED,
     "shape.particles": "The state is far from Gaussian, so the likelihood is a particle filter's.",
 }
 _EXPENSIVE = "It would cost {runs:,.0f} filter runs, or roughly {seconds:.2g} s of one core. To ask for it, set filter.budget = {budget}."
@@ -64,7 +69,8 @@ _EXPENSIVE = "It would cost {runs:,.0f} filter runs, or roughly {seconds:.2g} s 
 NOT_CHECKED = {
     "by_hand": "It would cost two more runs. Run again with half the filter.dt, and compare.",
     "reseed": "It would cost one more run. Run again with another seed, and compare.",
-    "unconverged": "It needs a posterior that has converged, and then costs a small part of the fit.",
+    "unconverged": "It needs a fit that has settled and converged, and then costs a small part of the fit.",
+    "diverged": "Its pass diverged. Run again with a smaller filter.dt, at the cost of another fit.",
     "few_readings": "It costs nothing, but needs {needed} readings of one component.",
     "nonlinear": f"It would cost a fit of the hybrid. Run with {_HYBRID}, and compare.",
     "no_particles": 'No particle filter of ours suits these readings or settings. Where method = "bootstrap" does, `distenkbf evidence` with it costs one run for each value compared.',
@@ -88,11 +94,11 @@ def advice(finding: Finding) -> str:
 
 
 def warning(finding: Finding) -> str:
-    return MISFIT * (finding.code in OF_THE_FIT) + advice(finding)
+    return MISFIT * (finding.code in OF_THE_FIT) + advice(finding) + _LIMITED * bool(finding.remedy)
 
 
 def report(findings: Sequence[Finding], spent: float = 0) -> Report:
-    """A code's status is the worst of its findings'. `spent` are the run's filter runs."""
+    """A code's status is the worst of its findings'. `spent` are the runs that the fit itself needs."""
     passed, failed, left = ([own for own in findings if own.status is each] for each in Status)
     statuses = {own.code: str(own.status) for own in [*findings, *left, *failed]}
     # Twice the need, since each part of a fit takes only a share of what is left.

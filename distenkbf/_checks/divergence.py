@@ -9,9 +9,9 @@ import numpy as np
 
 from .._arrays import Array
 from .._likelihood.likelihood import Likelihood
-from .._mixture.lattice import stratified_normals
 from .._problem.probing import gives_nan
 from .._problem.problem import Problem
+from .._samplers.lattice import stratified_normals
 from .._samplers.posterior import Posterior, log_prior
 from .._samplers.proposals import StudentT
 from .._scripts import Script

@@ -17,7 +17,7 @@ def gate(posterior: Posterior, likelihood: Likelihood) -> Script[list[Finding]]:
         return [unchecked("gate", runs=count, seconds=count * likelihood.cost)]
     likelihood.budget.runs += count
     if has_diverged(answer := (yield Gate(spec, posterior.draws(count)))):
-        return [unchecked("gate.unconverged")]
+        return [unchecked("gate.diverged")]
     changes = set(dropped := dropped_rows(answer)) ^ set(spec.dropped)
     finding = judged("gate.unsettled", changes, count=len(changes))
     return [finding._replace(remedy=spec._replace(dropped=dropped) if changes else None)]

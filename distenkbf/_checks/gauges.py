@@ -46,13 +46,21 @@ class Gauge(ABC):
     def cost(self, spec: FilterSpec) -> float:
         return self.likelihood.cost_of(spec)
 
+    def is_noisy(self, spec: FilterSpec) -> bool:
+        """Whether another seed would give another answer."""
+        return not self.likelihood.is_exact(spec)
+
     def price(self, spec: FilterSpec) -> dict[str, float]:
         """Of measuring it, in nominal seconds and in filter runs like the fit's own."""
         seconds = self.runs * self.cost(spec)
-        return {"seconds": seconds, "runs": max(1, seconds / self.cost(self.likelihood.spec))}
+        return {
+            "seconds": seconds,
+            "runs": max(self.runs, seconds / self.cost(self.likelihood.spec)),
+        }
 
-    def affords(self, spec: FilterSpec, unasked: float = math.inf) -> bool:
-        return self.likelihood.budget.allows(self.price(spec)["runs"], self.cost(spec) < unasked)
+    def affords(self, spec: FilterSpec, unasked: float = math.inf, times: int = 1) -> bool:
+        runs = times * self.price(spec)["runs"]
+        return self.likelihood.budget.allows(runs, self.cost(spec) < unasked)
 
     @abstractmethod
     def shift(self, old: Sequence[FilterSpec], new: Sequence[FilterSpec]) -> Script[Shift]:
@@ -71,7 +79,7 @@ class DrawsGauge(Gauge):
 
     def __init__(self, posterior: Posterior, likelihood: Likelihood) -> None:
         self.likelihood, self._prior = likelihood, posterior.prior
-        self.runs = count = self.count_for(likelihood)
+        count = self.count_for(likelihood)
         first = likelihood.spec._replace(step=likelihood.ladder.first)
         self.expensive = max(self.usually_expensive, self.step_growth * self.cost(first))
         shares = posterior.influence / posterior.influence.sum()
@@ -88,13 +96,17 @@ class DrawsGauge(Gauge):
         ]
         self._points = np.column_stack([draws, posterior.points[:, lost], *lonely])
         own = posterior.log_likelihoods[np.append(picks, lost)]
-        self._values = {} if lonely else {likelihood.spec: own}
+        self._claimed, self.runs = own, self._points.shape[1] * (1 + bool(lonely))
+        self._values = {} if lonely or posterior.is_interpolated else {likelihood.spec: own}
+        self._covariance = posterior.gaussian[1]
 
     @staticmethod
     def count_for(likelihood: Likelihood) -> int:
         """A twentieth of the allowance, but enough for a covariance, and no more than is useful."""
         size = likelihood.problem.parameters.count
-        return int(np.clip(allowance(likelihood.cost, size) / 20, size + 4, 8 * size + 16))
+        most = 8 * size + 16 if likelihood.method.refines else 2 * size + 6
+        wanted = 0 if likelihood.has_small_ensemble else allowance(likelihood.cost, size) / 20
+        return int(np.clip(wanted, size + 4, most))
 
     def values(self, *specs: FilterSpec) -> Script[Array]:
         for spec in specs:
@@ -114,6 +126,29 @@ class DrawsGauge(Gauge):
     def shift(self, old: Sequence[FilterSpec], new: Sequence[FilterSpec]) -> Script[Shift]:
         own = yield from self.values(self.likelihood.spec)
         before, after = (yield from self.values(*old)), (yield from self.values(*new))
+        return self._between(before, after, own)
+
+    def interpolation_error(self) -> Script[Shift]:
+        """From the log-likelihoods that the posterior has interpolated to the filter's own."""
+        exact = yield from self.values(self.likelihood.spec)
+        return self._between(
+            self._claimed, np.where(np.isnan(exact), -np.inf, exact), self._claimed
+        )
+
+    def displacement(self, other: FilterSpec) -> Script[Array]:
+        """How far another filter moves the mean, in scores: the covariance times the slope of δ.
+
+        Unlike weights, a line can show a shift that is far beyond the draws.
+        """
+        changes = (yield from self.values(other)) - (yield from self.values(self.likelihood.spec))
+        is_used = np.isfinite(changes) & (np.arange(len(changes)) < len(self._log_weights))
+        if is_used.sum() <= self._prior.count:
+            return np.full(self._prior.count, np.inf)
+        points, changes = self._points[:, is_used], changes[is_used]
+        offsets = points.T - points.mean(axis=1)
+        return self._covariance @ np.linalg.lstsq(offsets, changes - changes.mean(), rcond=None)[0]
+
+    def _between(self, before: Array, after: Array, own: Array) -> Shift:
         count, far = len(self._log_weights), self._prior.count + _FAR_BELOW
         is_draw = np.arange(len(own)) < count
         is_used = is_draw & np.isfinite(before) & ~np.isnan(after)
@@ -161,6 +196,12 @@ class PassGauge(Gauge):
         if self._points is not None:
             return super().cost(spec)
         return own_pass_cost(self.likelihood.problem, self.likelihood.method, spec)
+
+    def is_noisy(self, spec: FilterSpec) -> bool:
+        draws_parameters = self._points is None and self.likelihood.problem.parameters.count > 0
+        return super().is_noisy(spec) or (
+            draws_parameters and self.likelihood.method.members is not None
+        )
 
     def _moved(self, old: list[Answer], new: list[Answer], kind: str) -> Array:
         """For each column, the rms change of its mean or sd over the rows, in its rms sds."""

@@ -26,6 +26,8 @@ _IDLE, _FEW_PARAMETERS, _STATES_A_MEMBER, _FEWEST_PARTICLES, _BAD_ROWS, _BAD_SHA
     3,
     0.1,
 )
+_LIVE_ERROR = 0.5  # in sds: leaving a node out overstates the error, so only what is wrong counts
+_FEWEST_EFFECTIVE = 25  # of a fine sample, which leave a mean within 0.2 sd
 _LOST_MASS, _FEWEST_CELLS = 1e-4, 3  # of a grid: the mass that may leave in a step; cells in an sd
 
 
@@ -85,11 +87,14 @@ def _of_ensemble(problem: Problem, method: Recipe, members: int) -> Iterator[Fin
 
 def _of_mixture(online: Answer, method: Recipe, advice: str) -> Finding:
     scores, weights = online["scores"], online["weights"]
+    if "fine_values" in online:
+        has_failed = sample_worth(weights) < _FEWEST_EFFECTIVE
+        return judged("collapse.mixture", has_failed, advice=f"{advice}, or raise filter.groups")
     # Below the spacing of the first draws, the spread comes from interpolation, not data.
     spacing = min(2.5 / len(weights) ** (1 / len(scores)), 1 / 2)
     walks = any(method.random_walk.values())
     is_unresolved = not walks and (weighted_mean_and_std(scores, weights)[1] < spacing).any()
-    has_failed = is_unresolved or sample_worth(weights) < min(3, len(weights) / 2)
+    has_failed = bool(is_unresolved) or sample_worth(weights) < min(3, len(weights) / 2)
     return judged(
         "collapse.mixture",
         has_failed,
@@ -115,6 +120,9 @@ def of_online_pass(
             else "Set filter.refine = true"
         )
         found.append(_of_mixture(online, method, advice))
+        if is_live and (size := online.get("interpolation_error")) is not None:
+            figures = {"size": float(size), "name": "an estimate", "advice": advice}
+            found.append(judged("interpolation", size > _LIVE_ERROR, **figures))
     if (size := online.get("fewest_particles")) is not None:
         found.append(judged("collapse.particles", size < _FEWEST_PARTICLES, size=float(size)))
     if (share := online.get("lost_mass")) is not None:

@@ -17,7 +17,7 @@ _FALSE_ALARMS, _VARIANCE_FACTOR, _CORRELATION = 0.001, 1.25, 0.15
 _KURTOSIS, _CLUSTERING, _LINE_SHARE = 1.0, 0.1, 0.05
 # The readings from which the normal approximations below hold, and limits on the work.
 _FEWEST, _FEWEST_FOR_SHAPE, _MOST_COMPONENTS, _MOST_ROWS, _LAGS = 10, 50, 16, 4000, 10
-_FEW_MEMBERS = " If not, the ensemble is too small: raise filter.members, or add inflation."
+_FEW_MEMBERS = " Or there are too few members: raise filter.members, or add inflation."
 
 
 def _departures(size: Array, correlation: Array, count: Array) -> tuple[Array, Array]:

@@ -12,8 +12,8 @@ import numpy as np
 from .._likelihood.cost import first_spec, own_pass_cost, run_cost
 from .._likelihood.likelihood import Likelihood
 from .._likelihood.spec import Trial, dropped_rows, has_diverged
-from .._mixture.lattice import stratified_normals
 from .._problem.settings import HybridSettings
+from .._samplers.lattice import stratified_normals
 from .._samplers.posterior import Posterior, log_prior
 from .._scripts import Answer, Script
 from .finding import Finding, judged, unchecked

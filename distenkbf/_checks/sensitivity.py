@@ -37,6 +37,7 @@ STEP, MEMBERS = Tolerance(0.1, 0.2, 0.1, 0.2), Tolerance(0.15, 0.5, 0.3, 0.3)
 # little clears its shape. Kernels are blunt: they clear it, or condemn it, only by these margins.
 _QUIET, _SUSPECT, _MISSHAPEN = Shift(0.05, "", 0.2), Shift(0.2, "", 2.0), Shift(0.5, "", 10.0)
 _KERNEL_MEMBERS, _KERNEL_COMPONENTS, _MOST_MEMBERS = 512, 4, 1024
+INTERPOLATED = 0.3  # in sds, as for the members
 _MATTERS = Shift(0.3, "", 2.0)  # what particles must show to take over
 _FEWEST_PARTICLES, _MOST_PARTICLES = 1024, 16384
 # The sd of a log-likelihood that is aimed at, and the most that sampling can bear: weights of that
@@ -52,6 +53,7 @@ class Dial(NamedTuple):
     rival: Callable[[FilterSpec], FilterSpec]
     after: Callable[[FilterSpec, Shift], FilterSpec | None] = lambda *_: None
     is_masked_by_noise: bool = False  # the rival's other noise is not what is to be measured
+    measures_noise: bool = False
     unasked: float = math.inf  # the most that a rival's run may cost, without a budget
 
 
@@ -59,13 +61,19 @@ def _exceeds(shift: Shift, limit: Shift) -> bool:
     return shift.size > limit.size or abs(shift.evidence) > limit.evidence
 
 
+def _noise(gauge: Gauge, spec: FilterSpec) -> Script[Shift]:
+    """The rms shift from one seed to another."""
+    shifts = []
+    for one, other in itertools.combinations(spec.reseeded(gauge.seeds), 2):
+        shifts.append((yield from gauge.shift([one], [other])))
+    size, evidence = np.sqrt(np.mean([[own.size**2, own.evidence**2] for own in shifts], axis=0))
+    return Shift(size, max(shifts).name, evidence)
+
+
 def _beyond_noise(gauge: Gauge, coarse: FilterSpec, fine: FilterSpec) -> Script[Shift]:
     """The mean shift over some seeds, where it is over twice its standard error."""
-    olds, squares = coarse.reseeded(gauge.seeds), []
-    for one, other in itertools.combinations(olds, 2):
-        noise = yield from gauge.shift([one], [other])
-        squares.append([noise.size**2, noise.evidence**2])
-    limits = 2 * np.sqrt(np.mean(squares, axis=0) / gauge.seeds)
+    olds, noise = coarse.reseeded(gauge.seeds), (yield from _noise(gauge, coarse))
+    limits = 2 * np.array([noise.size, noise.evidence]) / math.sqrt(gauge.seeds)
     size, name, evidence = yield from gauge.shift(olds, [fine])
     if size >= limits[0] or abs(evidence) >= limits[1]:  # The finer seeds are the expensive ones.
         size, name, evidence = yield from gauge.shift(olds, fine.reseeded(gauge.seeds))
@@ -84,9 +92,19 @@ def turn(dial: Dial, gauge: Gauge, start: FilterSpec) -> Script[Finding]:
 
     while gauge.affords(rival := dial.rival(spec), dial.unasked):
         shift = yield from gauge.shift([spec], [rival])
+        if (
+            dial.measures_noise
+            and gauge.cost(spec) < gauge.cheap
+            and gauge.affords(spec, times=gauge.seeds)
+        ):
+            # One rival can agree by chance. The shift between two seeds has the noise of both.
+            noise = yield from _noise(gauge, spec)
+            shift = max(shift, shift._replace(size=noise.size / math.sqrt(2), name=noise.name))
         matters = limits.warned < shift.size or remedy(shift)
-        is_noisy = dial.is_masked_by_noise and not likelihood.is_exact(spec)
+        is_noisy = dial.is_masked_by_noise and gauge.is_noisy(spec)
         if matters and is_noisy and shift.size < math.inf:
+            if not gauge.affords(rival, times=2 * gauge.seeds):
+                break
             shift = yield from _beyond_noise(gauge, spec, rival)
         first = first or shift
         if not (finer := remedy(shift)):
@@ -129,10 +147,62 @@ def _ensemble_dials(likelihood: Likelihood) -> list[Dial]:
         )
         return spec._replace(members=members) if may_grow else None
 
-    members = Dial("members", MEMBERS, lambda spec: more_members(likelihood, spec), after)
+    members = Dial(
+        "members", MEMBERS, lambda spec: more_members(likelihood, spec), after, measures_noise=True
+    )
     # A wider radius has less bias but more noise, so it is tried with more members.
     radius = Dial("radius", MEMBERS, lambda spec: members.rival(spec)._replace(reach=2), after)
+    if likelihood.has_small_ensemble:  # Its members are measured by `_ensemble_error`.
+        wider = Dial("radius", MEMBERS, lambda spec: spec._replace(reach=2))
+        return [wider] if likelihood.settings.localisation else []
     return [members, radius] if likelihood.settings.localisation else [members]
+
+
+def _ensemble_error(gauge: DrawsGauge, posterior: Posterior) -> Script[Finding]:
+    """The error that a small ensemble leaves in the mean, which is to widen the error bars.
+
+    Its bias falls as 1/M, so it is as large as the shift from M members to M/2. So is its noise, if
+    those are the first half of the same members.
+    """
+    spec, prior = gauge.likelihood.spec, posterior.prior
+    if not gauge.affords(half := spec._replace(members=max(2, spec.members // 2))):
+        return unchecked("members", **gauge.price(half))
+    displacement = yield from gauge.displacement(half)
+    if not np.isfinite(displacement).all():
+        return judged("members", True, size=math.inf, name=prior.names[0], members=spec.members)
+    sizes = abs(displacement) / np.sqrt(posterior.gaussian[1].diagonal())
+    figures = {
+        "size": sizes.max(),
+        "name": prior.names[sizes.argmax()],
+        "evidence": (yield from gauge.shift([half], [spec])).evidence,
+        "members": spec.members,
+        "needed": math.ceil(spec.members * sizes.max() / MEMBERS.wanted / 10) * 10,
+        "displacement": displacement,
+    }
+    key = "members.widened" if sizes.max() > MEMBERS.wanted else "members"
+    return judged(key, sizes.max() > MEMBERS.warned, **figures)
+
+
+def _interpolation(gauge: DrawsGauge) -> Script[Finding]:
+    """Whether fresh runs bear out an interpolated posterior. The remedy is to find it anew."""
+    if not gauge.affords(spec := gauge.likelihood.spec):
+        return unchecked("interpolation", **gauge.price(spec))
+    shift = yield from gauge.interpolation_error()
+    found = judged(
+        "interpolation",
+        shift.size > INTERPOLATED,
+        **shift._asdict(),
+        advice=_advice(gauge.likelihood),
+    )
+    return found._replace(remedy=spec if found.status is Status.FAILED else None)
+
+
+def _advice(likelihood: Likelihood) -> str:
+    return (
+        "Raise filter.budget, or remove it"
+        if likelihood.method.refines
+        else "Set filter.refine = true"
+    )
 
 
 def _kernel_shift(gauge: DrawsGauge) -> Script[Shift | None]:
@@ -217,21 +287,27 @@ def _shape(gauge: DrawsGauge, noise: Finding, has_converged: bool) -> Script[Fin
 def sensitivity(posterior: Posterior, likelihood: Likelihood) -> Script[list[Finding]]:
     """Each dial is turned from where the ones before have left the filter."""
     gauge, spec, findings = DrawsGauge(posterior, likelihood), likelihood.spec, list[Finding]()
+    if posterior.is_interpolated:
+        findings.append((yield from _interpolation(gauge)))
+        if findings[0].remedy and likelihood.may_refit and likelihood.method.refines:
+            return findings
     is_gaussian = likelihood.is_smooth and not likelihood.is_exact(spec)
     dials = _ensemble_dials(likelihood) if is_gaussian else []
     dials += [] if likelihood.ladder.stepping is Stepping.EXACT else [step_dial(likelihood)]
+    if is_gaussian and likelihood.has_small_ensemble:
+        findings.append((yield from _ensemble_error(gauge, posterior)))
     for dial in dials:
-        found = yield from turn(dial, gauge, spec)
-        if found.status is Status.FAILED and dial.key == "members":
-            key = "members.unstable" if math.isinf(found.figures["size"]) else found.key
-            found = found._replace(
-                key=key, figures={**found.figures, "setting": "filter.refine_members"}
-            )
-        findings.append(found)
-        spec = found.remedy or spec
+        findings.append((yield from turn(dial, gauge, spec)))
+        spec = findings[-1].remedy or spec
+    setting = "filter.refine_members" if likelihood.method.refines else "filter.members"
+    for k, found in enumerate(findings):
+        is_unstable = found.key == "members" and found.figures.get("size") == math.inf
+        key = "members.unstable" if is_unstable else found.key
+        findings[k] = found._replace(key=key, figures={**found.figures, "setting": setting})
     if not is_gaussian:
         shape = "shape" if likelihood.is_smooth else "shape.particles"
         return [*findings, judged("members", False), judged(shape, False)]
     if spec != likelihood.spec and likelihood.may_refit:
-        return findings
-    return [*findings, (yield from _shape(gauge, findings[0], posterior.has_converged))]
+        return [*findings, unchecked("shape.unconverged")]
+    noise = next(found for found in findings if found.code == "members")
+    return [*findings, (yield from _shape(gauge, noise, posterior.has_converged))]

@@ -1,5 +1,6 @@
 """The contract between a filter and the run loop."""
 
+import math
 from abc import ABC, abstractmethod
 from typing import Any
 
@@ -61,6 +62,25 @@ class Filter(ABC):
     @abstractmethod
     def advance(self, stop: int, every: int = 0) -> list[Rows]:
         """Take the readings before row `stop`, and return the history of every n-th."""
+
+    @property
+    def reached(self) -> int:
+        """The rows that it has taken, though it may be running some of them again."""
+        return self.readings.row
+
+    @property
+    def rows_run(self) -> int:
+        """With those of any reruns."""
+        return self.readings.row
+
+    @property
+    def next_rerun(self) -> float:
+        """The row at which it will next run its rows again."""
+        return math.inf
+
+    def catch_up(self, rows: int) -> bool:
+        """Take up to so many rows of a rerun that is due. False if none is."""
+        return False
 
     @abstractmethod
     def estimate(self) -> dict[str, Any]:

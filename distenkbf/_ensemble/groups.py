@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 
 from .._arrays import Array
+from .._kernels.positive import reflect
 from .._parallel.layout import Layout
 from .._problem.covariance import Covariance
 from .._problem.problem import Problem
-from .._problem.readings import Readings, begin_series, opens_series
+from .._problem.readings import Readings, begin_series, opens_series, rewind
 from .allocation import allocate
 from .analyses.contract import TOTAL
 from .engine import Engine, take_rows
@@ -84,9 +85,28 @@ class Groups(ABC):
         self._spread_start(means[None] if ensemble.joint else means.T[..., None], covariance, stack)
         self._lose(is_undefined)
 
+    def rewind(self) -> None:
+        """Stand before the first row again, with the present parameters."""
+        rewind(self.readings)
+        engine = self.engine
+        engine.row.scores[...] = engine.tallies[...] = engine.noise.overdue[...] = 0
+        self.start_afresh()
+        if self.problem.Q.varies or self.problem.R.varies:
+            self._lose(self._set_noise_levels(self.ensemble.natural[..., 0].T))
+
+    def interpolate(self, matrix: Array) -> None:
+        """Group i becomes Σ matrix[i, k] group k, where some entries may be negative."""
+        from scipy.sparse import csr_array
+
+        self.layout.mix_groups(self.members, csr_array(matrix))
+        self.engine.row.scores[:, TOTAL] = 0
+        reflect(self.ensemble.positive, self.members)
+
     def report_totals(self, names: list[str], values: Array) -> None:
         """The history is to take these values as root has them after each row."""
-        self._totals, self.engine.history.totals = names, values
+        history, self._totals = self.engine.history, names
+        history.totals = values
+        history.rows = np.zeros((len(history.rows), 2, history.own.shape[2] + len(values)))
 
     def report_innovations(self) -> None:  # noqa: B027 (most analyses always do)
         """Find the normalised innovations even where they cost extra."""

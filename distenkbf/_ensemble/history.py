@@ -12,7 +12,7 @@ from .._kernels.team import Team, team_sum
 from .members import Ensemble, row_moments
 from .tallies import LATEST
 
-_MOST_ROWS, _MOST_TOTALS = 4096, 3
+_MOST_ROWS = 4096
 
 
 class History(Record):
@@ -48,7 +48,7 @@ def make_history(ensemble: Ensemble, tallies: Array, world: Team, weights: Array
         weights=weights,
         own=own,
         measure_states=Pointer(_measure_members, states),
-        rows=np.zeros((capacity, 2, width + _MOST_TOTALS)),
+        rows=np.zeros((capacity, 2, width)),
         times=np.zeros(capacity),
     )
 
@@ -57,7 +57,7 @@ def take_history(history: History, estimated: Array, totals: list[str]) -> dict[
     """The rows so far under the result file's names, which empties the history."""
     rows, states = history.rows[: history.count], history.ensemble.states
     first, stop = states + history.ensemble.natural.shape[1], history.own.shape[2]
-    history.count = 0
+    history.count, further = 0, rows[:, 0, stop + len(totals) :]
     return {
         "state_mean": rows[:, 0, :states].copy(),
         "state_std": rows[:, 1, :states].copy(),
@@ -65,6 +65,7 @@ def take_history(history: History, estimated: Array, totals: list[str]) -> dict[
         "parameter_std": rows[:, 1, states + estimated],
         "innovation": rows[:, 0, first:stop].copy(),
         **{name: rows[:, 0, stop + k].copy() for k, name in enumerate(totals)},
+        **({"further_totals": further.copy()} if further.shape[1] else {}),
     }
 
 
@@ -95,9 +96,8 @@ def record(history: History, time: float) -> None:
             own[g, 0, first + i] = history.tallies[g, LATEST, i]
 
     out, counted = history.rows[history.count : history.count + 1], groups * ensemble.team.is_root
-    for i in range(_MOST_TOTALS):
-        is_known = history.world.is_root and i < len(history.totals)
-        out[0, 0, width + i] = history.totals[i] if is_known else 0.0
+    for i in range(len(history.totals)):
+        out[0, 0, width + i] = history.totals[i] if history.world.is_root else 0.0
     for i in range(width):
         mean = 0.0
         for g in range(counted):

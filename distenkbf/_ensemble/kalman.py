@@ -5,6 +5,7 @@ The model itself maps the columns, so no matrix is read off it. C is stored so m
 model's constant term is lost in rounding.
 """
 
+import contextlib
 import math
 
 import numpy as np
@@ -194,6 +195,14 @@ def _as_matrices(stack: Array, groups: int) -> Array:
     return np.broadcast_to(np.ascontiguousarray(whole), (groups, *whole.shape[1:]))
 
 
+def _ridged_factor(correlations: Array) -> Array:
+    """With the least ridge that makes up for rounding, or none for a group that is lost."""
+    for ridge in (1e-12, 1e-9, 1e-6):
+        with contextlib.suppress(np.linalg.LinAlgError):
+            return np.linalg.cholesky(correlations + ridge * np.eye(len(correlations)))
+    return np.eye(len(correlations))
+
+
 class KalmanGroups(Groups):
     """`layout` comes from `kalman_layout`. Snapshots have the settings' number of members."""
 
@@ -293,6 +302,16 @@ class KalmanGroups(Groups):
         engine.followed = np.empty(0, np.int64)
         moments = _Moments(members=self.members, out=engine.history.own[..., :states])
         engine.history.measure_states = Pointer(_measure, moments)
+
+    def interpolate(self, matrix: Array) -> None:
+        """The covariances go as their Cholesky factors, and so stay positive."""
+        square = self.members[..., :-1]
+        for own in square:
+            sds = np.sqrt(abs(own.diagonal()))[:, None]
+            units = np.where(sds > 0, sds, 1)
+            own[...] = sds * _ridged_factor(np.nan_to_num(own / units / units.T))
+        super().interpolate(matrix)
+        square[...] = square @ square.swapaxes(1, 2)
 
     def moments_of(self, rows: Array) -> tuple[Array, Array]:
         values = self.members[:, rows]

@@ -71,7 +71,7 @@ class FilterRuns(Filter):
 class _SharedSeries:
     """For fewer points than ranks: each runs some series at one point. It saves nothing."""
 
-    layout, members = None, np.empty((0, 0, 0))
+    layout, members, next_rerun = None, np.empty((0, 0, 0)), np.inf
 
     def __init__(
         self, comm: Comm, problem: Problem, longest: Feed, own: Groups | None, points: int
@@ -80,6 +80,15 @@ class _SharedSeries:
         # These only count the rows, which all ranks must do alike.
         self.readings = readings_for(problem, float(longest.times[0]), None)
         feed(self.readings, longest)
+
+    @property
+    def reached(self) -> int:
+        return self.readings.row
+
+    rows_run = reached
+
+    def catch_up(self, rows: int) -> bool:
+        return False
 
     def advance(self, stop: int) -> None:
         if own := self._own:

@@ -6,11 +6,21 @@ from dataclasses import dataclass, replace
 from .._arrays import Array
 from .._problem.problem import Problem
 from .._problem.settings import Recipe, is_changed
-from .._samplers.budget import Budget, allowance
+from .._samplers.budget import SAMPLING_SECONDS, Budget
+from .._samplers.spline import nodes_for
 from .._scripts import Script
 from .cost import exact_members, run_cost
 from .spec import Evaluate, FilterSpec, Scoring
 from .steps import Ladder
+
+_SEARCH_RUNS = 1000  # about the fewest with which the catalogue's searches end
+
+
+def budget_of(method: Recipe) -> Budget:
+    settings = method.as_hybrid
+    # A cap on passes of a chosen number of groups has always been a cap on their product.
+    is_sized = settings.max_passes and is_changed(settings, "groups")
+    return Budget(settings.budget, settings.max_passes, settings.groups if is_sized else None)
 
 
 @dataclass(eq=False)
@@ -20,20 +30,13 @@ class Likelihood:
     spec: FilterSpec
     ladder: Ladder
     budget: Budget  # shared by all the likelihoods of one fit
-    rows: int  # the first so many
+    rows: int = 0  # the first so many; 0 for all
     runs: int = 0
 
     def __post_init__(self) -> None:
         self.settings, self.seed = self.method.as_hybrid, self.spec.seed
+        self.rows = self.rows or len(self.problem.feed.times)
         self.cost = self.cost_of(self.spec)
-
-    @classmethod
-    def of(cls, problem: Problem, method: Recipe, ladder: Ladder, spec: FilterSpec) -> "Likelihood":
-        settings = method.as_hybrid
-        # A cap on passes of a chosen number of groups has always been a cap on their product.
-        is_sized = settings.max_passes and is_changed(settings, "groups")
-        budget = Budget(settings.budget, settings.max_passes, settings.groups if is_sized else None)
-        return cls(problem, method, spec, ladder, budget, len(problem.feed.times))
 
     def under(self, spec: FilterSpec) -> "Likelihood":
         return replace(self, spec=spec, runs=0)
@@ -59,8 +62,20 @@ class Likelihood:
     @property
     def may_refit(self) -> bool:
         """Whether the budget has a round each to explore, optimise and sample, and some points."""
-        fewest = allowance(math.inf, self.problem.parameters.count) / 4
+        fewest = 2 * nodes_for(self.problem.parameters.count)
         return self.budget.rounds_left >= 3 and self.budget.points_left >= fewest
+
+    @property
+    def is_expensive(self) -> bool:
+        """Whether a search of the whole prior is beyond what the run may spend."""
+        return min(SAMPLING_SECONDS / self.cost, self.budget.most_runs or math.inf) < _SEARCH_RUNS
+
+    @property
+    def has_small_ensemble(self) -> bool:
+        """Too small for exact moments, and too expensive to be made larger."""
+        return (
+            0 < self.spec.members < (exact_members(self.problem) or math.inf) and self.is_expensive
+        )
 
     @property
     def is_smooth(self) -> bool:

@@ -1,5 +1,6 @@
 """How a likelihood is worked out, and the passes over the data that a script may ask for."""
 
+import math
 from enum import IntEnum
 from typing import NamedTuple
 
@@ -41,6 +42,8 @@ class Online(NamedTuple):
     may_diverge: bool = False
     dropped: tuple[int, ...] | None = None
     start: Array | None = None  # a hybrid's first groups
+    last_rerun_row: float = math.inf  # at which it may run its groups again
+    most_rerun_rows: float = math.inf  # in all
 
 
 class Evaluate(NamedTuple):

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._arrays import Array
+from .._mixture.interpolation import interpolated_groups
 from .._problem.model import SPLIT
 from .._problem.problem import Problem
 from .._problem.settings import Recipe
@@ -103,8 +104,9 @@ def plan_ladder(problem: Problem, method: Recipe, spans: Array, may_choose: bool
     truths_dt = truths.dt if truths and truths.integrator == model.integrator else None
     if model.drift is None or (method.dt or longest) < 1.001 * (truths_dt or 0):
         return Ladder(given)
-    # The error bars of a hybrid that is not refined are too erratic to measure a step by.
-    is_erratic = method.name == "hybrid" and not method.refines
+    # The error bars that convex mixing leaves are too erratic to measure a step by.
+    is_online = method.name == "hybrid" and not method.refines
+    is_erratic = is_online and not interpolated_groups(problem, method.as_hybrid)
     if method.dt or not may_choose:
         return Ladder(given, Stepping.UNCHECKED if is_erratic else Stepping.GIVEN)
     with np.errstate(all="ignore"):

@@ -99,18 +99,22 @@ def mixing_matrix(
     return csr_array((shares, (plan.col, alive[plan.row])), shape=(count, count))
 
 
-def equally_weighted(points: Array, weights: Array, places: Array) -> Array:
+def equally_weighted(
+    points: Array, weights: Array, places: Array, most: int | None = None
+) -> Array:
     """As many points as there are places, with the weighted points' mean and covariance.
 
-    The mass is transported to the places, and each moves to the centre of what it receives.
+    The mass is transported to the places, and each moves to the centre of what it receives. Only
+    the first `most` points are transported, which must be a fair sample of them all.
     """
-    kept = weights > 1e-6 / len(weights)
+    whole, kept = (points, weights), np.flatnonzero(weights > 1e-6 / len(weights))[:most]
     points, weights, count = points[:, kept], weights[kept] / weights[kept].sum(), places.shape[1]
     whiten = matrix_power(weighted_covariance(points, weights), -0.5)
     sources, targets = (whiten @ (each - points @ weights[:, None]) for each in (points, places))
     cost = (sources**2).sum(axis=0)[:, None] - 2 * sources.T @ targets + (targets**2).sum(axis=0)
     plan = _plan(weights, np.full(count, 1 / count), cost, None)
-    return restore_covariance(points @ plan / plan.sum(axis=0), points, weights)
+    moved = points @ plan / plan.sum(axis=0) + (whole[0] @ whole[1] - points @ weights)[:, None]
+    return restore_covariance(moved, *whole)
 
 
 def restore_covariance(moved: Array, points: Array, weights: Array) -> Array:

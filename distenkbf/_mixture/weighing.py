@@ -6,9 +6,9 @@ import numpy as np
 
 from .._ensemble.analyses.contract import DENSITY
 from .._ensemble.groups import Groups
-from .._kernels.compile import kernel
+from .._kernels.compile import helper, kernel
 from .._kernels.linalg import fill
-from .._kernels.records import Flags, Matrix, Pointer, Record, Stack, Vector
+from .._kernels.records import Flags, Matrix, Pointer, Record, Stack, Vector, unset
 from .._kernels.team import Team, team_sum
 
 # The running totals, under the result file's names.
@@ -23,6 +23,11 @@ class Mixture(Record):
     threshold: float  # the effective size at which the engine pauses for a transport
     pause: Flags
     learns: bool  # if not, only divergence changes a weight
+    # With interpolation: each group's log-likelihood, now and at the last transport. This power of
+    # their difference decides when the next falls due, in place of the weights.
+    log_likelihoods: Vector = unset()
+    settled: Vector = unset()
+    power: float = unset()
 
     scores: Matrix  # of the groups that this rank speaks for
     first_group: int
@@ -47,6 +52,19 @@ def weigh_groups(groups: Groups, threshold: float, learns: bool = True) -> Mixtu
     groups.engine.after_row = Pointer(_weigh, mixture)
     groups.report_totals(TOTALS, mixture.totals)
     return mixture
+
+
+@helper
+def _size_since_transport(mixture: Mixture) -> float:
+    values, settled, top = mixture.log_likelihoods, mixture.settled, -math.inf
+    for g in range(len(values)):
+        values[g] += mixture.densities[0, 0, g]
+        top = max(top, values[g] - settled[g])
+    mass = squares = 0.0
+    for g in range(len(values)):
+        weight = math.exp(mixture.power * (values[g] - settled[g] - top))
+        mass, squares = mass + weight, squares + weight**2
+    return mass**2 / squares
 
 
 @kernel
@@ -76,4 +94,5 @@ def _weigh(mixture: Mixture) -> None:
         logs[g], weights[g] = (logs[g] - top) - rest, weights[g] / mass
     totals[EVIDENCE] += top + rest
     totals[SIZE] = mass**2 / squares
-    mixture.pause[0] = mixture.threshold > 0 and (has_lost or totals[SIZE] <= mixture.threshold)
+    size = _size_since_transport(mixture) if len(mixture.settled) else totals[SIZE]
+    mixture.pause[0] = mixture.threshold > 0 and (has_lost or size <= mixture.threshold)

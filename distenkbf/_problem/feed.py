@@ -29,6 +29,12 @@ class Feed:
             self.times[rows], self.values[rows], self.errors[rows], self.series[rows], pieces
         )
 
+    def __add__(self, later: "Feed") -> "Feed":
+        names = "times", "values", "errors", "series"
+        arrays = [np.concatenate([getattr(self, name), getattr(later, name)]) for name in names]
+        pieces = joined([self.pieces, later.pieces]) if len(self.pieces.firsts) else NO_PIECES
+        return Feed(*arrays, pieces=pieces)  # type: ignore[misc, arg-type]
+
     @property
     def series_rows(self) -> list[slice]:
         edges = [0, *(np.flatnonzero(np.diff(self.series)) + 1).tolist(), len(self.times)]

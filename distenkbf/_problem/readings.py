@@ -102,6 +102,13 @@ def begin_series(readings: Readings) -> None:
         readings.start_inputs[:] = readings.inputs[readings.row]
 
 
+def rewind(readings: Readings) -> None:
+    """Stand before the first row again."""
+    readings.row, readings.time, readings.anchors[:] = 0, readings.times[0], np.nan
+    if len(readings.series):
+        begin_series(readings)
+
+
 @helper
 def substeps(span: float, longest: float) -> int:
     """Model steps across a span. The slack keeps rounded times from adding a step."""

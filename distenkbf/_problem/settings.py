@@ -42,6 +42,7 @@ class EnsembleSettings(Settings):
 class HybridSettings(EnsembleSettings):
     groups: Annotated[int, Field(ge=2, le=20000)] = 20
     state_filter: Literal["enkbf", "feedback_particle", "kalman_bucy"] = "enkbf"
+    mixing: Literal["interpolation", "convex"] = "interpolation"
     threshold: Annotated[float, Field(ge=0, le=1)] = 0.75
     transport: Literal["exact", "sinkhorn"] = "exact"
     regularisation: PositiveFloat = 0.02

@@ -18,7 +18,8 @@ from .._ensemble.noise.draws import room_for_exact_moments
 from .._ensemble.noise.maps import noisy_components
 from .._errors import InputError
 from .._likelihood.evaluation import require_room
-from .._mixture.hybrid import Hybrid
+from .._mixture.convex import ConvexHybrid
+from .._mixture.interpolation import InterpolatingHybrid, interpolated_groups
 from .._parallel.comm import Comm
 from .._parallel.layout import Layout, share_of
 from .._parallel.memory import require_memory
@@ -52,7 +53,8 @@ def ensemble_bytes(problem: Problem, method: Recipe, comm: Comm, members: int) -
     observed = problem.observed
     hybrid = method.settings if isinstance(method.settings, HybridSettings) else None
     ranks, rank = (comm.size, comm.rank) if method.name in _DISTRIBUTED else (1, 0)
-    groups, local = share_of(rank, ranks, hybrid.groups if hybrid else 1, members).shape
+    count = (interpolated_groups(problem, hybrid) or hybrid.groups) if hybrid else 1
+    groups, local = share_of(rank, ranks, count, members).shape
     is_localised = method.localisation is not None
     rows = problem.states + 2 * len(problem.parameters.fixed) + 3 * observed
     draws = len(noisy_components(problem.Q)) + len(noisy_components(problem.R))
@@ -131,6 +133,19 @@ def check_method(problem: Problem, method: Recipe, comm: Comm) -> None:
         require_memory(comm, ensemble_bytes(problem, method, comm, method.members), advice)
 
 
+def require_budget(problem: Problem, method: Recipe) -> None:
+    """A hybrid's online pass, and a refinement's last passes, cannot be left out."""
+    if not isinstance(settings := method.settings, HybridSettings) or not settings.budget:
+        return
+    groups = interpolated_groups(problem, settings) or settings.groups
+    if settings.budget < (fewest := 2 * groups + 3 * settings.groups if method.refines else groups):
+        unrefined = ", or set filter.refine = false" * method.refines
+        raise InputError(
+            f"filter.budget = {settings.budget} is too small for {groups} groups. Raise it to "
+            f"{fewest} or more, or lower filter.groups{unrefined}."
+        )
+
+
 def check_likelihood(problem: Problem, method: Recipe) -> Recipe:
     """The hybrid whose filter runs give this method's likelihood, if it has one."""
     settings, traits = method.as_hybrid.model_copy(update={"dt": method.dt}), problem.traits
@@ -182,14 +197,17 @@ def make_filter(
     name, settings = method.name, method.settings
     match settings:
         case HybridSettings():
+            nodes = interpolated_groups(problem, settings)
             if not method.has_exact_states:
-                layout = Layout(comm, settings.groups, settings.members)
+                layout = Layout(comm, nodes or settings.groups, settings.members)
             elif reason := why_not_kalman(problem, settings, is_asked=True):
                 raise InputError(f'state_filter = "kalman_bucy" {reason}. Use "enkbf".')
             else:
-                layout = kalman_layout(problem, comm, settings.groups)
+                layout = kalman_layout(problem, comm, nodes or settings.groups)
                 require_room(problem, layout, "Use fewer groups.")
-            return Hybrid(problem, settings, layout, seed, time)
+            return (InterpolatingHybrid if nodes else ConvexHybrid)(
+                problem, settings, layout, seed, time
+            )
         case EnsembleSettings():
             layout = Layout(comm, 1, settings.members)
             if name == "enkbf":

@@ -14,10 +14,12 @@ from .._checks.sensitivity import Tolerance, sensitivity, step_dial, turn
 from .._likelihood.likelihood import Likelihood
 from .._likelihood.spec import FilterSpec
 from .._samplers import SAMPLERS
+from .._samplers.budget import allowance
 from .._samplers.importance import with_draws
 from .._samplers.modes import find_modes
 from .._samplers.posterior import Posterior
 from .._samplers.proposals import StudentT
+from .._samplers.spline import interpolate
 from .._scripts import Script
 
 Check = Callable[[Posterior, Likelihood], list[Finding] | Script[list[Finding]]]
@@ -25,6 +27,8 @@ Check = Callable[[Posterior, Likelihood], list[Finding] | Script[list[Finding]]]
 CHECKS: tuple[Check, ...] = (gate, sensitivity, convergence, divergence, far_mass)
 
 _MOST_FITS = 8  # one for each dial and for the gate, twice over
+_MOST_INTERPOLATIONS = 4  # a choice: what they cannot mend, a search has to
+_USUAL_RUNS = 1000  # of a search and its sample, for each parameter and two more, on the catalogue
 # In sds. After a larger shift the modes must be found again, and sampling before it is wasted.
 _LARGE_SHIFT = 0.9
 _ROUGH = Tolerance(_LARGE_SHIFT, math.inf, _LARGE_SHIFT, math.inf)
@@ -36,33 +40,64 @@ class Fit(NamedTuple):
     findings: list[Finding]
 
 
-def fit(likelihood: Likelihood, hints: Sequence[StudentT]) -> Script[Fit]:
-    prior, searches = likelihood.problem.parameters, True
+def fit(likelihood: Likelihood, hints: Sequence[StudentT], start: Posterior | None) -> Script[Fit]:
+    """`start` is the online pass's posterior, if that is to be confirmed in place of a search."""
+    posterior = start or Posterior.blank(likelihood, likelihood.problem.parameters)
+    searches, interpolations = start is None, _MOST_INTERPOLATIONS * (start is not None)
     for fits_left in reversed(range(_MOST_FITS)):
-        if searches:
-            likelihood, posterior = yield from search(likelihood, hints)
-        for sampler in SAMPLERS if posterior.mixture else ():
-            posterior = yield from sampler(likelihood, prior, posterior)
-            if posterior.is_empty or posterior.has_converged:
-                break
-        findings, remedies = list[Finding](), list[Finding]()
-        for check in () if posterior.is_empty else CHECKS:
-            found = check(posterior, likelihood)
-            findings += (yield from found) if isinstance(found, Generator) else found
-            if (
-                fits_left
-                and likelihood.may_refit
-                and (remedies := [f for f in findings if f.remedy])
-            ):
-                break
+        _expect(likelihood, is_interpolated=interpolations > 0)
+        if interpolations and likelihood.is_smooth:
+            if posterior is not start or start.likelihood is not likelihood:
+                again = yield from interpolate(likelihood, posterior.prior, posterior)
+                posterior = posterior if again.is_empty else again
+            interpolations -= 1
+        else:
+            likelihood, posterior = yield from sample(likelihood, posterior, hints, searches)
+        findings, remedies = yield from check(posterior, likelihood, fits_left > 0)
         if not remedies:
             break
         likelihood, hints = likelihood.under(remedies[-1].remedy), posterior.mixture
         shift = max(found.figures.get("size", math.inf) for found in remedies)
-        searches = shift > _LARGE_SHIFT and likelihood.is_smooth
+        searches = (shift > _LARGE_SHIFT or posterior.is_interpolated) and likelihood.is_smooth
         wider = [own._replace(root=(1 + min(shift, 1)) * own.root) for own in hints]
         posterior = replace(posterior, mixture=wider)
     return Fit(posterior, likelihood, findings)
+
+
+def sample(
+    likelihood: Likelihood, posterior: Posterior, hints: Sequence[StudentT], searches: bool
+) -> Script[tuple[Likelihood, Posterior]]:
+    if searches:
+        likelihood, posterior = yield from search(likelihood, hints)
+    for sampler in SAMPLERS if posterior.mixture else ():
+        posterior = yield from sampler(likelihood, posterior.prior, posterior)
+        if posterior.is_empty or posterior.has_converged:
+            break
+    return likelihood, posterior
+
+
+def check(
+    posterior: Posterior, likelihood: Likelihood, may_refit: bool
+) -> Script[tuple[list[Finding], list[Finding]]]:
+    """The findings up to the first with a remedy that can be taken, and those with one."""
+    findings = list[Finding]()
+    for each in () if posterior.is_empty else CHECKS:
+        found = each(posterior, likelihood)
+        findings += (yield from found) if isinstance(found, Generator) else found
+        if may_refit and likelihood.may_refit and (remedies := [f for f in findings if f.remedy]):
+            return findings, remedies
+    return findings, []
+
+
+def usual_runs(likelihood: Likelihood, is_interpolated: bool) -> float:
+    """What finding a posterior and checking it are likely to take."""
+    size, checking = likelihood.problem.parameters.count, 3 * DrawsGauge.count_for(likelihood)
+    searching = min(allowance(likelihood.cost, size), _USUAL_RUNS * (size + 2))
+    return min(checking + searching * (not is_interpolated), likelihood.budget.points_left)
+
+
+def _expect(likelihood: Likelihood, is_interpolated: bool) -> None:
+    likelihood.budget.expected = likelihood.budget.runs + usual_runs(likelihood, is_interpolated)
 
 
 def search(
@@ -73,7 +108,8 @@ def search(
         found = yield from find_modes(likelihood, likelihood.problem.parameters, hints)
         if not (searches_left and likelihood.ladder.chooses and likelihood.may_refit):
             break
-        if not (finer := (yield from _step_for_modes(found, likelihood, tolerance))):
+        finer = yield from _step_for_modes(found, likelihood, tolerance)
+        if not (finer and likelihood.may_refit):
             break
         likelihood, hints = likelihood.under(finer), found.mixture or hints
     return likelihood, found
@@ -86,6 +122,8 @@ def _step_for_modes(
     if found.is_empty:  # Nothing can be measured, so go on by two rungs.
         step = (step := ladder.after(spec.step)) and ladder.after(step)
         return spec._replace(step=step) if step else None
+    if not likelihood.budget.allows(DrawsGauge.count_for(likelihood)):
+        return None
     near = replace(Posterior.blank(likelihood, found.prior), modes=found.modes)
     near = yield from with_draws(near, found.mixture, DrawsGauge.count_for(likelihood), "Checking")
     if near.is_empty:

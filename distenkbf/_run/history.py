@@ -154,7 +154,9 @@ def plan_contents(filter: Filter, data: Data, schedule: Schedule, is_refined: bo
 def set_snapshots(contents: Contents, filter: Filter) -> None:
     """Blank them, to be taken again by this filter."""
     if "member" in contents.arrays:
+        assert filter.layout
         contents.arrays["member"] = np.arange(filter.snapshot_members)
+        contents.arrays["group"] = np.arange(filter.layout.groups)
         for name in ("ensemble_state", "ensemble_parameter", "ensemble_weight"):
             del contents.arrays[name]
 

@@ -58,6 +58,10 @@ class Journal:
         self._entries.append(answer | {"signature": signature(self.task)})
         self.task = self._on_root(lambda: self._script.send(answer))
 
+    def runs(self) -> float:
+        """The filter runs of the likelihoods so far."""
+        return float(sum(len(entry.get("values", ())) for entry in self._entries))
+
     def save(self) -> Array:
         packed, numbered = io.BytesIO(), enumerate(self._entries * self._comm.is_root)
         arrays = {f"{k}.{name}": value for k, entry in numbered for name, value in entry.items()}
@@ -79,10 +83,21 @@ class Journal:
         entries = [entry for _, entry in sorted(numbered.items())]
         signatures = [entry["signature"] for entry in entries] + [paused]
         for k, own in enumerate(signatures):
-            if isinstance(self.task, Conclusion) or not is_same(signature(self.task), own):
+            # Format 2 kept a pass's warnings as text, which no check can judge again.
+            has_text = k < len(entries) and entries[k].get("doubts", np.empty(0)).size
+            if (
+                has_text
+                or isinstance(self.task, Conclusion)
+                or not is_same(signature(self.task), own)
+            ):
                 if any(later[0] == _ONLINE for later in signatures[k:]):
                     self._begin()
                 return False
             if k < len(entries):
-                self.answer(entries[k])
+                ending = zip(
+                    ("last_state_mean", "last_state_std"),
+                    entries[k].get("ending", ()),
+                    strict=False,
+                )
+                self.answer(entries[k] | dict(ending))
         return True

@@ -14,6 +14,7 @@ from .._checks.finding import unchecked
 from .._checks.history import of_online_pass
 from .._ensemble.filter import Filter, Rows
 from .._errors import InputError
+from .._mixture.interpolation import InterpolatingHybrid
 from .._parallel.comm import Comm
 from .._problem.assembly import assemble
 from .._problem.data import Data, Inputs, most_kept_rows
@@ -29,6 +30,9 @@ from .._storage.results import Contents
 from .conclusion import closing_findings, filter_datasets, final_answer, verdict_attributes
 from .factory import make_filter
 from .history import state_axis
+
+# A choice: a hybrid keeps its first rows, up to 8 MB, to check itself by running them again.
+_MOST_RERUN_ROWS, _MOST_RERUN_VALUES = 1024, 2**20
 
 
 @dataclass(frozen=True)
@@ -61,6 +65,8 @@ class _Log:
     dropped: list[float] = field(default_factory=list)
     every: int = 1
     kept: list[Rows] = field(default_factory=list)
+    past: Feed | None = None  # all the rows so far, while a hybrid may run them again
+    is_dropped: Array = field(default_factory=lambda: np.empty(0, bool))  # of those
 
 
 class LiveRun:
@@ -157,8 +163,15 @@ class LiveRun:
         assert self.filter
         filter, rows = self.filter, self._feed(row, self.log.latest if self.log else None)
         log = self.log = self.log or _Log(row, row)
-        feed(filter.readings, rows)
-        for kept in filter.advance(1, int(log.rows % log.every == 0)):
+        readings, before = filter.readings, log.is_dropped
+        most = min(_MOST_RERUN_ROWS, _MOST_RERUN_VALUES // len(row.values))
+        keeps = isinstance(filter, InterpolatingHybrid) and log.rows <= most
+        log.past = (log.past + rows if log.past else rows) if keeps else None
+        feed(readings, log.past or rows)
+        if keeps:
+            readings.row, readings.dropped[:-1] = log.rows, before
+        log.is_dropped = readings.dropped
+        for kept in filter.advance(len(readings.times), int(log.rows % log.every == 0)):
             log.kept.append(kept | {"time": rows.times, "observation": row.values[None]})
         if len(log.kept) > 2 * most_kept_rows(filter.problem.states + len(row.values)):
             log.kept, log.every = log.kept[::2], 2 * log.every
@@ -169,7 +182,7 @@ class LiveRun:
             log.rows_missing + int(gaps.all()),
         )
         log.values_missing += int(gaps.sum())
-        log.dropped += [row.time] * int(filter.readings.dropped[0])
+        log.dropped += [row.time] * int(filter.readings.dropped[-1])
 
     def _names(self) -> list[str]:
         assert self.filter

@@ -4,14 +4,13 @@ import math
 import uuid
 from dataclasses import replace
 
-import numpy as np
-
 from .._checks.catalogue import report
 from .._checks.finding import Finding
 from .._checks.history import of_online_pass
 from .._ensemble.filter import State
 from .._errors import Diverged, InputError, RunError
 from .._likelihood.steps import plan_ladder
+from .._mixture.interpolation import interpolated_groups
 from .._parallel.comm import Comm
 from .._parallel.memory import require_memory
 from .._problem.assembly import problem_of
@@ -24,7 +23,7 @@ from .._storage import checkpoints, slabs
 from .._storage.results import Contents, FileStore, MemoryStore, create_file, read_everywhere
 from . import identity
 from .conclusion import add_note, closing_findings, fitted_readings, verdict_attributes
-from .factory import expected_work, require_refinable
+from .factory import expected_work, require_budget, require_refinable
 from .history import Schedule, add_missing, plan_contents
 from .journal import Journal
 from .output import Destination
@@ -32,7 +31,7 @@ from .pace import Pace
 from .passes import Passes, filter_at
 from .progress import Progress
 from .record import Request, attributes, headline, resolved_settings, stepping_attributes
-from .scripts import Conclusion, refined_run, single_run
+from .scripts import Conclusion, interpolated_run, own_likelihood, refined_run, single_run
 from .sweep import Sweeper
 
 _IMPOSSIBLE = (
@@ -45,13 +44,15 @@ _STRAYED = (
 )
 
 
-def _with_the_analysis_of(stored: Contents, request: Request) -> Request:
-    """A run goes on with the analysis that it began with, whatever the default now is."""
-    given, old = request.method.localisation, stored.settings["filter"].get("localisation")
-    if not (given and old) or given.analysis:
-        return request
-    kept = given.model_copy(update={"analysis": old.get("analysis", "covariance")})
-    return replace(request, method=request.method.changing(localisation=kept))
+def _as_begun(stored: Contents, request: Request) -> Request:
+    """A run goes on with the mixing and the analysis that it began with, whatever the defaults."""
+    method, old = request.method, stored.settings["filter"]
+    if "mixing" not in old:
+        method = method.changing(mixing="convex")
+    if (given := method.localisation) and "localisation" in old and not given.analysis:
+        analysis = old["localisation"].get("analysis", "covariance")
+        method = method.changing(localisation=given.model_copy(update={"analysis": analysis}))
+    return replace(request, method=method)
 
 
 class Run:
@@ -69,11 +70,12 @@ class Run:
         self.findings: list[Finding] = []
         if destination and destination.continues:
             self._stored = read_everywhere(comm, destination.path)
-            self._request = request = _with_the_analysis_of(self._stored, request)
+            self._request = request = _as_begun(self._stored, request)
         method = request.method
         self._problem = problem = problem_of(request.model, request.sensor, request.data, method.dt)
         data = problem.data or request.data
         require_refinable(problem, method)
+        require_budget(problem, method)
         # A run keeps the step that it began with, though an earlier release chose none.
         may_choose = self._stored is None or "step" in self._stored.attributes
         output, spans = request.output, problem.feed.spans
@@ -109,9 +111,12 @@ class Run:
         self._size = max(comm.gather_all(filter.members.nbytes)) * comm.size
 
     def _script(self) -> Script[Conclusion]:
-        method, seed = self._request.method, self._request.seed
-        script = refined_run if method.refines else single_run
-        return script(self._problem, method, self._ladder, seed, self._schedule.smooths)
+        method, script = self._request.method, single_run
+        if method.name == "hybrid" and interpolated_groups(self._problem, method.as_hybrid):
+            script = interpolated_run
+        own = own_likelihood(self._problem, method, self._ladder, self._request.seed)
+        self._progress.budget = own.budget
+        return (refined_run if method.refines else script)(own, self._schedule.smooths)
 
     def complete(self) -> Contents:
         comm, request, stored = self._comm, self._request, self._stored
@@ -135,6 +140,11 @@ class Run:
             )  # fmt: skip
             if state is not None:
                 passes.resume(state)
+                sweeper.runs = journal.runs()
+            if expected := self._progress.budget.expected:
+                self._progress.say(
+                    f"Expected: about {expected:,.0f} filter runs; more if a check calls for it."
+                )
             while not isinstance(task := journal.task, Conclusion):
                 journal.answer(passes.perform(task))
         except RunError as error:
@@ -205,8 +215,7 @@ class Run:
 
     def _finish(self, store: MemoryStore | FileStore, conclusion: Conclusion) -> Contents:
         problem, method, findings = self._problem, self._request.method, conclusion.findings
-        if conclusion.online is not None:
-            store.write({"log_evidence_error": np.array(conclusion.evidence_error)})
+        store.write(dict(conclusion.datasets))
         contents = store.contents()
         if fitted := fitted_readings(contents, problem, method, self._schedule.kept):
             store.write(fitted)

@@ -12,6 +12,7 @@ from .._errors import Diverged
 from .._likelihood.evaluation import Evaluator
 from .._likelihood.spec import Evaluate, Gate, Last, Online, Smooth, Step, Task, Trial
 from .._mixture.hybrid import Hybrid
+from .._mixture.interpolation import InterpolatingHybrid
 from .._parallel.comm import Comm
 from .._problem.feed import Feed
 from .._problem.problem import Problem
@@ -140,7 +141,7 @@ class Passes:
         columns: Callable[[Rows], Rows],
     ) -> None:
         def recorder() -> Recorder:
-            return Recorder(self._comm, self._store, self._schedule, filter.readings.row, columns)
+            return Recorder(self._comm, self._store, self._schedule, filter.reached, columns)
 
         self._sweep(task, label, filter, paused, {}, recorder)
         if self._problem.sensor.gate:
@@ -166,6 +167,11 @@ class Passes:
         filter = filter or filter_at(
             problem, method, self._comm, request.seed, self._rows, task.step
         )
+        if isinstance(filter, InterpolatingHybrid):
+            filter.last_rerun_row, filter.most_rerun_rows = (
+                task.last_rerun_row,
+                task.most_rerun_rows,
+            )
         if task.start is not None:
             assert isinstance(filter, Hybrid)
             filter.start_at(problem.parameters.unbounded(task.start))

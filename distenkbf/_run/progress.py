@@ -4,47 +4,57 @@ import sys
 import time
 from typing import Any
 
+from .._samplers.budget import Budget
+
 _FIRST_LINE_SECONDS, _LONGEST_SILENCE = 5.0, 300.0
 
 
 class Progress:
+    """It counts a pass's rows; or, if a fit's `budget` expects any, the whole fit's filter runs."""
+
     def __init__(self, enabled: bool) -> None:
-        self._enabled = enabled
+        self._enabled, self.budget = enabled, Budget()
         self._bar: Any = None
         self._label = ""
         self._last_line, self._silence = time.monotonic(), _FIRST_LINE_SECONDS
+        self._start = 0.0, self._last_line
 
     def say(self, text: str) -> None:
         if self._enabled:
             print(text, file=sys.stderr, flush=True)
 
-    def begin(self, label: str, done: int, total: int) -> None:
-        if label == self._label and self._bar is not None:  # Passes can follow very fast.
-            self._bar.total, self._bar.n = total, done
+    def begin(self, label: str, done: float, total: float) -> None:
+        self._total = max(total, self.budget.expected)
+        if label == self._label:  # Passes can follow very fast.
+            self._start = self._start if self.budget.expected else (done, time.monotonic())
             return
         self.end()
-        self._label, self._total, self._start = label, total, (done, time.monotonic())
+        self._label, self._start, self._updates = label, (done, time.monotonic()), 0
         if self._enabled and (sys.stderr.isatty() or "ipykernel" in sys.modules):
             from tqdm import tqdm
 
-            self._bar = tqdm(desc=label, initial=done, total=total, unit="", leave=False)
+            unit = " filter runs" * bool(self.budget.expected)
+            self._bar = tqdm(
+                desc=label, initial=int(done), total=int(self._total), unit=unit, leave=False
+            )
 
-    def update(self, done: int) -> None:
-        now = time.monotonic()
-        if done <= 64 and done < self._total / 100:
-            # The first rows compile kernels, and would spoil the estimate of the time left.
+    def update(self, done: float) -> None:
+        now, self._updates = time.monotonic(), self._updates + 1
+        self._total = max(self._total, done)
+        if self._updates == 1:  # The first row compiles kernels, and would spoil the estimate.
             self._start = done, now
         if self._bar is not None:
-            self._bar.update(done - self._bar.n)
+            self._bar.total = int(self._total)
+            self._bar.update(int(done) - self._bar.n)
         elif now - self._last_line > self._silence and done > self._start[0]:
             left = (now - self._start[1]) * (self._total - done) / (done - self._start[0])
-            self.say(
-                f"{self._label}: {done} of {self._total} ({done / self._total:.0%}), about "
-                f"{left:.0f} s left"
-            )
+            total = f"about {self._total:.0f} filter runs" if self.budget.expected else self._total
+            share = f"{done / self._total:.0%}"
+            self.say(f"{self._label}: {done:.0f} of {total} ({share}), about {left:.0f} s left")
             self._last_line, self._silence = now, min(1.5 * self._silence, _LONGEST_SILENCE)
 
     def end(self) -> None:
+        self._label = ""
         if self._bar is not None:
             self._bar.close()
             self._bar = None

@@ -1,30 +1,40 @@
-"""The two scripts of a whole run: a refined hybrid's, and that of a method that takes one pass."""
+"""The scripts of a whole run: a refined hybrid's, its one pass, and every other method's."""
 
 import math
+from collections.abc import Mapping
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from .._arrays import Array
+from .._checks.divergence import divergence
 from .._checks.finding import Finding, Status, evidence_error, judged, unchecked
 from .._checks.gauges import PassGauge
 from .._checks.linearity import linearity
-from .._checks.sensitivity import Dial, Tolerance, more_members, step_dial, turn
+from .._checks.sampling import far_mass
+from .._checks.sensitivity import Dial, Tolerance, more_members, sensitivity, step_dial, turn
 from .._errors import Diverged
 from .._likelihood.cost import exact_members, first_spec
-from .._likelihood.likelihood import Likelihood
+from .._likelihood.likelihood import Likelihood, budget_of
 from .._likelihood.spec import FilterSpec, Online, Scoring, dropped_rows, has_diverged
 from .._likelihood.steps import Ladder, Stepping
+from .._mixture.interpolation import interpolated_groups
 from .._mixture.transport import equally_weighted
 from .._problem.problem import Problem
 from .._problem.settings import Recipe
+from .._samplers.budget import allowance
+from .._samplers.posterior import Posterior
 from .._samplers.proposals import StudentT
+from .._samplers.spline import interpolated_posterior
 from .._scripts import Answer, Script
 from .._states.last_pass import last_pass, spec_for_states
 from .._states.smoothing import smooth
 from .._weights import systematic_picks, weighted_covariance, weighted_mean_and_std
-from .fit import Fit, fit
+from .fit import Fit, fit, usual_runs
 
+_MOST_PASSES = 4  # a choice: a step that is wrong by many sds is settled only by degrees
+_USUAL_FITS = 3  # the most that the catalogue's runs usually take
 _TRIAL_DRAWS = 6  # a choice: enough to show a step's error in the states
 # Another seed moves a sound ensemble's answer by a fraction of an sd, a degenerate one's by many.
 _OTHER_NOISE = Tolerance(math.inf, math.inf, math.inf, 1.0)
@@ -35,7 +45,7 @@ class Conclusion(NamedTuple):
     findings: list[Finding]
     filter_runs: float
     online: Answer | None = None  # the pass whose own estimate is final
-    evidence_error: float = 0.0  # of that
+    datasets: Mapping[str, Array] = {}  # that replace those of that pass
 
 
 def _hints(online: Answer) -> list[StudentT]:
@@ -50,10 +60,20 @@ def _hints(online: Answer) -> list[StudentT]:
     return [StudentT.of(scores @ weights, (axes * sds**power) @ axes.T) for power in (2, 1)]
 
 
+def _widened(posterior: Posterior, findings: list[Finding]) -> Array:
+    """Its points in natural units, stretched so that their covariance gains an ensemble's error."""
+    points, (mean, covariance) = posterior.points, posterior.gaussian
+    for error in (own.figures["displacement"] for own in findings if "displacement" in own.figures):
+        slope = np.linalg.pinv(covariance) @ error
+        stretch = 1 / (1 + math.sqrt(1 + slope @ error))
+        points = points + stretch * np.outer(error, slope @ (points - mean[:, None]))
+    return posterior.prior.from_scores(points)
+
+
 def _datasets(fitted: Fit) -> dict[str, Array]:
     posterior, likelihood, findings = fitted
     kept = posterior.reported_weights > 1e-12 / len(posterior.weights)
-    sample, weights = posterior.values[:, kept], posterior.reported_weights[kept]
+    sample, weights = _widened(posterior, findings)[:, kept], posterior.reported_weights[kept]
     mean, std = weighted_mean_and_std(sample, weights := weights / weights.sum())
     found = {
         "refine_ess": posterior.effective_size,
@@ -85,24 +105,73 @@ def _settle_step(
     )
 
 
-def refined_run(
-    problem: Problem, method: Recipe, ladder: Ladder, seed: int, smooths: bool
-) -> Script[Conclusion]:
-    settings, online = method.as_hybrid, (yield Online(ladder.first, may_diverge=True))
-    spec = first_spec(problem, settings, ladder.first, seed)._replace(dropped=dropped_rows(online))
-    likelihood = Likelihood.of(problem, method, ladder, spec)
-    posterior, likelihood, findings = fitted = yield from fit(likelihood, _hints(online))
+def _online_pass(
+    own: Likelihood,
+    spec: FilterSpec,
+    may_diverge: bool = True,
+    dropped: tuple[int, ...] | None = None,
+    start: Array | None = None,
+) -> Script[Answer]:
+    """The hybrid's. Its reruns get a share of any budget, and its runs are counted."""
+    budget, refines = own.budget, own.method.refines
+    groups = interpolated_groups(own.problem, own.settings) or own.settings.groups
+    budget.runs += groups
+    # A refinement will find any error in the second half, so there it is not worth a rerun.
+    last_row = own.rows / 2 if refines else math.inf
+    most_rows = max(0, (budget.most_runs or math.inf) - budget.runs) / 3 / groups * own.rows
+    answer = yield Online(spec.step, may_diverge, dropped, start, last_row, most_rows)
+    budget.runs += groups * float(answer.get("rerun_rows", 0)) / own.rows
+    return answer
+
+
+def _posterior_of(online: Answer, own: Likelihood) -> Posterior | None:
+    """That of a pass that mixed by interpolation. `own` has that pass's filter."""
+    if "fine_values" not in online:
+        return None
+    fine = online["scores"], online["fine_values"], online["log_volumes"]
+    return interpolated_posterior(own, own.problem.parameters, *fine)
+
+
+def own_likelihood(problem: Problem, method: Recipe, ladder: Ladder, seed: int) -> Likelihood:
+    """With the filter of the method's own pass."""
+    members = 0 if method.has_exact_states else method.members or 0
+    return Likelihood(
+        problem, method, FilterSpec(ladder.first, members, seed), ladder, budget_of(method)
+    )
+
+
+def refined_run(own: Likelihood, smooths: bool) -> Script[Conclusion]:
+    problem, settings, ladder, budget = own.problem, own.settings, own.ladder, own.budget
+    likelihood = own.under(first_spec(problem, settings, ladder.first, own.seed))
+    groups = interpolated_groups(problem, settings)
+    is_confirmed = bool(groups and likelihood.is_expensive and not settings.max_passes)
+    budget.runs += settings.groups * (1 + smooths)  # The last passes are set aside first.
+    budget.expected = (
+        budget.runs
+        + (2 * groups if groups else settings.groups)
+        + usual_runs(likelihood, is_confirmed)
+    )
+    online = yield from _online_pass(own, own.spec)
+    own, likelihood = (
+        each.under(each.spec._replace(dropped=dropped_rows(online))) for each in (own, likelihood)
+    )
+    start = _posterior_of(online, likelihood if likelihood.spec == own.spec else own)
+    is_confirmed &= bool(start and start.has_converged)
+    posterior, likelihood, findings = fitted = yield from fit(
+        likelihood, _hints(online), start if is_confirmed else None
+    )
     if posterior.is_empty:
         if has_diverged(online):
             raise Diverged(*online["error"].tobytes().decode().splitlines())
         advice = "Try a smaller filter.dt or narrower priors, or set filter.refine = false."
         raise Diverged("Every filter run of the refinement diverged.", advice)
     step, dropped = likelihood.spec.step, likelihood.spec.dropped
-    if step != ladder.first:
-        online = yield Online(step, True, dropped)
+    if step != ladder.first and (budget.allows(groups or settings.groups) or has_diverged(online)):
+        online = yield from _online_pass(own, likelihood.spec, True, dropped)
     if has_diverged(online):
-        yield Online(step, False, dropped, start=posterior.draws(settings.groups))
-    datasets, spec = _datasets(fitted), spec_for_states(likelihood)
+        draws = posterior.draws(groups or settings.groups)
+        yield from _online_pass(own, likelihood.spec, False, dropped, draws)
+    spec = spec_for_states(likelihood)
     if ladder.stepping is not Stepping.EXACT:  # States may need a finer step than parameters do.
         gauge = PassGauge(likelihood, ("state", "forecast"), posterior.draws(_TRIAL_DRAWS))
         tried = (
@@ -112,22 +181,28 @@ def refined_run(
         )
         tried, found = yield from _settle_step(gauge, tried, "state_step")
         spec, findings = spec._replace(step=tried.step), [*findings, found]
-    spec, points = yield from last_pass(posterior, likelihood, spec, datasets)
+    spec, points = yield from last_pass(posterior, likelihood, spec, _datasets(fitted))
     findings += [(yield from smooth(problem, settings, spec, points))] if smooths else []
-    return Conclusion(findings, likelihood.budget.runs)
+    # A fit that a budget has cut short needs more than it has spent: some allowances, at most.
+    unspent = (
+        _USUAL_FITS * allowance(likelihood.cost, problem.parameters.count) * bool(budget.most_runs)
+    )
+    return Conclusion(findings, budget.runs + unspent)
 
 
 def _other_noise(online: Answer, own: Likelihood) -> Script[Finding]:
     """Repeat the pass with other noise, and with more members unless they are particles."""
     problem, spec, has_particles = own.problem, own.spec, own.method.name == "bootstrap"
-    if not problem.parameters.count and own.is_exact(spec):
+    if not (gauge := PassGauge(own, ("last_state", "parameter"))).is_noisy(spec):
         return judged("members", False)
-    gauge = PassGauge(own, ("last_state", "parameter"))
     gauge.answers[spec] = online
     rival = spec._replace(seed=spec.seed ^ 1) if has_particles else more_members(own, spec)
     unasked = (
         _LONGEST_REPEAT if has_particles else gauge.cheap * (not problem.functions.is_untraceable)
     )
+    if own.settings.localisation and len(problem.parameters.global_ones):
+        # Its error bars can be right or far too narrow, and only another run can tell which.
+        rival, unasked = spec._replace(seed=spec.seed ^ 1), math.inf
     dial = Dial(
         "members" + ".particles" * has_particles, _OTHER_NOISE, lambda _: rival, unasked=unasked
     )
@@ -155,11 +230,43 @@ def _smoothed_points(problem: Problem, method: Recipe, online: Answer) -> Array 
     )
 
 
-def single_run(
-    problem: Problem, method: Recipe, ladder: Ladder, seed: int, smooths: bool
-) -> Script[Conclusion]:
-    spec = FilterSpec(ladder.first, 0 if method.has_exact_states else method.members or 0, seed)
-    own, findings = Likelihood.of(problem, method, ladder, spec), []
+def _smoothed(online: Answer, own: Likelihood) -> Script[Finding]:
+    points = _smoothed_points(own.problem, own.method, online)
+    spec = own.spec._replace(dropped=dropped_rows(online))
+    return (yield from smooth(own.problem, own.settings, spec, points))
+
+
+def interpolated_run(own: Likelihood, smooths: bool) -> Script[Conclusion]:
+    """The hybrid's one pass, and its checks. Of their remedies it takes only a finer step."""
+    own = replace(own, method=own.method.changing(refine_members=own.settings.members))
+    own.budget.runs += own.settings.groups * smooths
+    for passes_left in reversed(range(_MOST_PASSES)):
+        groups = interpolated_groups(own.problem, own.settings) or 0
+        own.budget.expected = own.budget.runs + 3 * groups + usual_runs(own, True)
+        may_repeat = passes_left > 0 and own.ladder.chooses and own.budget.allows(2 * groups)
+        finer = own.ladder.after(own.spec.step) if may_repeat else None
+        online = yield from _online_pass(own, own.spec, may_diverge=finer is not None)
+        own = own.under(own.spec._replace(dropped=dropped_rows(online)))
+        if posterior := _posterior_of(online, own):
+            findings = yield from sensitivity(posterior, own)
+            steps = [found.remedy.step for found in findings if found.remedy]
+            findings = [found._replace(remedy=None) for found in findings]
+            finer = next((step for step in steps if step != own.spec.step and may_repeat), None)
+        if finer is None:
+            break
+        own = own.under(own.spec._replace(step=finer))
+    assert posterior
+    findings += (yield from divergence(posterior, own)) + (yield from far_mass(posterior, own))
+    findings += [(yield from _smoothed(online, own))] if smooths else []
+    sample = _widened(posterior, findings)
+    mean, std = weighted_mean_and_std(sample, posterior.weights)
+    datasets = {"posterior_mean": mean, "posterior_std": std, "posterior_sample": sample.T}
+    datasets["log_evidence_error"] = np.array(evidence_error(findings))
+    return Conclusion(findings, own.budget.runs, online, datasets)
+
+
+def single_run(own: Likelihood, smooths: bool) -> Script[Conclusion]:
+    problem, method, ladder, spec, findings = own.problem, own.method, own.ladder, own.spec, []
     gauge = PassGauge(own, ("state", "forecast", "parameter")).shortened()
     # A short run goes first, and is done again if need be; a long one is too expensive for that.
     goes_first = gauge.rows == own.rows or not ladder.chooses
@@ -184,10 +291,6 @@ def single_run(
         findings.append((yield from linearity(online, own)))
     # The likelihood's own evidence, where there is one, already shows the members' error.
     errors += [found for found in findings[len(errors) :] if "evidence" in found.figures][-1:]
-    if smooths:
-        spec, points = (
-            spec._replace(dropped=dropped_rows(online)),
-            _smoothed_points(problem, method, online),
-        )
-        findings.append((yield from smooth(problem, own.settings, spec, points)))
-    return Conclusion(findings, own.budget.runs, online, evidence_error(errors))
+    findings += [(yield from _smoothed(online, own))] if smooths else []
+    datasets = {"log_evidence_error": np.array(evidence_error(errors))}
+    return Conclusion(findings, own.budget.runs, online, datasets)

@@ -25,13 +25,15 @@ def _section(state: State, prefix: str) -> State:
     }
 
 
-def advance(filter: Filter, recorder: Recorder | ThinHistory | None, stop: int) -> None:
-    """Up to a row. An error in the user's functions is told with its time and its line."""
+def advance(filter: Filter, recorder: Recorder | ThinHistory | None, rows: int) -> None:
+    """By up to so many rows. An error in the user's functions is told with its time and line."""
     readings = filter.readings
     try:
         with np.errstate(all="ignore"):
             try:
-                recorder.advance(filter, stop) if recorder else filter.advance(stop)
+                if not filter.catch_up(rows):
+                    stop = int(min(readings.row + rows, len(readings.times), filter.next_rerun))
+                    recorder.advance(filter, stop) if recorder else filter.advance(stop)
             except RunError:
                 filter.problem.functions.raise_pythons_error(readings.start, readings.time)
                 raise
@@ -55,6 +57,7 @@ class Sweeper:
     ) -> None:
         self._comm, self._store, self._destination, self._run = comm, store, destination, run
         self._pace, self._progress = pace, progress
+        self.runs = 0.0  # the filter runs so far
 
     @property
     def _path(self) -> Path:
@@ -81,11 +84,17 @@ class Sweeper:
     ) -> None:
         """Through the remaining rows. `context` gives the rest of a checkpoint."""
         readings, rows = filter.readings, len(filter.readings.times)
-        self._progress.begin(label, readings.row, rows)
+        counts_runs, counted = bool(self._progress.budget.expected), filter.rows_run
+        each = (filter.layout.groups if filter.layout else 1) / len(filter.problem.feed.times)
+        if counts_runs:
+            self._progress.begin(label, self.runs, self.runs + each * (rows - filter.reached))
+        else:
+            self._progress.begin(label, filter.reached, rows)
         self._pace.begin()
         while readings.row < rows:
-            advance(filter, recorder, min(rows, readings.row + self._pace.rows))
-            self._progress.update(readings.row)
+            advance(filter, recorder, self._pace.rows)
+            self.runs, counted = self.runs + each * (filter.rows_run - counted), filter.rows_run
+            self._progress.update(self.runs if counts_runs else filter.reached)
             if readings.row == rows and rows > 1:
                 break
             decision = self._pace.confer()

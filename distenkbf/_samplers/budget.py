@@ -7,7 +7,8 @@ so a run does the same on any machine and any rank count.
 import math
 from dataclasses import dataclass
 
-_SAMPLING_SECONDS = 16.0  # a choice: what a user at a terminal will wait for
+SAMPLING_SECONDS = 16.0  # a choice: what a user at a terminal will wait for
+_FOR_CHECKS = 0.2  # a choice: the share of a budget that samplers must leave
 _MOST_POINTS = 40_000  # beyond this, pooling the draws costs more than evaluating them
 
 
@@ -15,7 +16,7 @@ def allowance(cost: float, size: int) -> int:
     """The evaluations that one posterior of `size` parameters gets, at this cost for each."""
     # However expensive they are: some Newton steps of size² / 2 points, and the draws after them.
     fewest = 30 * size**2 + 50 * size
-    return int(max(fewest, min(_SAMPLING_SECONDS / cost, _MOST_POINTS)))
+    return int(max(fewest, min(SAMPLING_SECONDS / cost, _MOST_POINTS)))
 
 
 @dataclass
@@ -27,9 +28,15 @@ class Budget:
     round_size: int | None = None  # if there is one, a larger request is several rounds
     runs: float = 0.0
     rounds: int = 0
+    expected: float = 0.0  # runs in all, as far as can be told so far
 
     def rounds_for(self, points: int) -> int:
         return math.ceil(points / self.round_size) if self.round_size else 1
+
+    @property
+    def most_points(self) -> float:
+        in_rounds = (self.most_rounds or math.inf) * (self.round_size or math.inf)
+        return min(self.most_runs or math.inf, in_rounds)
 
     @property
     def rounds_left(self) -> float:
@@ -39,7 +46,7 @@ class Budget:
     def points_left(self) -> float:
         """For samplers."""
         in_rounds = self.rounds_left * (self.round_size or math.inf) if self.rounds_left > 0 else 0
-        return max(0, min((self.most_runs or math.inf) - self.runs, in_rounds))
+        return max(0, min((1 - _FOR_CHECKS) * (self.most_runs or math.inf) - self.runs, in_rounds))
 
     def granted(self, wanted: float, share: float) -> int:
         """As many of the wanted points as this share of what is left holds, and a whole round."""

@@ -70,6 +70,7 @@ class Posterior:
     modes: Sequence[StudentT] = ()  # all that were found, however faint
     mixture: Sequence[StudentT] = ()  # an approximation, from which a sampler may start
     sources: Sequence[tuple[Proposal, int]] = field(default=(), repr=False)  # of the points
+    is_interpolated: bool = False  # its log-likelihoods, between those at a few nodes
 
     @classmethod
     def blank(cls, likelihood: LogLikelihood, prior: Prior) -> "Posterior":
@@ -134,7 +135,7 @@ class Posterior:
     def needed_size(self) -> float:
         """The ample size if a twentieth of the allowance is so much, and else a rough one."""
         size, budget = self.prior.count, self.likelihood.budget
-        points = min(allowance(self.likelihood.cost, size), budget.runs + budget.points_left)
+        points = min(allowance(self.likelihood.cost, size), budget.most_points)
         return max(20.0 * size - 8, min(_AMPLE_SIZE, points / 20))
 
     @property

@@ -75,6 +75,8 @@ PROBLEMS = {
     **{f"ensemble space {k}": lambda k=k: (*field(k), dk.Method(members=11)) for k in KINDS},
     "compiled, with exact moments": lambda: (*pendulum(400), dk.Method(members=40)),
     "compiled, in split groups": lambda: (*pendulum(400), hybrid(groups=2, members=20)),
+    "one pass": lambda: (*pendulum(100), dk.Method("hybrid", members=20, refine=False)),
+    "convex": lambda: (with_parameters(), rough("discrete"), hybrid(mixing="convex")),
     "more ranks than members": lambda: (linear_model(), rough("discrete"), dk.Method(members=2)),
     "more ranks than groups": lambda: (ou_model(), ou_data(), hybrid(groups=2, threshold=0.9)),
     "more ranks than groups of two": lambda: (
@@ -185,7 +187,7 @@ def test_small_messages_and_blocks_change_nothing(MPI, folder, monkeypatch):
 
 def test_a_particle_filters_noise_does_not_depend_on_its_batch(MPI, monkeypatch):
     monkeypatch.setattr(sensitivity, "_MATTERS", sensitivity._MATTERS._replace(size=-1))
-    monkeypatch.setattr("distenkbf._samplers.budget._SAMPLING_SECONDS", 0.1)
+    monkeypatch.setattr("distenkbf._samplers.budget.SAMPLING_SECONDS", 0.1)
     priors = {"rate": stats.lognorm(0.5)}
     dynamics = {"drift": lambda t, x, a: a * (1 - x), "sigma": lambda t, x, a: x**0.5}
     model = dk.Model(**dynamics, x0=[1], positive=True, parameters=priors)
