@@ -1,9 +1,9 @@
 """The hybrid's error bars against exact posteriors: the tables in docs/calibration.md.
 
-    python benchmarks/calibration.py [catalogue] [wave] [variants] [--sets N] [--cache FOLDER]
+    python benchmarks/calibration.py [catalogue] [one_pass] [wave] [variants] [--sets N]
 
-On one core `catalogue` and `wave` take some tens of minutes, and `variants` about one. `--cache`
-keeps the catalogue's references, which are most of its time.
+On one core `catalogue` and `wave` take some tens of minutes, and `variants` about one. `--cache
+FOLDER` keeps the catalogue's references.
 """
 
 import argparse
@@ -29,6 +29,7 @@ from catalogue.scores import Scores, scores  # noqa: E402
 from exact import grid_moments, scalar_increment_likelihood, wave_posterior  # noqa: E402
 
 FIRST_SEED = 100  # The tests, and the work on the defaults, used the seeds below 10.
+NOT_IN_ONE_PASS = ("theophylline", "vague_priors", "broad_priors")
 HEADERS = ["rms z", "largest abs(z)", "sd ratio: median", "range", "right"]
 
 
@@ -49,13 +50,16 @@ def final(result):
     return result.posterior_mean[0], result.posterior_std[0]
 
 
-def judged(cache, case):
+def judged(cache, settings, case):
     """Is a fit right, right in its core, warned of? Its z, its evidence's error, and any note."""
     name, seed = case
     problem, saved = PROBLEMS[name], cache / f"{name}-{seed}.pickle"
     if not saved.exists():
         saved.write_bytes(pickle.dumps(problem.reference(seed)))
-    exact, result = pickle.loads(saved.read_bytes()), dk.run(*problem.case(seed), "hybrid")
+    exact, result = (
+        pickle.loads(saved.read_bytes()),
+        dk.run(*problem.case(seed), dk.Method("hybrid", **settings)),
+    )
     own, core = scores(result, exact), scores(result, exact, core=True)
     miss = result.summary()["log_evidence"] - exact.log_evidence
     is_noted = "faint, far part" in result.attrs["notes"]
@@ -71,11 +75,20 @@ def judged(cache, case):
     )
 
 
-def catalogue(options):
+def one_pass(options):
+    """The problems with up to 4 parameters and priors that are not vague, without refinement."""
+    few = [name for name, problem in PROBLEMS.items() if len(problem.priors) <= 4]
+    options.problems = options.problems or [name for name in few if name not in NOT_IN_ONE_PASS]
+    catalogue(options, refine=False)
+
+
+def catalogue(options, **settings):
     seeds = range(FIRST_SEED, FIRST_SEED + (options.sets or 10))
     names = options.problems or [name for name in PROBLEMS if name != "theophylline"]
     with tempfile.TemporaryDirectory() as folder, ProcessPoolExecutor(options.processes) as pool:
-        found = pool.map(partial(judged, Path(options.cache or folder)), product(names, seeds))
+        found = pool.map(
+            partial(judged, Path(options.cache or folder), settings), product(names, seeds)
+        )
         found = np.reshape(list(found), (len(names), len(seeds), -1))
 
     def counts(fits):
@@ -102,21 +115,28 @@ def catalogue(options):
     print(tabulate(rows, ["problem", *headers], "github"))
 
 
+WAVE = {
+    "defaults": {},
+    "one pass, Kalman groups": {"filter.refine": False, "filter.state_filter": "kalman_bucy"},
+    "one pass, M = 100": {"filter.refine": False},
+    "the paper's pass": {"filter.refine": False, "filter.mixing": "convex"},
+}
+
+
 def wave_fit(case):
-    twin = {"seed": case[0], "truth.parameters.log_c": case[1]}
-    experiment = dk.load(ROOT / "examples/wave/wave.toml", twin)
-    result, exact = experiment.run(), wave_posterior(experiment.observations.values)
-    print(case, exact, final(result), result.warnings, file=sys.stderr)
-    return exact, final(result), (result.parameter_mean[-1, 0], result.parameter_std[-1, 0])
+    twin, found = {"seed": case[0], "truth.parameters.log_c": case[1]}, []
+    for name, settings in WAVE.items():
+        experiment = dk.load(ROOT / "examples/wave/wave.toml", twin | settings)
+        found.append(final(result := experiment.run()))
+        print(case, name, found[-1], result.warnings, file=sys.stderr)
+    return wave_posterior(experiment.observations.values), *found
 
 
 def wave(options):
     truths = np.random.default_rng(0).normal(0.3, 0.3, options.sets or 20)
     with ProcessPoolExecutor(options.processes) as pool:
-        exact, refined, online = zip(
-            *pool.map(wave_fit, enumerate(truths, FIRST_SEED)), strict=True
-        )
-    rows = [["defaults", *table_row(refined, exact)], ["online pass", *table_row(online, exact)]]
+        exact, *found = zip(*pool.map(wave_fit, enumerate(truths, FIRST_SEED)), strict=True)
+    rows = [[name, *table_row(own, exact)] for name, own in zip(WAVE, found, strict=True)]
     print(tabulate(rows, ["wave", *HEADERS], "github"))
 
 
@@ -125,10 +145,11 @@ def variants(arguments):
     options = {
         "defaults, refined": {"refine": True},
         "defaults": {},
+        'mixing = "convex"': {"mixing": "convex"},
         "second_order = false": {"second_order": False},
         "tempering = false": {"tempering": False},
         "neither (the paper's)": {"second_order": False, "tempering": False},
-        "threshold = 0.5": {"threshold": 0.5},
+        "convex, threshold = 0.5": {"threshold": 0.5, "mixing": "convex"},
         'distance = "extended"': {"distance": "extended"},
         'transport = "sinkhorn"': {"transport": "sinkhorn"},
         'noise = "independent"': {"noise": "independent"},
@@ -155,7 +176,7 @@ def variants(arguments):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("studies", nargs="*", default=["catalogue", "variants", "wave"])
+    parser.add_argument("studies", nargs="*", default=["catalogue", "one_pass", "variants", "wave"])
     parser.add_argument("--sets", type=int)
     parser.add_argument("--problems", nargs="+", choices=PROBLEMS)
     parser.add_argument("--processes", type=int, default=1)
@@ -163,4 +184,6 @@ if __name__ == "__main__":
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", UserWarning)
     for study in arguments.studies:
-        {"catalogue": catalogue, "wave": wave, "variants": variants}[study](arguments)
+        {"catalogue": catalogue, "one_pass": one_pass, "wave": wave, "variants": variants}[study](
+            arguments
+        )

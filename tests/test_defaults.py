@@ -77,15 +77,19 @@ def test_the_enkbf_chooses_its_step_too():
 
 
 @pytest.mark.parametrize(
-    ("name", "method", "pattern"),
+    ("name", "method", "patterns"),
     [
-        ("stochastic_volatility", "hybrid", "calm at some times|heavy tails"),
-        ("stochastic_volatility", "hybrid", "far from Gaussian"),
-        ("logistic_growth", "enkbf", "hybrid"),
+        (
+            "stochastic_volatility",
+            "hybrid",
+            ["calm at some times|heavy tails", "far from Gaussian"],
+        ),
+        ("logistic_growth", "enkbf", ["hybrid"]),
     ],
 )
-def test_what_a_gaussian_filter_cannot_do_is_warned_of(name, method, pattern):
-    assert warned(fit(name, method), pattern)
+def test_what_a_gaussian_filter_cannot_do_is_warned_of(name, method, patterns):
+    result = fit(name, method)
+    assert all(warned(result, pattern) for pattern in patterns)
 
 
 @pytest.mark.parametrize("method", ["hybrid", "enkbf"])

@@ -21,6 +21,7 @@ from .finding import Finding, judged
 # have shrunk from the cut and so understate it.
 _NOTABLE_SHARE, _PRESSED_SHARE = 0.02, 0.005
 _PRIOR_DRAWS, _CONFIRMED = 256, 3  # five in a notable share; and the runs that confirm their loss
+_TRIED_VALUES = 2**16  # of states, which take about a millisecond to step
 _STRAYING = "One stray member is enough: if a state cannot be negative, list it in model.positive."
 
 
@@ -47,7 +48,7 @@ def _undefined(problem: Problem, a: Array) -> dict[str, Array]:
             return np.ones(1, bool) if a.shape[1] == 1 else np.hstack([*map(fails, halves)])
 
     # A large model's step is itself expensive, and a few columns must do.
-    tried = min(a.shape[1], max(2, 2**16 // problem.states))
+    tried = min(a.shape[1], max(2, _TRIED_VALUES // problem.states))
     return found | {"": np.pad(fails(a[:, :tried]), (0, a.shape[1] - tried))}
 
 

@@ -17,13 +17,16 @@ from .._likelihood.cost import own_pass_cost
 from .._likelihood.likelihood import Likelihood
 from .._likelihood.spec import FilterSpec, Trial, has_diverged
 from .._samplers.budget import allowance
-from .._samplers.posterior import Posterior, log_posterior
+from .._samplers.posterior import Posterior, for_covariance, log_posterior
 from .._scripts import Answer, Script
 from .._weights import normalised, weighted_mean_and_std
 from .divergence import lost_nearby
 
 # In log density beyond the dimension: a draw is seldom so far below the best, and never twice so.
 _FAR_BELOW = 5.0
+# Tuned on the catalogue. The draws: their share of the allowance, how many they are beyond the
+# parameters, the most in multiples of a covariance's, and the share that must not diverge.
+_DRAWS_SHARE, _SPARE_DRAWS, _MOST_DRAWS, _SOUND_SHARE = 0.05, 4, 4, 0.9
 _MOST_LOST = 8  # a choice: the diverged points beside the posterior that are tried again
 _ROUNDING = 1e-7  # an sd this small beside its mean is no unit to measure in
 
@@ -85,7 +88,9 @@ class DrawsGauge(Gauge):
         shares = posterior.influence / posterior.influence.sum()
         picks, repeats = np.unique(posterior.resample(count, shares), return_counts=True)
         self._log_weights = posterior.log_weights[picks] + np.log(repeats / shares[picks])
-        if len(picks) < self._prior.count + 3:  # Too few to have a spread, so take the best.
+        if (
+            len(picks) < self._prior.count + _SPARE_DRAWS - 1
+        ):  # Too few to have a spread, so take the best.
             picks = np.argsort(-posterior.log_densities, kind="stable")[:count]
             self._log_weights = np.zeros(len(picks))
         draws, nearness = posterior.points[:, picks], lost_nearby(posterior)
@@ -102,11 +107,13 @@ class DrawsGauge(Gauge):
 
     @staticmethod
     def count_for(likelihood: Likelihood) -> int:
-        """A twentieth of the allowance, but enough for a covariance, and no more than is useful."""
+        """A share of the allowance, but enough for a line, and no more than is useful."""
         size = likelihood.problem.parameters.count
-        most = 8 * size + 16 if likelihood.method.refines else 2 * size + 6
-        wanted = 0 if likelihood.has_small_ensemble else allowance(likelihood.cost, size) / 20
-        return int(np.clip(wanted, size + 4, most))
+        most = for_covariance(size) * (_MOST_DRAWS if likelihood.method.refines else 1)
+        wanted = (
+            0 if likelihood.has_small_ensemble else _DRAWS_SHARE * allowance(likelihood.cost, size)
+        )
+        return int(np.clip(wanted, size + _SPARE_DRAWS, most))
 
     def values(self, *specs: FilterSpec) -> Script[Array]:
         for spec in specs:
@@ -115,13 +122,17 @@ class DrawsGauge(Gauge):
         return np.mean([self._values[spec] for spec in specs], axis=0)
 
     def noise(self, spec: FilterSpec) -> Script[float]:
-        """The sd of a typical log-likelihood, from two seeds; NaN if over a tenth diverge."""
+        """The sd of a typical log-likelihood, from two seeds; NaN if many diverge."""
         one, other = spec.reseeded(2)
         sizes = abs((yield from self.values(one)) - (yield from self.values(other)))
         sizes = sizes[: len(self._log_weights)]
         is_sound = np.isfinite(sizes)
         # The median size of the difference of two normals is 0.954 of their sd.
-        return float(np.median(sizes[is_sound]) / 0.954) if is_sound.mean() > 0.9 else math.nan
+        return (
+            float(np.median(sizes[is_sound]) / 0.954)
+            if is_sound.mean() > _SOUND_SHARE
+            else math.nan
+        )
 
     def shift(self, old: Sequence[FilterSpec], new: Sequence[FilterSpec]) -> Script[Shift]:
         own = yield from self.values(self.likelihood.spec)

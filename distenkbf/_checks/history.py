@@ -27,6 +27,8 @@ _IDLE, _FEW_PARAMETERS, _STATES_A_MEMBER, _FEWEST_PARTICLES, _BAD_ROWS, _BAD_SHA
     0.1,
 )
 _LIVE_ERROR = 0.5  # in sds: leaving a node out overstates the error, so only what is wrong counts
+_PRIOR_WIDTH = 2.5  # √(2π), over which even draws of a normal are spaced at its centre
+_FEWEST_GROUPS = 3  # effective ones, that still have a spread
 _FEWEST_EFFECTIVE = 25  # of a fine sample, which leave a mean within 0.2 sd
 _LOST_MASS, _FEWEST_CELLS = 1e-4, 3  # of a grid: the mass that may leave in a step; cells in an sd
 
@@ -91,10 +93,12 @@ def _of_mixture(online: Answer, method: Recipe, advice: str) -> Finding:
         has_failed = sample_worth(weights) < _FEWEST_EFFECTIVE
         return judged("collapse.mixture", has_failed, advice=f"{advice}, or raise filter.groups")
     # Below the spacing of the first draws, the spread comes from interpolation, not data.
-    spacing = min(2.5 / len(weights) ** (1 / len(scores)), 1 / 2)
+    spacing = min(_PRIOR_WIDTH / len(weights) ** (1 / len(scores)), 1 / 2)
     walks = any(method.random_walk.values())
     is_unresolved = not walks and (weighted_mean_and_std(scores, weights)[1] < spacing).any()
-    has_failed = bool(is_unresolved) or sample_worth(weights) < min(3, len(weights) / 2)
+    has_failed = bool(is_unresolved) or sample_worth(weights) < min(
+        _FEWEST_GROUPS, len(weights) / 2
+    )
     return judged(
         "collapse.mixture",
         has_failed,

@@ -17,6 +17,7 @@ _FALSE_ALARMS, _VARIANCE_FACTOR, _CORRELATION = 0.001, 1.25, 0.15
 _KURTOSIS, _CLUSTERING, _LINE_SHARE = 1.0, 0.1, 0.05
 # The readings from which the normal approximations below hold, and limits on the work.
 _FEWEST, _FEWEST_FOR_SHAPE, _MOST_COMPONENTS, _MOST_ROWS, _LAGS = 10, 50, 16, 4000, 10
+_SMALL, _PER_STATE = 20, 1.5  # members, below which noise cannot have exact moments
 _FEW_MEMBERS = " Or there are too few members: raise filter.members, or add inflation."
 
 
@@ -116,7 +117,7 @@ def innovations(arrays: dict[str, Array], settings: Mapping[str, Any]) -> Findin
     figures |= {
         "where": f"{where}{correlation[k]:.2f}. " * bool(k),
         "R": "the readings' scatter" if "distribution" in settings["observations"] else "R",
-        "few_members": _FEW_MEMBERS * (members < max(20, 1.5 * len(arrays["state"]))),
+        "few_members": _FEW_MEMBERS * (members < max(_SMALL, _PER_STATE * len(arrays["state"]))),
     }
     cause = _cause(signs[0][k], signs[1][k], settings["observations"])
     return judged(f"innovations.{cause}", True, **figures)

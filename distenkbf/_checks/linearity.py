@@ -21,6 +21,7 @@ from .finding import Finding, judged, unchecked
 # Choices: the nominal seconds that go unnoticed, or else this share of the run; and the first rows,
 # which mostly show the harm, since it is done while the spread is wide.
 _UNNOTICED, _SHARE_OF_RUN, _FIRST_ROWS = 0.45, 0.1, 2000
+_SHORT_COST = 3  # a check of those rows tells less, so it must be this much cheaper
 # Tuned on the catalogue: the draws for each parameter and one more; their sds over the filter's.
 _DRAWS_EACH, _WIDENING = 16, 1.3
 # Just inside what is right: a mean's error in sds, the log of an sd's ratio, and the weights' loss.
@@ -41,7 +42,9 @@ def linearity(online: Answer, own: Likelihood) -> Script[Finding]:
     unasked = max(_UNNOTICED, _SHARE_OF_RUN * own_pass_cost(problem, own.method, own.spec))
     if not budget.allows(count, seconds <= unasked):
         share = _FIRST_ROWS / own.rows
-        if share > 1 / 2 or not budget.allows(count * share + 1, 3 * seconds * share <= unasked):
+        if share > 1 / 2 or not budget.allows(
+            count * share + 1, _SHORT_COST * seconds * share <= unasked
+        ):
             return unchecked("linearity", runs=count, seconds=seconds)
         likelihood, online = (
             replace(likelihood, rows=_FIRST_ROWS),

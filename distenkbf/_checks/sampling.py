@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._likelihood.likelihood import Likelihood
+from .._likelihood.likelihood import FEWEST_ROUNDS, Likelihood
 from .._likelihood.steps import Stepping
 from .._samplers.budget import allowance
 from .._samplers.importance import with_draws
@@ -29,9 +29,8 @@ def convergence(posterior: Posterior, likelihood: Likelihood) -> list[Finding]:
         shortfall = f"its effective sample size is {size:.1f}, and {needed:.0f} is needed"
     advice = "The data may not tell some parameters apart: fix one, or narrow the priors"
     if not likelihood.may_refit:
-        advice = (
-            f"Raise filter.{'max_passes' if budget.rounds_left < 3 else 'budget'}, or remove it"
-        )
+        limit = "max_passes" if budget.rounds_left < FEWEST_ROUNDS else "budget"
+        advice = f"Raise filter.{limit}, or remove it"
     figures = {"runs": budget.runs, "shortfall": shortfall, "advice": advice}
     return [judged("convergence", not posterior.has_converged, **figures)]
 

@@ -43,6 +43,7 @@ _FEWEST_PARTICLES, _MOST_PARTICLES = 1024, 16384
 # The sd of a log-likelihood that is aimed at, and the most that sampling can bear: weights of that
 # noise keep exp(-sd²) of their worth, which is a half and a seventh.
 _WANTED_NOISE, _BEARABLE_NOISE = 0.8, 1.4
+_MARGIN = 0.2  # a choice: on the factor by which particles grow, since their noise is roughly known
 
 
 class Dial(NamedTuple):
@@ -241,10 +242,10 @@ def _particles(gauge: DrawsGauge) -> Script[FilterSpec | Finding]:
             return spec
         if not (fewest := spec.members * (noise / _BEARABLE_NOISE) ** 2) < largest:
             return unchecked("shape.sharp", particles=largest)
-        wanted = spec.members * math.ceil((noise / _WANTED_NOISE) ** 2 + 0.2)
+        wanted = spec.members * math.ceil((noise / _WANTED_NOISE) ** 2 + _MARGIN)
         spec = spec._replace(members=min(most, wanted) if fewest < most else wanted)
     # It takes two seeds, and as many again if this number proves too few.
-    return unchecked("shape", **{name: 4 * part for name, part in gauge.price(spec).items()})
+    return unchecked("shape", **{name: 2 * 2 * part for name, part in gauge.price(spec).items()})
 
 
 def _shape(gauge: DrawsGauge, noise: Finding, has_converged: bool) -> Script[Finding]:

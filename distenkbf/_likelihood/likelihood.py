@@ -13,6 +13,7 @@ from .cost import exact_members, run_cost
 from .spec import Evaluate, FilterSpec, Scoring
 from .steps import Ladder
 
+FEWEST_ROUNDS = 3  # one each to explore, optimise and sample
 _SEARCH_RUNS = 1000  # about the fewest with which the catalogue's searches end
 
 
@@ -61,9 +62,9 @@ class Likelihood:
 
     @property
     def may_refit(self) -> bool:
-        """Whether the budget has a round each to explore, optimise and sample, and some points."""
+        """Whether the budget has the rounds and the points for a posterior."""
         fewest = 2 * nodes_for(self.problem.parameters.count)
-        return self.budget.rounds_left >= 3 and self.budget.points_left >= fewest
+        return self.budget.rounds_left >= FEWEST_ROUNDS and self.budget.points_left >= fewest
 
     @property
     def is_expensive(self) -> bool:

@@ -67,7 +67,7 @@ class InterpolatingHybrid(Hybrid):
         self._offsets = np.zeros(groups)  # each group's log-weight, less its log-likelihood
         values = groups * layout.members * problem.states
         self._spare_rows = min(_SPARE_VALUES // values, _MOST_SPARE_ROWS)
-        # The rows taken; those of all reruns; the row of the next, and how often it has been mended.
+        # The rows taken; those of all reruns; the row of the next, and its repeats so far.
         self._taken, self._rerun_rows, self._due, self._mends = 0, 0, 2, 0
         self._goal, self._claimed = 0, np.zeros(groups)  # of a rerun, and v before it
         self._error = 0.0  # that the latest rerun showed, in sds

@@ -29,6 +29,7 @@ CHECKS: tuple[Check, ...] = (gate, sensitivity, convergence, divergence, far_mas
 _MOST_FITS = 8  # one for each dial and for the gate, twice over
 _MOST_INTERPOLATIONS = 4  # a choice: what they cannot mend, a search has to
 _USUAL_RUNS = 1000  # of a search and its sample, for each parameter and two more, on the catalogue
+_USUAL_RIVALS = 3  # of the checks: the filter itself, its members, and its step or radius
 # In sds. After a larger shift the modes must be found again, and sampling before it is wasted.
 _LARGE_SHIFT = 0.9
 _ROUGH = Tolerance(_LARGE_SHIFT, math.inf, _LARGE_SHIFT, math.inf)
@@ -91,7 +92,10 @@ def check(
 
 def usual_runs(likelihood: Likelihood, is_interpolated: bool) -> float:
     """What finding a posterior and checking it are likely to take."""
-    size, checking = likelihood.problem.parameters.count, 3 * DrawsGauge.count_for(likelihood)
+    size, checking = (
+        likelihood.problem.parameters.count,
+        _USUAL_RIVALS * DrawsGauge.count_for(likelihood),
+    )
     searching = min(allowance(likelihood.cost, size), _USUAL_RUNS * (size + 2))
     return min(checking + searching * (not is_interpolated), likelihood.budget.points_left)
 

@@ -35,7 +35,11 @@ from .fit import Fit, fit, usual_runs
 
 _MOST_PASSES = 4  # a choice: a step that is wrong by many sds is settled only by degrees
 _USUAL_FITS = 3  # the most that the catalogue's runs usually take
+_RERUN_SHARE = 1 / 3  # a choice: of what a budget has left, so that checks have the rest
+# A hint's scores are rounded to this, far above rounding errors; and it is a few grains wide.
+_GRAIN, _NARROWEST_HINT = 2.0**-12, 1e-3
 _TRIAL_DRAWS = 6  # a choice: enough to show a step's error in the states
+_EXACT_GAIN = 10  # over M^-½, as measured by benchmarks/exact_moments.py
 # Another seed moves a sound ensemble's answer by a fraction of an sd, a degenerate one's by many.
 _OTHER_NOISE = Tolerance(math.inf, math.inf, math.inf, 1.0)
 _LONGEST_REPEAT = 5.0  # a choice: the nominal seconds for which a particle filter is run twice
@@ -53,10 +57,10 @@ def _hints(online: Answer) -> list[StudentT]:
     if "scores" not in online:
         return []
     # Rounded, so that the digits in which rank counts differ go no further.
-    scores, weights = (np.round(online[name] * 2**12) / 2**12 for name in ("scores", "weights"))
+    scores, weights = (np.round(online[name] / _GRAIN) * _GRAIN for name in ("scores", "weights"))
     weights = (weights + 1e-9) / (weights + 1e-9).sum()
     variances, axes = np.linalg.eigh(weighted_covariance(scores, weights))
-    sds = np.clip(2 * np.sqrt(abs(variances)), 1e-3, 1)
+    sds = np.clip(2 * np.sqrt(abs(variances)), _NARROWEST_HINT, 1)
     return [StudentT.of(scores @ weights, (axes * sds**power) @ axes.T) for power in (2, 1)]
 
 
@@ -118,7 +122,9 @@ def _online_pass(
     budget.runs += groups
     # A refinement will find any error in the second half, so there it is not worth a rerun.
     last_row = own.rows / 2 if refines else math.inf
-    most_rows = max(0, (budget.most_runs or math.inf) - budget.runs) / 3 / groups * own.rows
+    most_rows = (
+        max(0, (budget.most_runs or math.inf) - budget.runs) * _RERUN_SHARE / groups * own.rows
+    )
     answer = yield Online(spec.step, may_diverge, dropped, start, last_row, most_rows)
     budget.runs += groups * float(answer.get("rerun_rows", 0)) / own.rows
     return answer
@@ -209,12 +215,12 @@ def _other_noise(online: Answer, own: Likelihood) -> Script[Finding]:
     found = yield from turn(dial, gauge, spec)
     figures = {"setting": "filter.members"}
     if found.status is Status.NOT_CHECKED:
-        # Each value's log density is off by about M^-½, or by a tenth of that with exact moments.
+        # Each value's log density is off by about M^-½, or by less with exact moments.
         is_exact = own.method.name == "enkbf" and spec.members >= (
             exact_members(problem) or math.inf
         )
         bound = math.sqrt(np.isfinite(problem.feed.values).sum() / spec.members)
-        figures |= {"evidence": bound / (10 if is_exact else 1)}  # type: ignore[dict-item]
+        figures |= {"evidence": bound / (_EXACT_GAIN if is_exact else 1)}  # type: ignore[dict-item]
     return found._replace(figures={**found.figures, **figures})
 
 

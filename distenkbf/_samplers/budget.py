@@ -9,13 +9,15 @@ from dataclasses import dataclass
 
 SAMPLING_SECONDS = 16.0  # a choice: what a user at a terminal will wait for
 _FOR_CHECKS = 0.2  # a choice: the share of a budget that samplers must leave
+# Tuned on the catalogue: however expensive the points, a search gets so many for each parameter
+# squared, since a Newton step takes half as many as that; and its draws so many for each.
+_FOR_OPTIMISING, _FOR_SAMPLING = 30, 50
 _MOST_POINTS = 40_000  # beyond this, pooling the draws costs more than evaluating them
 
 
 def allowance(cost: float, size: int) -> int:
     """The evaluations that one posterior of `size` parameters gets, at this cost for each."""
-    # However expensive they are: some Newton steps of size² / 2 points, and the draws after them.
-    fewest = 30 * size**2 + 50 * size
+    fewest = _FOR_OPTIMISING * size**2 + _FOR_SAMPLING * size
     return int(max(fewest, min(SAMPLING_SECONDS / cost, _MOST_POINTS)))
 
 

@@ -14,7 +14,7 @@ from .._arrays import Array
 from .._scripts import Script
 from .._weights import weighted_covariance
 from .budget import allowance
-from .posterior import LogLikelihood, Posterior, Prior, log_prior
+from .posterior import LogLikelihood, Posterior, Prior, for_covariance, log_prior
 from .proposals import Proposal, StudentT, TriangularMap
 
 _WANTED_SIZE = 400  # leaves a mean within 0.05 sd
@@ -25,6 +25,7 @@ _ROUND, _ROUND_SHARE = 600, 0.4
 _MOST_ROUNDS, _CHASING_ROUNDS, _OVERDRAFT = 40, 8, 3
 # A component added at the heaviest point: its width beside its neighbour's, and its share.
 _ADDED_WIDTH, _ADDED_SHARE, _MOST_COMPONENTS = 0.7, 0.15, 12
+_MAP_DRAWS = 10  # effective ones for each parameter, to which the triangular map is fitted
 _SCALE = 0.8  # a component's scale over the covariance; at 0.6 a t with 5 degrees would match it
 
 
@@ -63,7 +64,7 @@ def with_draws(
 def refitted(posterior: Posterior, mixture: Sequence[StudentT]) -> list[StudentT]:
     """One round of expectation and maximisation, with a new component at the heaviest point."""
     points, size = posterior.points, posterior.prior.count
-    weights = posterior.tempered_weights(2 * size + 4)
+    weights = posterior.tempered_weights(for_covariance(size))
     # Two points that hold all the weight tie exactly, and rounding must not choose.
     place = points[:, (np.linspace(1, 1 + 1e-6, len(weights)) * posterior.influence).argmax()]
     nearest = max(mixture, key=lambda own: own.log_density(place[:, None])[0])
@@ -89,7 +90,7 @@ def _curved_proposal(posterior: Posterior) -> list[Proposal]:
     size = posterior.prior.count
     if size == 1 or posterior.effective_size < 2 * size:
         return []
-    weights = posterior.tempered_weights(10 * size)
+    weights = posterior.tempered_weights(_MAP_DRAWS * size)
     points, weights = posterior.points[:, weights > 1e-12], weights[weights > 1e-12]
     share = sum(own.share for own in posterior.mixture)
     return [TriangularMap(points, weights / weights.sum(), share)]

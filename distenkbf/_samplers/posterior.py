@@ -30,6 +30,9 @@ from .proposals import Proposal, StudentT
 LARGEST_K = 0.7  # beyond which a mean of weights is not to be trusted (Vehtari et al. 2024)
 _SMALL_WEIGHT = 0.02  # one so small moves no mean by over 0.1 sd, whatever the tail
 _AMPLE_SIZE = 100  # leaves a mean within 0.1 sd
+# Tuned on the catalogue: the least effective size for each parameter, less a few; the share of the
+# points that is usually effective; and the most of them that tempering may ask for.
+_SIZE_EACH, _SIZE_SPARED, _USUAL_WORTH, _MOST_WORTH = 20.0, 8, 0.05, 0.75
 
 
 class Prior(Protocol):
@@ -48,6 +51,11 @@ class LogLikelihood(Protocol):
     runs: int  # the points so far
 
     def __call__(self, points: Array, label: str) -> Script[Array]: ...
+
+
+def for_covariance(size: int) -> int:
+    """The draws that give a usable covariance: twice the size + 2 that make its inverse finite."""
+    return 2 * (size + 2)
 
 
 def log_prior(points: Array) -> Array:
@@ -133,10 +141,10 @@ class Posterior:
 
     @property
     def needed_size(self) -> float:
-        """The ample size if a twentieth of the allowance is so much, and else a rough one."""
+        """The ample size if the allowance usually gives so much, and else a rough one."""
         size, budget = self.prior.count, self.likelihood.budget
         points = min(allowance(self.likelihood.cost, size), budget.most_points)
-        return max(20.0 * size - 8, min(_AMPLE_SIZE, points / 20))
+        return max(_SIZE_EACH * size - _SIZE_SPARED, min(_AMPLE_SIZE, _USUAL_WORTH * points))
 
     @property
     def has_converged(self) -> bool:
@@ -145,13 +153,13 @@ class Posterior:
 
     def tempered_weights(self, wanted: float) -> Array:
         """Flattened as little as gives this effective size, if there are points enough."""
-        wanted = min(wanted, 0.75 * np.isfinite(self.log_weights).sum())
+        wanted = min(wanted, _MOST_WORTH * np.isfinite(self.log_weights).sum())
         return np.exp(normalised(tempering_power(self.log_weights, wanted) * self.log_weights)[0])
 
     @cached_property
     def reported_weights(self) -> Array:
         """Tempered unless converged, since a few heavy points would claim a false precision."""
-        return self.tempered_weights(1 if self.has_converged else 2 * self.prior.count + 3)
+        return self.tempered_weights(1 if self.has_converged else for_covariance(self.prior.count))
 
     def resample(self, count: int, weights: Array) -> Array:
         """Indices of draws by these weights, stratified along their longest axis."""
