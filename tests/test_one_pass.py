@@ -142,9 +142,9 @@ def test_a_large_fit_takes_about_a_hundred_filter_runs_and_says_so_first(capsys,
 
 def test_a_small_ensembles_error_widens_the_error_bars_and_names_the_members():
     method = dk.Method(
-        "hybrid", members=12, localisation={"radius": 3, "period": 300}, refine=False
+        "hybrid", members=12, localisation={"radius": 3, "period": 250}, refine=False
     )
-    result = dk.run(*ring(300, 20, []), method)
+    result = dk.run(*ring(250, 20, []), method)
     size, needed = re.search(r"about ([\d.]+) sd.* about (\d+) members", str(result)).groups()
     ratios = result.posterior_std / result.parameter_std[-1]
     assert ratios.max() == pytest.approx(np.hypot(1, float(size)), rel=0.05) and int(needed) > 12
@@ -156,4 +156,4 @@ def test_a_localised_enkbf_measures_whether_its_error_bars_hold():
         result = dk.run(*ring(states, 20, []), method)
         return result.summary()["checks"]["members"]
 
-    assert moved(5000) == "failed" and moved(40) == "passed"
+    assert moved(3000) == "failed" and moved(40) == "passed"

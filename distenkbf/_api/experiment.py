@@ -28,6 +28,7 @@ from .._run.loop import Run
 from .._run.output import OutputSettings, destination
 from .._run.pace import seconds
 from .._run.record import Request
+from .._storage.results import Contents, read_everywhere
 from .._validation import validate
 from .method import Method
 from .model import Model
@@ -49,6 +50,19 @@ def checked_parts(model: Any, observations: Any, method: Any) -> Method:
         if not isinstance(given, kind):
             raise InputError(f"The {name} must be a distenkbf.{kind.__name__}, not {given!r:.60}.")
     return method if isinstance(method, Method) else Method(method)
+
+
+def _earlier_result(comm: Comm, given: Any, output: str | Path | None) -> Contents | None:
+    if given is None or isinstance(given, Result):
+        return None if given is None else given._contents
+    if not isinstance(given, str | Path):
+        raise InputError(f"start_from must be a result or its file, not {given!r:.60}.")
+    if (
+        output is not None
+        and Path(given).expanduser().resolve() == Path(output).expanduser().resolve()
+    ):
+        raise InputError(f"{given} is both start_from and the output. Give the output a new name.")
+    return read_everywhere(comm, Path(given).expanduser())
 
 
 class Experiment:
@@ -192,6 +206,7 @@ class Experiment:
         walltime: str | float | None = None,
         comm: Any = None,
         progress: bool = False,
+        start_from: Result | str | Path | None = None,
     ) -> Result:
         """Filter the data, into memory or into the HDF5 file `output`. Collective under MPI."""
         deadline = math.inf if walltime is None else time.monotonic() + seconds(walltime)
@@ -200,7 +215,7 @@ class Experiment:
                 "resume and walltime need an output file to keep the checkpoint beside."
             )
         with job(comm) as ranks:
-            result = self._run_on(ranks, output, force, resume, deadline, progress)
+            result = self._run_on(ranks, output, force, resume, deadline, progress, start_from)
             for warning in result.warnings * ranks.is_root:
                 warnings.warn_explicit(warning, UserWarning, "distenkbf", 0, "distenkbf")
             return result
@@ -213,7 +228,9 @@ class Experiment:
         resume: bool,
         deadline: float,
         progress: bool,
+        start_from: Result | str | Path | None,
     ) -> Result:
+        earlier = _earlier_result(comm, start_from, output)
         with destination(comm, output, force, resume) as place:
             if self._twin and self._observations._data is None:
                 # A long simulation is computing too: find bad settings before it.
@@ -222,7 +239,7 @@ class Experiment:
             if self._twin and request.data.truth is None:
                 notes = [*request.data.notes, "[truth] is not used, since there is a data file."]
                 request = replace(request, data=replace(request.data, notes=notes))
-            return Result(Run(comm, request, place, deadline, progress).complete())
+            return Result(Run(comm, request, place, deadline, progress, earlier).complete())
 
 
 def run(
@@ -237,19 +254,27 @@ def run(
     walltime: str | float | None = None,
     comm: Any = None,
     progress: bool = False,
+    start_from: Result | str | Path | None = None,
     **output_settings: Any,
 ) -> Result:
     """Estimate the state and the parameters.
 
     With `output`, the result goes to that HDF5 file, with checkpoints, and `Stopped` is raised
     at a signal or at `walltime`. Under mpirun every rank calls this and gets the same result;
-    `comm` chooses other ranks than the world. Further keywords are the run file's [output] keys.
+    `comm` chooses other ranks than the world. `start_from` is a finished result, or its file,
+    from whose end the run goes on. Further keywords are the run file's [output] keys.
     """
     for key in output_settings.keys() & SETTING_NAMES:
         raise InputError(f"'{key}' is a setting of the method: use Method(name, {key}=...).")
     experiment = Experiment(model, observations, method, seed=seed, output=output_settings)
     return experiment.run(
-        output, force=force, resume=resume, walltime=walltime, comm=comm, progress=progress
+        output,
+        force=force,
+        resume=resume,
+        walltime=walltime,
+        comm=comm,
+        progress=progress,
+        start_from=start_from,
     )
 
 

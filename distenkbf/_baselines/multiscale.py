@@ -167,6 +167,9 @@ class Multiscale(RowByRow):
             state_std=np.zeros(self.problem.states),
         )
 
+    def forget_earlier_rows(self) -> None:
+        self._index = 0
+
     def save(self) -> State:
         return {
             "unbounded": self._unbounded,

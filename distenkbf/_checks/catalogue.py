@@ -15,6 +15,7 @@ _LIMITED = " Without any filter.budget or filter.max_passes, the run may mend th
 
 WARNINGS = {
     "convergence": "Refinement has not converged after {runs:.0f} filter runs: {shortfall}. The error bars are doubtful. {advice}; if the model is chaotic, raise filter.refine_members.",
+    "start": "It goes on from an online pass that was {size:.2g} sd from that run's refined answer in {name}, and has that error too. Run on all the data without start_from.",
     "interpolation": "The groups do not bear out the posterior that was interpolated between them: running them again {moves}. {advice}.",
     "collapse.mixture": "The mixture has collapsed: the estimate rests on too few of the groups first drawn, so its error bars may be far too narrow. {advice}.",
     "collapse.particles": 'The weights collapsed onto about {size:.1f} particles at some time. Raise filter.members, or use method = "enkbf".',
@@ -71,6 +72,7 @@ NOT_CHECKED = {
     "reseed": "It would cost one more run. Run again with another seed, and compare.",
     "unconverged": "It needs a fit that has settled and converged, and then costs a small part of the fit.",
     "diverged": "Its pass diverged. Run again with a smaller filter.dt, at the cost of another fit.",
+    "continued": "It needs the earlier rows. Run on all the data without start_from, at the cost of a whole fit.",
     "few_readings": "It costs nothing, but needs {needed} readings of one component.",
     "nonlinear": f"It would cost a fit of the hybrid. Run with {_HYBRID}, and compare.",
     "no_particles": 'No particle filter of ours suits these readings or settings. Where method = "bootstrap" does, `distenkbf evidence` with it costs one run for each value compared.',

@@ -1,6 +1,7 @@
 """Checks that cost no pass: what a finished run's sizes and its own history show."""
 
 from collections.abc import Iterator
+from enum import Enum
 
 import numpy as np
 
@@ -8,7 +9,7 @@ from .._arrays import Array
 from .._ensemble.analyses.local import is_local
 from .._ensemble.noise.draws import protected_parameters
 from .._problem.problem import Problem
-from .._problem.settings import Recipe
+from .._problem.settings import EnsembleSettings, Recipe
 from .._scripts import Answer
 from .._weights import sample_worth, weighted_mean_and_std
 from .finding import Finding, judged
@@ -31,6 +32,14 @@ _PRIOR_WIDTH = 2.5  # √(2π), over which even draws of a normal are spaced at 
 _FEWEST_GROUPS = 3  # effective ones, that still have a spread
 _FEWEST_EFFECTIVE = 25  # of a fine sample, which leave a mean within 0.2 sd
 _LOST_MASS, _FEWEST_CELLS = 1e-4, 3  # of a grid: the mass that may leave in a step; cells in an sd
+
+
+class Record(Enum):
+    """Which rows a run has had. The value is how to get a refined answer in its place."""
+
+    WHOLE = "Set filter.refine = true"
+    LIVE = "Give the whole record to `run`, which refines it"
+    CONTINUED = "Run on all the data without start_from, so that it is refined"
 
 
 def _listed(names: list[str], chosen: Array, most: int = 4) -> str:
@@ -58,7 +67,9 @@ def _of_estimates(arrays: dict[str, Array], problem: Problem, method: Recipe) ->
 
 def _of_ensemble(problem: Problem, method: Recipe, members: int) -> Iterator[Finding]:
     priors, states, near = problem.parameters, problem.states, method.localisation
-    is_by_place = is_local(problem, method.as_hybrid)
+    is_by_place = isinstance(method.settings, EnsembleSettings) and is_local(
+        problem, method.settings
+    )
     count = len(priors.global_ones) if is_by_place else priors.count
     if count and method.name != "hybrid":
         has_few = protected_parameters(members, count) < count
@@ -111,20 +122,18 @@ def of_online_pass(
     online: Answer,
     problem: Problem,
     method: Recipe,
-    is_live: bool = False,
+    record: Record,
 ) -> list[Finding]:
     """For a method whose own estimate is final. `online` is the answer of its pass."""
     found = list(_of_estimates(arrays, problem, method))
+    if record is Record.CONTINUED:  # Its history does not begin with the prior.
+        found = [own for own in found if own.code != "learning"]
     if method.name in ("enkbf", "feedback_particle", "hybrid") and not method.has_exact_states:
         found += _of_ensemble(problem, method, method.members or 0)
     if method.name == "hybrid":
-        advice = (
-            "Give the whole record to `run`, which refines it"
-            if is_live
-            else "Set filter.refine = true"
-        )
+        advice = record.value
         found.append(_of_mixture(online, method, advice))
-        if is_live and (size := online.get("interpolation_error")) is not None:
+        if record is not Record.WHOLE and (size := online.get("interpolation_error")) is not None:
             figures = {"size": float(size), "name": "an estimate", "advice": advice}
             found.append(judged("interpolation", size > _LIVE_ERROR, **figures))
     if (size := online.get("fewest_particles")) is not None:

@@ -38,6 +38,7 @@ STEP, MEMBERS = Tolerance(0.1, 0.2, 0.1, 0.2), Tolerance(0.15, 0.5, 0.3, 0.3)
 _QUIET, _SUSPECT, _MISSHAPEN = Shift(0.05, "", 0.2), Shift(0.2, "", 2.0), Shift(0.5, "", 10.0)
 _KERNEL_MEMBERS, _KERNEL_COMPONENTS, _MOST_MEMBERS = 512, 4, 1024
 INTERPOLATED = 0.3  # in sds, as for the members
+_NOISY_EVIDENCE = 1.0  # tuned on the catalogue: with noise, a lesser change is seldom the step's
 _MATTERS = Shift(0.3, "", 2.0)  # what particles must show to take over
 _FEWEST_PARTICLES, _MOST_PARTICLES = 1024, 16384
 # The sd of a log-likelihood that is aimed at, and the most that sampling can bear: weights of that
@@ -87,7 +88,10 @@ def turn(dial: Dial, gauge: Gauge, start: FilterSpec) -> Script[Finding]:
 
     def remedy(shift: Shift) -> FilterSpec | None:
         finer = dial.after(spec, shift)
-        most = gauge.cheap * _exceeds(shift, Shift(limits.wanted, "", limits.evidence))
+        evidence = max(
+            limits.evidence, _NOISY_EVIDENCE * gauge.is_noisy(spec) * dial.is_masked_by_noise
+        )
+        most = gauge.cheap * _exceeds(shift, Shift(limits.wanted, "", evidence))
         most = gauge.expensive if shift.size > limits.required else most
         return finer if finer and gauge.cost(finer) < most else None
 
@@ -112,7 +116,9 @@ def turn(dial: Dial, gauge: Gauge, start: FilterSpec) -> Script[Finding]:
             break
         spec = finer
     if first is None:
-        return unchecked(dial.key.partition(".")[0], **gauge.price(rival))
+        times = 2 * gauge.seeds if dial.is_masked_by_noise and gauge.is_noisy(start) else 1
+        price = {name: times * part for name, part in gauge.price(rival).items()}
+        return unchecked(dial.key.partition(".")[0], **price)
     figures = first._asdict() | {"members": start.members}
     figures["dt"] = start.step.dt or likelihood.problem.feed.spans.max(initial=0)
     finding = judged(dial.key, first.size > limits.warned, **figures)
@@ -206,6 +212,11 @@ def _advice(likelihood: Likelihood) -> str:
     )
 
 
+def _is_plain(likelihood: Likelihood) -> bool:
+    """Whether kernels or particles can take the place of its analysis."""
+    return likelihood.settings.state_filter == "enkbf" and not likelihood.settings.localisation
+
+
 def _kernel_shift(gauge: DrawsGauge) -> Script[Shift | None]:
     """From scoring the readings by a density estimate in place of a Gaussian, where it can tell."""
     problem, spec = (
@@ -216,7 +227,9 @@ def _kernel_shift(gauge: DrawsGauge) -> Script[Shift | None]:
     can_tell = (
         has_room and problem.observed <= _KERNEL_COMPONENTS and not problem.traits.is_weighted
     )
-    if not (can_tell and gauge.affords(spec, gauge.usually_expensive)):
+    if not (
+        can_tell and _is_plain(gauge.likelihood) and gauge.affords(spec, gauge.usually_expensive)
+    ):
         return None
     shifts = []
     for usual in spec.reseeded(2):  # Kernels have noise of their own, so a second must bear it out.
@@ -224,6 +237,11 @@ def _kernel_shift(gauge: DrawsGauge) -> Script[Shift | None]:
         if shifts[-1].size <= _MISSHAPEN.size:
             break
     return min(shifts)
+
+
+def _is_misshapen(shift: Shift | None) -> bool:
+    """By what kernels show. They are blunt, so a large gain in evidence counts by itself."""
+    return bool(shift and (shift.size > _MISSHAPEN.size or shift.evidence > _MISSHAPEN.evidence))
 
 
 def _particles(gauge: DrawsGauge) -> Script[FilterSpec | Finding]:
@@ -255,22 +273,21 @@ def _shape(gauge: DrawsGauge, noise: Finding, has_converged: bool) -> Script[Fin
     it is still exact. It is expensive, so cheaper evidence may clear the shape first.
     """
     likelihood, problem = gauge.likelihood, gauge.likelihood.problem
-    traits, settings, shift = problem.traits, likelihood.settings, None
+    traits, settings = problem.traits, likelihood.settings
     # A bound, or noise that depends on the state, skews the forecast more than kernels can see.
     is_skewed = traits.is_weighted or traits.brownian_motions or len(problem.positive)
-    is_plain = settings.state_filter == "enkbf" and not settings.localisation
     if not is_skewed and problem.functions.are_linear:
         return judged("shape", False)
     own = Shift(noise.figures.get("size", math.inf), "", noise.figures.get("evidence", 0))
     has_few = MORE_MEMBERS * likelihood.spec.members <= _KERNEL_MEMBERS  # Many hide their noise.
     if has_few and not (is_skewed or _exceeds(own, _QUIET)):
         return judged("shape", False)
-    if is_plain and (shift := (yield from _kernel_shift(gauge))):  # noqa: SIM102
-        if not (is_skewed or _exceeds(shift, _SUSPECT)):
-            return judged("shape", False, evidence=shift.evidence)
+    shift = yield from _kernel_shift(gauge)
+    if shift and not (is_skewed or _exceeds(shift, _SUSPECT)):
+        return judged("shape", False, evidence=shift.evidence)
     has_density = problem.R.is_diagonal and not (problem.kind.accumulates or traits.reads_exactly)
     found: FilterSpec | Finding = unchecked("shape.no_particles")
-    if is_plain and has_density:
+    if _is_plain(likelihood) and has_density:
         found = (yield from _particles(gauge)) if has_converged else unchecked("shape.unconverged")
     if isinstance(found, FilterSpec):
         shift, finer = (yield from gauge.shift([likelihood.spec], found.reseeded(2))), None
@@ -280,7 +297,7 @@ def _shape(gauge: DrawsGauge, noise: Finding, has_converged: bool) -> Script[Fin
             finer = finer if gauge.cost(finer) < gauge.usually_expensive else found
         loss = max(abs(shift.evidence), 1)
         return judged("shape", matters, **shift._asdict(), loss=loss)._replace(remedy=finer)
-    if shift and (shift.size > _MISSHAPEN.size or shift.evidence > _MISSHAPEN.evidence):
+    if shift and _is_misshapen(shift):
         return judged("shape", True, evidence=shift.evidence, loss=max(abs(shift.evidence), 1))
     return found._replace(figures={**found.figures, "evidence": shift.evidence if shift else 0})
 
@@ -294,12 +311,19 @@ def sensitivity(posterior: Posterior, likelihood: Likelihood) -> Script[list[Fin
             return findings
     is_gaussian = likelihood.is_smooth and not likelihood.is_exact(spec)
     dials = _ensemble_dials(likelihood) if is_gaussian else []
-    dials += [] if likelihood.ladder.stepping is Stepping.EXACT else [step_dial(likelihood)]
+    if likelihood.ladder.stepping is not Stepping.EXACT:
+        # Particles have taken a finer step already, and their noise takes many runs to see through.
+        unasked = math.inf if likelihood.is_smooth else gauge.usually_expensive / gauge.seeds
+        dials.append(step_dial(likelihood)._replace(unasked=unasked))
     if is_gaussian and likelihood.has_small_ensemble:
         findings.append((yield from _ensemble_error(gauge, posterior)))
     for dial in dials:
-        findings.append((yield from turn(dial, gauge, spec)))
-        spec = findings[-1].remedy or spec
+        found = yield from turn(dial, gauge, spec)
+        is_enlarged = dial.measures_noise and found.remedy and found.remedy.step == spec.step
+        if is_enlarged and _is_misshapen((yield from _kernel_shift(gauge))):
+            found = found._replace(remedy=None)  # No number of members mends the forecast's shape.
+        findings.append(found)
+        spec = found.remedy or spec
     setting = "filter.refine_members" if likelihood.method.refines else "filter.members"
     for k, found in enumerate(findings):
         is_unstable = found.key == "members" and found.figures.get("size") == math.inf

@@ -66,6 +66,7 @@ def run(
     force: bool,
     resume: bool,
     walltime: str | None,
+    start_from: Path | None,
     started: float,
 ) -> None:
     from .._run.pace import seconds
@@ -74,7 +75,7 @@ def run(
         deadline = math.inf if walltime is None else started + seconds(walltime)
         experiment = _load(comm, config, assignments)
         comm.on_root(lambda: _protect_inputs(output, experiment._files))
-        result = experiment._run_on(comm, output, force, resume, deadline, True)
+        result = experiment._run_on(comm, output, force, resume, deadline, True, start_from)
         if comm.is_root:
             click.echo(repr(result))
 

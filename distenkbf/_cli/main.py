@@ -66,6 +66,9 @@ def commands() -> None:
 @click.option(
     "--walltime", metavar="2h", help="Checkpoint and exit 75 before this much time has passed."
 )
+@click.option(
+    "--start-from", type=_PATH, metavar="RESULT", help="Go on from the end of a finished run."
+)
 def run(**arguments: Any) -> None:
     """Filter the data that a run file describes."""
     # Before the slow imports, so that an early signal also ends in a clean stop.

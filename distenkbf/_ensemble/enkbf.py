@@ -23,6 +23,7 @@ MOST_CHECKED = 12
 
 class EnKBF(Filter):
     layout: Layout
+    snapshots_members = True
 
     def __init__(
         self,

@@ -52,6 +52,7 @@ class Filter(ABC):
     layout: Layout | None = None
     members: Array = np.empty((0, 0, 0))
     snapshot_members = 0
+    snapshots_members = False  # themselves, and not draws that stand for them
     sample_size = 256
 
     def __init__(self, problem: Problem, time: float, longest_step: float | None) -> None:
@@ -92,6 +93,9 @@ class Filter(ABC):
 
     @abstractmethod
     def restore(self, state: State) -> None: ...
+
+    def forget_earlier_rows(self) -> None:  # noqa: B027 (most filters never look back)
+        """It has been restored from the end of another run, whose rows it does not have."""
 
     def posterior(self) -> tuple[Array, Array]:
         """A (parameter, sample) array in natural units, and its weights."""

@@ -11,7 +11,7 @@ from .._ensemble.noise.draws import members_for_exact_moments, room_for_exact_mo
 from .._ensemble.noise.maps import model_draws, noisy_components
 from .._problem.problem import Problem
 from .._problem.readings import all_substeps
-from .._problem.settings import HybridSettings, Recipe, is_changed
+from .._problem.settings import EnsembleSettings, HybridSettings, Recipe, is_changed
 from .spec import FilterSpec, Scoring, Step
 
 LARGEST_GROUP = 2**22  # values, or 32 MB: an ensemble does not grow beyond this unasked
@@ -21,7 +21,7 @@ MORE_MEMBERS = 4  # the factor that halves a sampling error
 
 
 def run_cost(
-    problem: Problem, settings: HybridSettings, spec: FilterSpec, company: int = 256
+    problem: Problem, settings: EnsembleSettings, spec: FilterSpec, company: int = 256
 ) -> float:
     """Of one group's pass over all rows, among `company` groups that share Python's overhead."""
     states, observed, members, feed = problem.states, problem.observed, spec.members, problem.feed
@@ -36,9 +36,13 @@ def run_cost(
         row = members * (states + observed) * (1 + 0.15 * min(observed, members))
         if is_local(problem, settings):
             row = (states + observed / 2) * (2000 + 80 * members)
+        elif settings.localisation:  # Tapered covariances are formed whole, and factored.
+            row += 0.3 * observed * (members * (states + observed) + observed**2 / 3)
         if problem.traits.is_weighted or spec.scoring is Scoring.PARTICLES:
             row += 400 + members * (15 * observed + 0.6 * (states + 1) ** 2)
-        row += 400 * members * states * (settings.state_filter == "feedback_particle")
+        row += (
+            400 * members * states * (getattr(settings, "state_filter", "") == "feedback_particle")
+        )
     else:
         step = 1000 + states * (2 * model + 2 * states)
         row = 1000 + states * observed * (2 + 0.04 * (states + observed))
@@ -52,10 +56,9 @@ def own_pass_cost(problem: Problem, method: Recipe, spec: FilterSpec) -> float:
     values = spec.members * problem.states
     in_python = {"enkbf": 0, "hybrid": 0, "feedback_particle": 300_000 + 400 * values}
     a_row = 1e-9 * in_python.get(method.name, 100_000 + 30 * values)
+    own = method.settings if isinstance(method.settings, EnsembleSettings) else method.as_hybrid
     groups = method.as_hybrid.groups if method.name == "hybrid" else 1
-    return (
-        groups * run_cost(problem, method.as_hybrid, spec, groups) + len(problem.feed.times) * a_row
-    )
+    return groups * run_cost(problem, own, spec, groups) + len(problem.feed.times) * a_row
 
 
 def exact_members(problem: Problem) -> int | None:

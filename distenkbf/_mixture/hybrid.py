@@ -73,6 +73,7 @@ class Hybrid(Filter):
         self._mixture = weigh_groups(self._groups, settings.threshold)
         self.members, self.log_weights = self._groups.members, self._mixture.log_weights
         self.snapshot_members = self._groups.snapshot_members
+        self.snapshots_members = isinstance(self._groups, SampledGroups)
         self.resolved = self._groups.resolved | {"groups": groups, "align": False}
 
     def _take(self, stop: int, every: int) -> list[Rows]:

@@ -28,11 +28,13 @@ from .weighing import EVIDENCE, TOTALS, TRANSPORTS
 
 MOST_INTERPOLATED = 12  # parameters: beyond them the nodes are hundreds, and the fine sample thin
 # Choices. Reruns beyond the doublings may take this many values of members, or about 0.1 s, in up
-# to so many rows; and the first so many of the fine sample, 12 to a group, steer the transport.
-_SPARE_VALUES, _MOST_SPARE_ROWS, _STEERING_POINTS = 2**22, 2000, 12
+# to so many rows; and the first so many of the fine sample, or for each group, steer a transport.
+_SPARE_VALUES, _MOST_SPARE_ROWS, _STEERING_POINTS, _POINTS_A_GROUP = 2**22, 2000, 256, 4
 # In sds: a move of the nodes that is as good as none, and an error that a rerun must mend.
 _STILL, _MENDED = 0.3, 0.3
-_MOST_MOVES, _MOST_MENDS = 40, 2  # at one row: they can shrink the nodes' volume by 1e16
+# Moves beyond the first at a row, in the whole pass and for each parameter: they can shrink its sd
+# by 1e6. And a choice: how often a rerun is repeated if it has found an error.
+_MOVES_EACH, _MOST_MENDS = 15, 2
 _SMALL_VALUES = 2**15  # of members, which fit in a cache, so that twice the nodes cost little
 _CONVEX_ONLY = ("transport", "distance", "second_order", "tempering", "noise")
 
@@ -70,6 +72,7 @@ class InterpolatingHybrid(Hybrid):
         # The rows taken; those of all reruns; the row of the next, and its repeats so far.
         self._taken, self._rerun_rows, self._due, self._mends = 0, 0, 2, 0
         self._goal, self._claimed = 0, np.zeros(groups)  # of a rerun, and v before it
+        self._spare_moves = _MOVES_EACH * problem.parameters.count
         self._error = 0.0  # that the latest rerun showed, in sds
 
     def _spline_for(self, values: Array) -> Spline:
@@ -167,8 +170,9 @@ class InterpolatingHybrid(Hybrid):
 
     def _settle(self) -> None:
         """Transport the groups until they cover the posterior. A sharp row takes several moves."""
-        for _ in range(_MOST_MOVES):
-            if self._transport():
+        while not self._transport():
+            self._spare_moves -= 1
+            if self._spare_moves < 0:  # No spline fits this posterior, and more moves are in vain.
                 break
             if self._may_rerun(self._spare_rows + self._taken):
                 self._rewind()
@@ -178,7 +182,7 @@ class InterpolatingHybrid(Hybrid):
         """The new nodes, the matrix to them, their v, offsets and nearest old ones, and if done."""
         spline = self._spline_for(self._values)
         weights, power = spline.for_nodes(self._values)
-        steering = _STEERING_POINTS * self.layout.groups
+        steering = max(_STEERING_POINTS, _POINTS_A_GROUP * self.layout.groups)
         nodes = equally_weighted(spline.points, weights, spline.nodes, steering)
         matrix = spline.matrix(nodes)
         values = spline.values_at(nodes, self._values)
@@ -200,6 +204,10 @@ class InterpolatingHybrid(Hybrid):
         self._mixture.totals[EVIDENCE] = 0
         self._mixture.totals[TRANSPORTS] += 1
         return is_done
+
+    def forget_earlier_rows(self) -> None:
+        self._taken += 1  # It now differs from the row in hand, however short that run was.
+        self._rerun_rows = 0
 
     def _moments(self) -> Rows:
         return self._with_posterior(self._groups.moments())
@@ -226,7 +234,14 @@ class InterpolatingHybrid(Hybrid):
         }
 
     def save(self) -> State:
-        counts = self._taken, self._rerun_rows, self._due, self._mends, self._goal
+        counts = (
+            self._taken,
+            self._rerun_rows,
+            self._due,
+            self._mends,
+            self._goal,
+            self._spare_moves,
+        )
         own = np.array([self._offsets, self._mixture.settled, self._claimed])
         return super().save() | {
             "nodes": own,
@@ -237,5 +252,7 @@ class InterpolatingHybrid(Hybrid):
     def restore(self, state: State) -> None:
         super().restore(state)
         self._offsets, self._mixture.settled[:], self._claimed = state["nodes"].copy()
-        self._taken, self._rerun_rows, self._due, self._mends, self._goal = state["counts"].tolist()
+        self._taken, self._rerun_rows, self._due, self._mends, self._goal, self._spare_moves = (
+            state["counts"].tolist()
+        )
         self._error = float(state["error"])

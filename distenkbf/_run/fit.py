@@ -60,8 +60,9 @@ def fit(likelihood: Likelihood, hints: Sequence[StudentT], start: Posterior | No
         likelihood, hints = likelihood.under(remedies[-1].remedy), posterior.mixture
         shift = max(found.figures.get("size", math.inf) for found in remedies)
         searches = (shift > _LARGE_SHIFT or posterior.is_interpolated) and likelihood.is_smooth
-        wider = [own._replace(root=(1 + min(shift, 1)) * own.root) for own in hints]
-        posterior = replace(posterior, mixture=wider)
+        if not likelihood.is_smooth:  # Particles cannot search, so their draws must reach further.
+            wider = [own._replace(root=(1 + min(shift, 1)) * own.root) for own in hints]
+            posterior = replace(posterior, mixture=wider)
     return Fit(posterior, likelihood, findings)
 
 

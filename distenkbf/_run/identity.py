@@ -19,6 +19,13 @@ from .._problem.settings import METHODS
 from .._storage.results import Contents
 
 _LISTED_VALUES = 1000
+# How the fingerprint's keys begin that may differ from one stretch of a record to the next.
+_OF_ONE_RUN = (
+    *("seed", "start_from", "output.", "truth.", "the data", "the simulated", "the output of"),
+    *("model.x0", "the code of model.x0", "model.integrator", "observations.gate"),
+    *("observations.errors", "observations.inputs", "filter.dt", "filter.refine", "filter.budget"),
+    "filter.max_passes",
+)
 
 
 def _digest(data: Any) -> str:
@@ -156,6 +163,12 @@ def _same(key: str, old: Any, new: Any) -> bool:
     return bool(old == new)
 
 
+def with_start(present: str, earlier: Contents) -> str:
+    """The fingerprint of a run that goes on from this result."""
+    start = {"start_from": _digest(np.ascontiguousarray(earlier.arrays["end_state"]))}
+    return json.dumps(json.loads(present) | start)
+
+
 def has_same_data(stored: Contents, planned: Contents) -> bool:
     """A chaotic twin can stray after its first rows, on another processor or release."""
     old, new = (np.nan_to_num(contents.arrays["observation"]) for contents in (stored, planned))
@@ -175,17 +188,32 @@ def require_same(attributes: Mapping[str, Any], present: str, path: Path) -> Non
     # Settings that a later release adds are not in an old run, and must not stop it resuming.
     changed = [key for key in old if not _same(key, old[key], new.get(key))]
     if changed:
-        causes = []
-        for key in changed[:4]:
-            readable = " " not in key and not any(
-                isinstance(side.get(key), dict | list) for side in (old, new)
-            )
-            causes.append(
-                f"{key} was {old.get(key)!r} and is now {new.get(key)!r}"
-                if readable
-                else f"{key} has changed"
-            )
         raise InputError(
-            f"Cannot resume {path}, which was started differently: {'; '.join(causes)}. Undo the "
-            "change, choose another output path, or start again with --force."
+            f"Cannot resume {path}, which was started differently: {_causes(changed, old, new)}. "
+            "Undo the change, choose another output path, or start again with --force."
         )
+
+
+def require_same_model(attributes: Mapping[str, Any], present: str) -> None:
+    """For a run that goes on from another's end, with other data and another start."""
+    old, new = json.loads(attributes["fingerprint"]), json.loads(present)
+    kept = [key for key in old if not key.startswith(_OF_ONE_RUN)]
+    if changed := [key for key in kept if not _same(key, old[key], new.get(key))]:
+        raise InputError(
+            f"Cannot go on from start_from, which was another fit: {_causes(changed, old, new)}. "
+            "Undo the change, or run on all the data without start_from."
+        )
+
+
+def _causes(changed: list[str], old: Mapping[str, Any], new: Mapping[str, Any]) -> str:
+    causes = []
+    for key in changed[:4]:
+        readable = " " not in key and not any(
+            isinstance(side.get(key), dict | list) for side in (old, new)
+        )
+        causes.append(
+            f"{key} was {old.get(key)!r} and is now {new.get(key)!r}"
+            if readable
+            else f"{key} has changed"
+        )
+    return "; ".join(causes)

@@ -11,7 +11,7 @@ import tomli_w
 from .._arrays import Array
 from .._checks.catalogue import report
 from .._checks.finding import unchecked
-from .._checks.history import of_online_pass
+from .._checks.history import Record, of_online_pass
 from .._ensemble.filter import Filter, Rows
 from .._errors import InputError
 from .._mixture.interpolation import InterpolatingHybrid
@@ -231,7 +231,7 @@ class LiveRun:
             name: int(getattr(log, name)) for name in ("rows", "rows_missing", "values_missing")
         }
         contents = Contents({}, arrays, attributes | counts)
-        found = of_online_pass(arrays, final_answer(filter), problem, method, is_live=True)
+        found = of_online_pass(arrays, final_answer(filter), problem, method, Record.LIVE)
         found += [unchecked("step.by_hand")] * bool(problem.model.drift)
         found += [unchecked("members.reseed")] * bool(method.members)
         is_joint = problem.parameters.count and method.name != "hybrid"

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 from .._checks.catalogue import report
 from .._checks.finding import Finding
-from .._checks.history import of_online_pass
+from .._checks.history import Record, of_online_pass
 from .._ensemble.filter import State
 from .._errors import Diverged, InputError, RunError
 from .._likelihood.steps import plan_ladder
@@ -24,6 +24,7 @@ from .._storage.results import Contents, FileStore, MemoryStore, create_file, re
 from . import identity
 from .conclusion import add_note, closing_findings, fitted_readings, verdict_attributes
 from .factory import expected_work, require_budget, require_refinable
+from .handover import continued, plan_end
 from .history import Schedule, add_missing, plan_contents
 from .journal import Journal
 from .output import Destination
@@ -31,7 +32,14 @@ from .pace import Pace
 from .passes import Passes, filter_at
 from .progress import Progress
 from .record import Request, attributes, headline, resolved_settings, stepping_attributes
-from .scripts import Conclusion, interpolated_run, own_likelihood, refined_run, single_run
+from .scripts import (
+    Conclusion,
+    continued_run,
+    interpolated_run,
+    own_likelihood,
+    refined_run,
+    single_run,
+)
 from .sweep import Sweeper
 
 _IMPOSSIBLE = (
@@ -55,6 +63,11 @@ def _as_begun(stored: Contents, request: Request) -> Request:
     return replace(request, method=method)
 
 
+def _without_end(contents: Contents) -> None:
+    for name in [name for name in contents.dimensions if name.partition("_")[0] == "end"]:
+        del contents.dimensions[name]
+
+
 class Run:
     def __init__(
         self,
@@ -63,8 +76,11 @@ class Run:
         destination: Destination | None = None,
         deadline: float = math.inf,
         shows_progress: bool = False,
+        earlier: Contents | None = None,
     ) -> None:
+        request = continued(request, earlier) if earlier else request
         self._comm, self._request, self._destination = comm, request, destination
+        self._earlier = earlier
         self._progress, self._deadline = Progress(shows_progress and comm.is_root), deadline
         self._stored = None
         self.findings: list[Finding] = []
@@ -77,7 +93,7 @@ class Run:
         require_refinable(problem, method)
         require_budget(problem, method)
         # A run keeps the step that it began with, though an earlier release chose none.
-        may_choose = self._stored is None or "step" in self._stored.attributes
+        may_choose = not earlier and (self._stored is None or "step" in self._stored.attributes)
         output, spans = request.output, problem.feed.spans
         horizon = Horizon(problem, output.forecast, method) if output.forecast else None
         if horizon and not len(spans):
@@ -99,24 +115,30 @@ class Run:
             smooths = method.refines and is_cheap_to_smooth(problem, method, first, groups)
         elif smooths:
             require_smoothable(problem, method)
-        self._schedule = Schedule(
-            rows, every, output.snapshots if filter.layout else 0, smooths, horizon
-        )
+        snapshots = min(output.snapshots, rows - bool(earlier))
+        self._schedule = Schedule(rows, every, snapshots if filter.layout else 0, smooths, horizon)
         self._resolved = resolved_settings(
             request, filter.resolved | {"refine": method.refines}, every
         )
         self._planned = plan_contents(filter, data, self._schedule, method.refines)
         self._planned.attributes = found = attributes(self._resolved, request, filter.problem, comm)
         found |= stepping_attributes(found, filter.problem, first)
+        if output.snapshots and not data.series:
+            plan_end(self._planned, filter, method.refines)
         self._size = max(comm.gather_all(filter.members.nbytes)) * comm.size
 
     def _script(self) -> Script[Conclusion]:
         method, script = self._request.method, single_run
         if method.name == "hybrid" and interpolated_groups(self._problem, method.as_hybrid):
             script = interpolated_run
+        script = refined_run if method.refines else script
         own = own_likelihood(self._problem, method, self._ladder, self._request.seed)
         self._progress.budget = own.budget
-        return (refined_run if method.refines else script)(own, self._schedule.smooths)
+        return (
+            continued_run(own, self._earlier)
+            if self._earlier
+            else script(own, self._schedule.smooths)
+        )
 
     def complete(self) -> Contents:
         comm, request, stored = self._comm, self._request, self._stored
@@ -136,7 +158,7 @@ class Run:
             journal = Journal(comm, self._script)
             passes = Passes(
                 comm, request, self._problem, self._rows, self._schedule, store, sweeper, journal,
-                self._ready,
+                self._ready, self._earlier,
             )  # fmt: skip
             if state is not None:
                 passes.resume(state)
@@ -166,13 +188,18 @@ class Run:
 
     def _fingerprint(self) -> str:
         """After checking it against any result that is to be resumed."""
-        if self._destination is None:
+        if self._destination is None and not (
+            self._earlier or "end_state" in self._planned.dimensions
+        ):
             return ""
         model, sensor, files = self._request.model, self._request.sensor, self._request.model_files
         present = self._comm.on_root(
             lambda: identity.fingerprint(model, sensor, self._problem, self._resolved, files)
         )
-        if self._stored:
+        if self._earlier:
+            identity.require_same_model(self._earlier.attributes, present)
+            present = identity.with_start(present, self._earlier)
+        if self._stored and self._destination:
             identity.require_same(self._stored.attributes, present, self._destination.path)
         return present
 
@@ -187,9 +214,12 @@ class Run:
         if destination is None:
             advice = "Give an output file, or keep fewer rows and snapshots."
             require_memory(comm, planned.bytes, advice)
+            planned.attributes |= {"fingerprint": fingerprint} if fingerprint else {}
             return MemoryStore(comm, planned), "", None
         path = destination.path
         if stored and identity.has_same_data(stored, planned):
+            if "end_state" not in stored.dimensions:  # An earlier release's pass may be over.
+                _without_end(planned)
             run, checkpoint = stored.attributes["run"], checkpoints.checkpoint_path(path)
             state = comm.on_root(lambda: checkpoints.read_state(checkpoint, run))
             store = FileStore(comm, path, destination.claim, stored)
@@ -221,8 +251,9 @@ class Run:
             store.write(fitted)
             contents.arrays |= fitted
         if conclusion.online is not None:
+            kind = Record.CONTINUED if self._earlier else Record.WHOLE
             findings = (
-                of_online_pass(contents.arrays, conclusion.online, problem, method) + findings
+                of_online_pass(contents.arrays, conclusion.online, problem, method, kind) + findings
             )
         self.findings = findings + closing_findings(contents, problem)
         verdict = report(self.findings, conclusion.filter_runs)

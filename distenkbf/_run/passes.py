@@ -24,7 +24,8 @@ from .._states.last_pass import PosteriorPass
 from .._storage.results import Contents, FileStore, MemoryStore
 from .conclusion import add_note, filter_datasets, final_answer, innovation_datasets
 from .factory import make_filter
-from .history import Recorder, Schedule, ThinHistory, set_posterior, set_snapshots
+from .handover import end_rows, packed_end, take_over
+from .history import Recorder, Schedule, ThinHistory, owned_share, set_posterior, set_snapshots
 from .journal import Journal, signature
 from .record import Request, stepping_attributes
 from .sweep import Sweeper
@@ -52,7 +53,10 @@ def filter_at(
 
 
 class Passes:
-    """`ready` is a filter that has been made already, for the step beside it."""
+    """`ready` is a filter that has been made already, for the step beside it.
+
+    `earlier` is a result from whose end the online pass goes on.
+    """
 
     def __init__(
         self,
@@ -65,10 +69,11 @@ class Passes:
         sweeper: Sweeper,
         journal: Journal,
         ready: dict[Step, Filter],
+        earlier: Contents | None,
     ) -> None:
         self._comm, self._request, self._problem, self._rows = comm, request, problem, rows
         self._schedule, self._store, self._sweeper = schedule, store, sweeper
-        self._journal, self._ready = journal, ready
+        self._journal, self._ready, self._earlier = journal, ready, earlier
         self._evaluator = Evaluator(comm, problem, request.method.as_hybrid)
         self._paused: State | None = None
 
@@ -179,6 +184,9 @@ class Passes:
             self._store.revise(lambda contents: set_snapshots(contents, filter), **described)
         if task.dropped is not None:
             filter.readings.dropped[list(task.dropped)], filter.readings.limits = True, np.empty(0)
+        if self._earlier and not paused:
+            take_over(self._earlier, filter)
+            self._store.write({name: np.array([row]) for name, row in filter.estimate().items()})
         copies = (_ONLINE_NAMES if method.refines else {}).items()
         self._record(
             task,
@@ -187,11 +195,19 @@ class Passes:
             paused,
             lambda rows: rows | {new: rows[old] for old, new in copies},
         )
+        self._keep_end(filter)
         answer = final_answer(filter)
         if not method.refines:
             self._store.write(filter_datasets(filter))
             self._forecast(filter)
         return answer
+
+    def _keep_end(self, filter: Filter) -> None:
+        if "end_state" in self._store.dimensions:
+            self._store.write({"end_state": packed_end(filter)})
+        if "end_ensemble" in self._store.dimensions:
+            rows = filter.members[:, end_rows(filter, self._request.method.refines)]
+            self._store.write_share("end_ensemble", 0, rows, owned_share(self._comm, filter))
 
     def _evaluate(self, task: Evaluate, paused: State | None) -> Answer:
         sweep, a = partial(self._sweep, task, task.label), self._natural(task.points)

@@ -13,7 +13,15 @@ from .._checks.finding import Finding, Status, evidence_error, judged, unchecked
 from .._checks.gauges import PassGauge
 from .._checks.linearity import linearity
 from .._checks.sampling import far_mass
-from .._checks.sensitivity import Dial, Tolerance, more_members, sensitivity, step_dial, turn
+from .._checks.sensitivity import (
+    INTERPOLATED,
+    Dial,
+    Tolerance,
+    more_members,
+    sensitivity,
+    step_dial,
+    turn,
+)
 from .._errors import Diverged
 from .._likelihood.cost import exact_members, first_spec
 from .._likelihood.likelihood import Likelihood, budget_of
@@ -30,11 +38,13 @@ from .._samplers.spline import interpolated_posterior
 from .._scripts import Answer, Script
 from .._states.last_pass import last_pass, spec_for_states
 from .._states.smoothing import smooth
+from .._storage.results import Contents
 from .._weights import systematic_picks, weighted_covariance, weighted_mean_and_std
 from .fit import Fit, fit, usual_runs
 
 _MOST_PASSES = 4  # a choice: a step that is wrong by many sds is settled only by degrees
 _USUAL_FITS = 3  # the most that the catalogue's runs usually take
+_HINTING_SHARE = 1 / 4  # of the rows: tuned on the catalogue, where most errors arise before it
 _RERUN_SHARE = 1 / 3  # a choice: of what a budget has left, so that checks have the rest
 # A hint's scores are rounded to this, far above rounding errors; and it is a few grains wide.
 _GRAIN, _NARROWEST_HINT = 2.0**-12, 1e-3
@@ -112,16 +122,15 @@ def _settle_step(
 def _online_pass(
     own: Likelihood,
     spec: FilterSpec,
+    last_row: float,
     may_diverge: bool = True,
     dropped: tuple[int, ...] | None = None,
     start: Array | None = None,
 ) -> Script[Answer]:
-    """The hybrid's. Its reruns get a share of any budget, and its runs are counted."""
-    budget, refines = own.budget, own.method.refines
+    """The hybrid's. It may rerun up to `last_row`, within a share of any budget."""
+    budget = own.budget
     groups = interpolated_groups(own.problem, own.settings) or own.settings.groups
     budget.runs += groups
-    # A refinement will find any error in the second half, so there it is not worth a rerun.
-    last_row = own.rows / 2 if refines else math.inf
     most_rows = (
         max(0, (budget.most_runs or math.inf) - budget.runs) * _RERUN_SHARE / groups * own.rows
     )
@@ -157,7 +166,9 @@ def refined_run(own: Likelihood, smooths: bool) -> Script[Conclusion]:
         + (2 * groups if groups else settings.groups)
         + usual_runs(likelihood, is_confirmed)
     )
-    online = yield from _online_pass(own, own.spec)
+    # Confirming it will show any error in its second half, and a search needs only a hint of it.
+    last_row = own.rows * (1 / 2 if is_confirmed else _HINTING_SHARE)
+    online = yield from _online_pass(own, own.spec, last_row)
     own, likelihood = (
         each.under(each.spec._replace(dropped=dropped_rows(online))) for each in (own, likelihood)
     )
@@ -173,10 +184,10 @@ def refined_run(own: Likelihood, smooths: bool) -> Script[Conclusion]:
         raise Diverged("Every filter run of the refinement diverged.", advice)
     step, dropped = likelihood.spec.step, likelihood.spec.dropped
     if step != ladder.first and (budget.allows(groups or settings.groups) or has_diverged(online)):
-        online = yield from _online_pass(own, likelihood.spec, True, dropped)
+        online = yield from _online_pass(own, likelihood.spec, last_row, True, dropped)
     if has_diverged(online):
         draws = posterior.draws(groups or settings.groups)
-        yield from _online_pass(own, likelihood.spec, False, dropped, draws)
+        yield from _online_pass(own, likelihood.spec, last_row, False, dropped, draws)
     spec = spec_for_states(likelihood)
     if ladder.stepping is not Stepping.EXACT:  # States may need a finer step than parameters do.
         gauge = PassGauge(likelihood, ("state", "forecast"), posterior.draws(_TRIAL_DRAWS))
@@ -251,7 +262,7 @@ def interpolated_run(own: Likelihood, smooths: bool) -> Script[Conclusion]:
         own.budget.expected = own.budget.runs + 3 * groups + usual_runs(own, True)
         may_repeat = passes_left > 0 and own.ladder.chooses and own.budget.allows(2 * groups)
         finer = own.ladder.after(own.spec.step) if may_repeat else None
-        online = yield from _online_pass(own, own.spec, may_diverge=finer is not None)
+        online = yield from _online_pass(own, own.spec, math.inf, finer is not None)
         own = own.under(own.spec._replace(dropped=dropped_rows(online)))
         if posterior := _posterior_of(online, own):
             findings = yield from sensitivity(posterior, own)
@@ -300,3 +311,23 @@ def single_run(own: Likelihood, smooths: bool) -> Script[Conclusion]:
     findings += [(yield from _smoothed(online, own))] if smooths else []
     datasets = {"log_evidence_error": np.array(evidence_error(errors))}
     return Conclusion(findings, own.budget.runs, online, datasets)
+
+
+def continued_run(own: Likelihood, earlier: Contents) -> Script[Conclusion]:
+    """One pass from the end of an earlier run. No check can take that run's rows again."""
+    arrays, method, count = earlier.arrays, own.method, own.problem.parameters.count
+    codes = ["step"] * bool(own.problem.model.drift) + ["members"] * bool(own.spec.members)
+    codes += (
+        [] if not count else ["shape", "far_mass"] if method.name == "hybrid" else ["linearity"]
+    )
+    findings = [unchecked(f"{code}.continued") for code in codes]
+    if "refine_ess" in arrays:
+        kinds = ("mean", "std")
+        errors = np.max(
+            [abs(arrays[f"parameter_{k}"][-1] - arrays[f"posterior_{k}"]) for k in kinds], 0
+        )
+        sizes = errors / arrays["posterior_std"]
+        name = arrays["parameter"][sizes.argmax()]
+        findings.append(judged("start", sizes.max() > INTERPOLATED, size=sizes.max(), name=name))
+    online = yield Online(own.spec.step)
+    return Conclusion(findings, 0, online, {"log_evidence_error": np.array(np.nan)})

@@ -56,6 +56,7 @@ class MemoryStore:
 
     def __init__(self, comm: Comm, contents: Contents) -> None:
         self._comm, self._contents, self.attributes = comm, contents, contents.attributes
+        self.dimensions = contents.dimensions
         self.revise(lambda _: None)
 
     def revise(self, change: Callable[[Contents], None], **attributes: str) -> None:
@@ -137,7 +138,7 @@ class FileStore:
 
     def __init__(self, comm: Comm, path: Path, claim: Claim, known: Contents) -> None:
         self._comm, self._path, self._claim = comm, path, claim
-        self.attributes, self._dimensions = known.attributes, known.dimensions
+        self.attributes, self.dimensions = known.attributes, known.dimensions
         self._places: dict[str, tuple[int, int]] = {}
         self._find_places()
 
@@ -146,7 +147,7 @@ class FileStore:
 
         def write_again() -> None:
             self._claim.confirm()
-            change(contents := read_everywhere(Comm(), self._path, self._dimensions))
+            change(contents := read_everywhere(Comm(), self._path, self.dimensions))
             contents.attributes |= attributes
             create_file(self._path, contents)
 
@@ -203,7 +204,7 @@ class FileStore:
                 self._change({"status": "failed"})
 
     def contents(self) -> Contents:
-        return read_everywhere(self._comm, self._path, self._dimensions)
+        return read_everywhere(self._comm, self._path, self.dimensions)
 
 
 def _text(value: Any) -> Any:

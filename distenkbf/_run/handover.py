@@ -1,0 +1,171 @@
+"""Going on from the end of a finished run, with the rows after it.
+
+A result keeps where its online pass ended: the filter's small arrays in `end_state`, and in
+`end_ensemble` whatever rows of its members the last snapshot does not hold. The next run's data
+begin with a row at that time, which the filter is taken to have had.
+"""
+
+import json
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from .._arrays import Array
+from .._ensemble.filter import Filter, State
+from .._errors import InputError
+from .._problem.data import Data
+from .._problem.forcing import SAME_TIME
+from .._problem.readings import seek
+from .._storage.results import Contents
+from .record import Request
+
+_LARGEST_STATE = 2**22  # values, or 32 MB: a larger covariance would dwarf the rest of a result
+
+
+def _end_state(filter: Filter) -> State:
+    return filter.save() | {"anchors": filter.readings.anchors}
+
+
+def end_rows(filter: Filter, refines: bool) -> slice:
+    """The rows of its members that are not zero, and that the last snapshot does not hold."""
+    problem = filter.problem
+    # The predicted readings are zero between rows, unless a path has a gap there.
+    has_gap = problem.sensor.gate or np.isnan(problem.feed.values[-1]).any()
+    stop = filter.members.shape[1] - problem.observed * (not (problem.sensor.is_path and has_gap))
+    return slice(problem.states * (filter.snapshots_members and not refines), stop)
+
+
+def plan_end(contents: Contents, filter: Filter, refines: bool) -> None:
+    """Make room for the filter's end. Collective."""
+    state = _end_state(filter)
+    if (size := sum(part.size for part in state.values())) > _LARGEST_STATE:
+        return
+    axes = {"end_value": np.arange(size)}
+    if filter.layout and len(rows := np.r_[end_rows(filter, refines)]):
+        sizes = {"end": 1, "end_group": filter.layout.groups, "end_member": filter.layout.members}
+        axes |= {name: np.arange(size) for name, size in sizes.items()}
+        axes["end_row"] = rows
+        contents.dimensions["end_ensemble"] = (*sizes, "end_row")
+    contents.arrays |= axes
+    contents.dimensions |= {name: (name,) for name in axes} | {"end_state": ("end_value",)}
+    parts = {name: [part.dtype.str, *part.shape] for name, part in state.items()}
+    contents.attributes["end_layout"] = json.dumps(parts)
+
+
+def packed_end(filter: Filter) -> Array:
+    """For `end_state`. Collective."""
+    return np.concatenate([np.ravel(part) for part in _end_state(filter).values()], dtype=float)
+
+
+def _unpacked(earlier: Contents) -> State:
+    values, state = earlier.arrays["end_state"], {}
+    for name, (kind, *shape) in json.loads(earlier.attributes["end_layout"]).items():
+        part, values = np.split(values, [math.prod(shape)])
+        state[name] = np.array(part, kind).reshape(shape)
+    return state
+
+
+def take_over(earlier: Contents, filter: Filter) -> None:
+    """Make the filter stand after its first row as the earlier run's did at its end."""
+    arrays = earlier.arrays
+    if layout := filter.layout:
+        rows, filter.members[...] = arrays.get("end_row", np.empty(0, int)), 0
+        if not len(rows) or rows[0]:
+            states = arrays["ensemble_state"][-1][layout.local]
+            filter.members[:, : filter.problem.states] = states.swapaxes(1, 2)
+        if len(rows):
+            filter.members[:, rows] = arrays["end_ensemble"][0][layout.local].swapaxes(1, 2)
+    seek(filter.readings, 1)
+    filter.restore(_unpacked(earlier))
+    filter.forget_earlier_rows()
+
+
+def _refuse(reason: str) -> InputError:
+    return InputError(f"Cannot go on from start_from: {reason}.")
+
+
+def _on_the_clock_of(earlier: Contents, data: Data) -> Data:
+    """Dates are counted from a file's first row, and must be from the earlier run's."""
+    old, new = earlier.attributes["time_unit"], data.time_unit
+    if old == new:
+        return data
+    (unit, _, then), (own_unit, _, now) = (text.partition(" since ") for text in (old, new))
+    try:
+        import pandas as pd
+
+        shift = (pd.Timestamp(now) - pd.Timestamp(then)) / pd.Timedelta(1, unit)
+    except (ValueError, TypeError):
+        shift = math.nan
+    if unit != own_unit or not math.isfinite(shift):
+        raise _refuse(
+            f"its times are in '{old}', and these in '{new}'. Give the same time_unit, "
+            "and let the data begin with the earlier run's first row"
+        )
+    inputs = data.inputs and replace(data.inputs, times=data.inputs.times + shift)
+    return replace(data, times=data.times + shift, time_unit=old, inputs=inputs)
+
+
+def _require_agreement(earlier: Contents, data: Data, slack: float) -> None:
+    """At the rows that the earlier result has kept. Where rows share a time, any may match."""
+    for time, kept in zip(earlier.arrays["time"], earlier.arrays["observation"], strict=True):
+        rows = range(*np.searchsorted(data.times, [time - slack, time + slack]))
+        matches = (np.allclose(data.values[row], kept, 1e-9, 0, True) for row in rows)
+        # An empty row may only mark where a record starts.
+        if rows and not (any(matches) or np.isnan(kept).all() or np.isnan(data.values[rows]).all()):
+            raise _refuse(
+                f"{data.place(rows[0])}, at t = {time:g}, differs from what that run had. Restore "
+                "the row, leave out the earlier rows, or run on all the data without start_from"
+            )
+
+
+def _later_rows(earlier: Contents, request: Request) -> Data:
+    data, arrays = _on_the_clock_of(earlier, request.data), earlier.arrays
+    if data.names != arrays["observed"].tolist():
+        raise _refuse(
+            f"it read {', '.join(arrays['observed'][:6])}, and these data have "
+            f"{', '.join(data.names[:6])}. Give the same columns, in the same order"
+        )
+    end, spans = float(arrays["time"][-1]), np.diff(np.append(arrays["time"][-2:], data.times))
+    slack = SAME_TIME * float(np.min(spans[spans > 1e-9 * abs(spans).max(initial=0)], initial=1))
+    _require_agreement(earlier, data, slack)
+    if not (later := np.flatnonzero(data.times > end + slack)).size:
+        raise _refuse(f"it ended at t = {end:g}, and the data have no later row. Add the new rows")
+    first = _unpacked(earlier)["anchors"]  # A path goes on from its last values, and else is NaN.
+    if request.model.start_mean is None and not request.sensor.is_path:
+        first = arrays["state_mean"][-1]
+    numbers = np.arange(len(data.times)) if data.source_rows is None else data.source_rows
+    return replace(
+        data,
+        times=np.append(end, data.times[later]),
+        values=np.vstack([first, data.values[later]]),
+        errors=None if data.errors is None else np.vstack([1 + 0 * first, data.errors[later]]),
+        source_rows=np.append(-1, numbers[later]),
+        notes=[*data.notes, f"It goes on from the end of an earlier run, at t = {end:g}."],
+    )
+
+
+def continued(request: Request, earlier: Contents) -> Request:
+    """The request for the rows after the earlier run's, with that run's step."""
+    attributes, old, method = earlier.attributes, earlier.settings, request.method
+    if attributes["status"] != "finished":
+        raise _refuse(f"that run is {attributes['status']}. Resume it to its end first")
+    if "end_state" not in earlier.arrays:
+        raise _refuse(
+            "that result does not hold its filter's end, as with output.snapshots = 0, several "
+            "series, a covariance of over 2000 rows or an earlier release. Run on all the data"
+        )
+    if attributes["method"] != method.name:
+        raise _refuse(f'it used method = "{attributes["method"]}". Use the same')
+    if request.data.series:
+        raise _refuse("these data have several series, each with its own start. Give one series")
+    if request.output.smooth:
+        raise _refuse("the smoother needs all the rows. Remove output.smooth")
+    model = replace(request.model, start_time=None)
+    if method.name == "multiscale":  # It has no state of its own, but adds the path to x0.
+        model = replace(model, start_mean=earlier.arrays["state_mean"][-1])
+    if model.drift and not model.names_integrator:
+        model = replace(model, integrator=old["model"].get("integrator", model.integrator))
+    method = method.changing(dt=method.dt or old["filter"].get("dt"), refine=False)
+    method = method.changing(area=old["filter"].get("area"))
+    return replace(request, model=model, method=method, data=_later_rows(earlier, request))
