@@ -91,6 +91,17 @@ def test_a_live_filter_with_series_and_inputs_gives_a_runs_answer():
     np.testing.assert_allclose(live.parameter_mean, result.parameter_mean[-1], atol=1e-7)
 
 
+def test_a_live_model_that_reads_a_changing_value_is_not_run_again():
+    push, generator, x = [0.0], np.random.default_rng(0), 0.5
+    model = ou_model(drift=lambda t, x, a: a * x + push[0])
+    live = dk.Filter(model, dk.Observations("discrete", R=0.01), "hybrid")
+    for row in range(300):
+        push[0] = 3 * np.sin(row / 10)
+        x += bool(row) * (0.1 * (push[0] - 0.5 * x) + generator.normal(0, 0.05**0.5))
+        live.assimilate(0.1 * row, x + generator.normal(0, 0.1))
+    assert abs(live.parameter_mean + 0.5) < 4 * live.parameter_std < 0.4
+
+
 def test_a_live_filter_keeps_only_its_first_rows(monkeypatch):
     monkeypatch.setattr("distenkbf._run.live._MOST_RERUN_ROWS", 16)
     data = ou_data(30, 0.1)

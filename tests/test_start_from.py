@@ -110,14 +110,42 @@ def test_a_file_of_later_dates_keeps_the_earlier_clock():
     assert second.attrs["time_unit"] == first.attrs["time_unit"]
 
 
+def pushed(push, **changes):
+    return ou_model(drift=lambda t, x, a: a * x + push, **changes)
+
+
+@pytest.mark.parametrize("late", ["filled", "inserted"])
+def test_late_readings_are_not_left_out_in_silence(late):
+    data = ou_data(6, 0.1, "discrete")
+    values, rows = data.values.copy(), np.delete(np.arange(CUT), [7] if late == "inserted" else [])
+    values[7] = np.nan
+    first = dk.run(
+        ou_model(), dk.Observations("discrete", (data.times[rows], values[rows]), R=0.01)
+    )
+    with pytest.raises(dk.InputError, match="run on all the data"):
+        dk.run(ou_model(), parts(data, "discrete", R=0.01)[2], start_from=first)
+
+
+def test_a_failed_check_stays_failed_along_a_chain():
+    model, result = dk.Model(lambda t, x, a: -3 * x, Q=1, x0=[5]), None
+    for rows in (5, 10, 15):
+        data = dk.Observations("discrete", (0.5 * np.arange(rows), np.zeros(rows)), R=100)
+        result = dk.run(model, data, dk.Method("kalman_bucy", dt=0.5), start_from=result)
+        assert result.summary()["checks"]["step" if rows == 5 else "start"] == "failed"
+
+
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"model": ou_model(Q=0.6)}, "model.Q has changed"),
+        ({"model": pushed(0, Q=0.6)}, "model.Q has changed"),
         ({"model": ou_model(drift=lambda t, x, a: a * x + 1)}, "model.drift has changed"),
         ({"method": dk.Method(members=50)}, "filter.members was 100"),
         ({"method": "hybrid"}, 'method = "enkbf"'),
         ({"spoilt": 7}, "t = 0.7, differs"),
+        (
+            {"model": pushed(5)},
+            "read by model.drift",
+        ),
         ({"rows": slice(CUT)}, "no later row"),
         ({"snapshots": 0}, "snapshots = 0"),
     ],
@@ -125,13 +153,13 @@ def test_a_file_of_later_dates_keeps_the_earlier_clock():
 def test_what_cannot_go_on_is_refused(change, message):
     data, rows = ou_data(6, 0.1, "discrete"), change.get("rows", slice(None))
     first = dk.run(
-        ou_model(), parts(data, "discrete", R=0.01)[0], snapshots=change.get("snapshots", 1)
+        pushed(0), parts(data, "discrete", R=0.01)[0], snapshots=change.get("snapshots", 1)
     )
     values = data.values + (np.arange(61) == change.get("spoilt"))[:, None]
     later = dk.Observations("discrete", (data.times[rows], values[rows]), R=0.01)
     with pytest.raises(dk.InputError, match=message):
         dk.run(
-            change.get("model", ou_model()), later, change.get("method", "enkbf"), start_from=first
+            change.get("model", pushed(0)), later, change.get("method", "enkbf"), start_from=first
         )
 
 

@@ -9,6 +9,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import h5py
 import numpy as np
 
 from .._errors import InputError
@@ -62,6 +63,8 @@ def _earlier_result(comm: Comm, given: Any, output: str | Path | None) -> Conten
         and Path(given).expanduser().resolve() == Path(output).expanduser().resolve()
     ):
         raise InputError(f"{given} is both start_from and the output. Give the output a new name.")
+    if not comm.on_root(lambda: h5py.is_hdf5(Path(given).expanduser())):
+        raise InputError(f"start_from = {given} is no result file. Check the path.")
     return read_everywhere(comm, Path(given).expanduser())
 
 

@@ -16,6 +16,7 @@ _LIMITED = " Without any filter.budget or filter.max_passes, the run may mend th
 WARNINGS = {
     "convergence": "Refinement has not converged after {runs:.0f} filter runs: {shortfall}. The error bars are doubtful. {advice}; if the model is chaotic, raise filter.refine_members.",
     "start": "It goes on from an online pass that was {size:.2g} sd from that run's refined answer in {name}, and has that error too. Run on all the data without start_from.",
+    "start.inherited": "The run that it goes on from failed these checks, and their errors remain: {codes}. Mend what that run's warnings say, on all the data.",
     "interpolation": "The groups do not bear out the posterior that was interpolated between them: running them again {moves}. {advice}.",
     "collapse.mixture": "The mixture has collapsed: the estimate rests on too few of the groups first drawn, so its error bars may be far too narrow. {advice}.",
     "collapse.particles": 'The weights collapsed onto about {size:.1f} particles at some time. Raise filter.members, or use method = "enkbf".',

@@ -24,7 +24,8 @@ _LARGEST_STATE = 2**22  # values, or 32 MB: a larger covariance would dwarf the 
 
 
 def _end_state(filter: Filter) -> State:
-    return filter.save() | {"anchors": filter.readings.anchors}
+    anchors = np.where(filter.readings.is_path, filter.readings.anchors, np.nan)
+    return filter.save() | {"anchors": anchors}
 
 
 def end_rows(filter: Filter, refines: bool) -> slice:
@@ -106,13 +107,21 @@ def _on_the_clock_of(earlier: Contents, data: Data) -> Data:
     return replace(data, times=data.times + shift, time_unit=old, inputs=inputs)
 
 
-def _require_agreement(earlier: Contents, data: Data, slack: float) -> None:
+def _require_agreement(earlier: Contents, data: Data, slack: float, is_thinned: bool) -> None:
     """At the rows that the earlier result has kept. Where rows share a time, any may match."""
-    for time, kept in zip(earlier.arrays["time"], earlier.arrays["observation"], strict=True):
+    times = earlier.arrays["time"]
+    count = ((times[0] + slack < data.times) & (data.times < times[-1] + slack)).sum()
+    if count > earlier.attributes["rows"] - (times[0] >= data.times[0] - slack) and not is_thinned:
+        raise _refuse(
+            f"the data have rows before t = {times[-1]:g} that it did not have, and they would be "
+            "left out. Remove them, or run on all the data without start_from"
+        )
+    for k, (time, kept) in enumerate(zip(times, earlier.arrays["observation"], strict=True)):
         rows = range(*np.searchsorted(data.times, [time - slack, time + slack]))
         matches = (np.allclose(data.values[row], kept, 1e-9, 0, True) for row in rows)
-        # An empty row may only mark where a record starts.
-        if rows and not (any(matches) or np.isnan(kept).all() or np.isnan(data.values[rows]).all()):
+        # The first row of either may only mark where its record starts.
+        is_mark = not k or (rows.start == 0 and np.isnan(data.values[0]).all())
+        if rows and not (is_mark or any(matches)):
             raise _refuse(
                 f"{data.place(rows[0])}, at t = {time:g}, differs from what that run had. Restore "
                 "the row, leave out the earlier rows, or run on all the data without start_from"
@@ -128,7 +137,7 @@ def _later_rows(earlier: Contents, request: Request) -> Data:
         )
     end, spans = float(arrays["time"][-1]), np.diff(np.append(arrays["time"][-2:], data.times))
     slack = SAME_TIME * float(np.min(spans[spans > 1e-9 * abs(spans).max(initial=0)], initial=1))
-    _require_agreement(earlier, data, slack)
+    _require_agreement(earlier, data, slack, request.method.window > 1)
     if not (later := np.flatnonzero(data.times > end + slack)).size:
         raise _refuse(f"it ended at t = {end:g}, and the data have no later row. Add the new rows")
     first = _unpacked(earlier)["anchors"]  # A path goes on from its last values, and else is NaN.

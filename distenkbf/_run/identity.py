@@ -19,6 +19,7 @@ from .._problem.settings import METHODS
 from .._storage.results import Contents
 
 _LISTED_VALUES = 1000
+_READ_BY = "a number that is read by"
 # How the fingerprint's keys begin that may differ from one stretch of a record to the next.
 _OF_ONE_RUN = (
     *("seed", "start_from", "output.", "truth.", "the data", "the simulated", "the output of"),
@@ -62,6 +63,18 @@ def _function_code(function: Any) -> str | None:
         return _code(textwrap.dedent(inspect.getsource(getattr(function, "py_func", function))))
     except (OSError, TypeError, SyntaxError):
         return None
+
+
+def _numbers_read(function: Any) -> str:
+    """Those that it takes from a closure or from its module."""
+    try:
+        found = inspect.getclosurevars(getattr(function, "py_func", function))
+    except (TypeError, ValueError):
+        return ""
+    values = {**found.globals, **found.nonlocals}.items()
+    return repr(
+        sorted((name, float(value)) for name, value in values if isinstance(value, float | int))
+    )
 
 
 def _signature(array: Any) -> dict[str, list[float]]:
@@ -137,8 +150,15 @@ def fingerprint(
     found |= {
         f"the code of {name}": _function_code(f) for name, f in functions.items() if callable(f)
     }
+    found |= {
+        f"{_READ_BY} {name}": _numbers_read(f)
+        for name, f in functions.items()
+        if callable(f) and name != "model.x0"
+    }
     found["the model's file"] = [
-        _code(path.read_text(errors="replace").lstrip("\ufeff")) for path in model_files
+        _code(path.read_text(errors="replace").lstrip("\ufeff"))
+        for path in model_files
+        if path.exists()
     ]
     found |= {
         f"the output of the {name} function": _signature(a) for name, a in problem.responses.items()
@@ -186,7 +206,9 @@ def require_same(attributes: Mapping[str, Any], present: str, path: Path) -> Non
     if old.get("filter.localisation"):  # Once there was no other analysis.
         old["filter.localisation"].setdefault("analysis", "covariance")
     # Settings that a later release adds are not in an old run, and must not stop it resuming.
-    changed = [key for key in old if not _same(key, old[key], new.get(key))]
+    # The functions' own output is compared, so a number that they only count in may differ.
+    compared = [key for key in old if not key.startswith(_READ_BY)]
+    changed = [key for key in compared if not _same(key, old[key], new.get(key))]
     if changed:
         raise InputError(
             f"Cannot resume {path}, which was started differently: {_causes(changed, old, new)}. "

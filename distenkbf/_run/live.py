@@ -21,6 +21,7 @@ from .._problem.data import Data, Inputs, most_kept_rows
 from .._problem.feed import Feed
 from .._problem.forcing import NO_PIECES
 from .._problem.model import Equation
+from .._problem.problem import Problem
 from .._problem.readings import feed
 from .._problem.sensor import Sensor
 from .._problem.settings import Recipe
@@ -67,6 +68,23 @@ class _Log:
     kept: list[Rows] = field(default_factory=list)
     past: Feed | None = None  # all the rows so far, while a hybrid may run them again
     is_dropped: Array = field(default_factory=lambda: np.empty(0, bool))  # of those
+    responses: Array = field(default_factory=lambda: np.empty(0))
+
+
+def _responses(problem: Problem) -> Array:
+    """Of the functions at the first time. If they change, they read something that changes, and
+    would be wrong about the earlier rows. Empty if they fail there."""
+    model, probe = problem.model, problem.probe
+    t, x, a = next(probe.times()), probe.near_start(np.full(3, 0.01)), problem.parameters.probes(3)
+    try:
+        found = [model.mean_rate(t, x, a, probe.dt).copy(), problem.operator(t, x, a).copy()]
+        found += [model.amplitude(t, x, a)] if model.sigma else []
+        found += [problem.density.spreads(t, x, a), problem.Q.at(a[:, 0]), problem.R.at(a[:, 0])]
+        if problem.density.log_density:
+            found.append(problem.density.own_logs(t, problem.density.typical_reading, x, a))
+    except Exception:
+        return np.empty(0)
+    return np.concatenate([part.ravel() for part in found])
 
 
 class LiveRun:
@@ -166,6 +184,10 @@ class LiveRun:
         readings, before = filter.readings, log.is_dropped
         most = min(_MOST_RERUN_ROWS, _MOST_RERUN_VALUES // len(row.values))
         keeps = isinstance(filter, InterpolatingHybrid) and log.rows <= most
+        if keeps := keeps and (log.past is not None or not log.rows):
+            responses = _responses(filter.problem)
+            keeps = not log.rows or np.array_equal(responses, log.responses, equal_nan=True)
+            log.responses = responses
         log.past = (log.past + rows if log.past else rows) if keeps else None
         feed(readings, log.past or rows)
         if keeps:

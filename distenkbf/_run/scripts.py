@@ -54,6 +54,19 @@ _EXACT_GAIN = 10  # over M^-½, as measured by benchmarks/exact_moments.py
 _OTHER_NOISE = Tolerance(math.inf, math.inf, math.inf, 1.0)
 _LONGEST_REPEAT = 5.0  # a choice: the nominal seconds for which a particle filter is run twice
 
+# The checks whose failures stay in a filter's state, and so pass to a run that goes on from it.
+_LASTING = (
+    "start",
+    "step",
+    "members",
+    "radius",
+    "shape",
+    "linearity",
+    "interpolation",
+    "divergence",
+    "far_mass",
+)
+
 
 class Conclusion(NamedTuple):
     findings: list[Finding]
@@ -329,5 +342,10 @@ def continued_run(own: Likelihood, earlier: Contents) -> Script[Conclusion]:
         sizes = errors / arrays["posterior_std"]
         name = arrays["parameter"][sizes.argmax()]
         findings.append(judged("start", sizes.max() > INTERPOLATED, size=sizes.max(), name=name))
+    checks = (line.split(": ") for line in earlier.attributes["checks"].splitlines())
+    if failed := [
+        code for code, status, *_ in checks if status == Status.FAILED and code in _LASTING
+    ]:
+        findings.append(judged("start.inherited", True, codes=", ".join(failed)))
     online = yield Online(own.spec.step)
     return Conclusion(findings, 0, online, {"log_evidence_error": np.array(np.nan)})
