@@ -279,7 +279,9 @@ def interpolated_run(own: Likelihood, smooths: bool) -> Script[Conclusion]:
         own = own.under(own.spec._replace(dropped=dropped_rows(online)))
         if posterior := _posterior_of(online, own):
             findings = yield from sensitivity(posterior, own)
-            steps = [found.remedy.step for found in findings if found.remedy]
+            # Another pass doubles the cost, so it takes a failure, and not just a better step.
+            failed = [found for found in findings if found.status is Status.FAILED]
+            steps = [found.remedy.step for found in failed if found.remedy]
             findings = [found._replace(remedy=None) for found in findings]
             finer = next((step for step in steps if step != own.spec.step and may_repeat), None)
         if finer is None:
