@@ -177,7 +177,7 @@ def test_small_messages_and_blocks_change_nothing(MPI, folder, monkeypatch):
     monkeypatch.setattr("distenkbf._parallel.comm.MESSAGE_BYTES", 200)
     monkeypatch.setattr("distenkbf._storage.slabs._PIECE_VALUES", 30)
     for space in ("observation", "ensemble"):
-        monkeypatch.setattr(f"distenkbf._ensemble.{space}_space.BLOCK_VALUES", 150)
+        monkeypatch.setattr(f"distenkbf._ensemble.analyses.{space}_space.BLOCK_VALUES", 150)
     monkeypatch.setattr("distenkbf._problem.calling._LARGEST_CALL", 50)
     monkeypatch.setattr("distenkbf._parallel.layout.BLOCK_VALUES", 4)
     for problem, serial in zip(problems, expected, strict=True):
