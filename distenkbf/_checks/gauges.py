@@ -45,6 +45,7 @@ class Gauge(ABC):
     expensive: float
     runs: float  # that measuring one filter takes
     seeds: int  # that tell a shift from noise
+    most_divergences = math.inf  # after which no finer filter is tried
 
     def cost(self, spec: FilterSpec) -> float:
         return self.likelihood.cost_of(spec)
@@ -188,6 +189,8 @@ class PassGauge(Gauge):
     # Choices: a cheap pass goes unnoticed; trials take the rows that fit in a second, but at least
     # this share and this many; and a run may grow by this factor to be right.
     cheap, seeds, trial_seconds, least_share, fewest_rows, growth = 0.15, 2, 1.0, 1 / 16, 20, 64
+
+    most_divergences = 6  # a choice: what a step 64 times as fine does not cure is the model's own
 
     def __init__(self, likelihood: Likelihood, kinds: Sequence[str], points: Array | None = None):
         self.likelihood, self._kinds, self._points = likelihood, kinds, points

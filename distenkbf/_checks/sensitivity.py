@@ -85,6 +85,7 @@ def _beyond_noise(gauge: Gauge, coarse: FilterSpec, fine: FilterSpec) -> Script[
 def turn(dial: Dial, gauge: Gauge, start: FilterSpec) -> Script[Finding]:
     """The finding is about this filter. Its remedy is the first that does, or else the last."""
     likelihood, limits, spec, first = gauge.likelihood, dial.tolerance, start, None
+    divergences = 0
 
     def remedy(shift: Shift) -> FilterSpec | None:
         finer = dial.after(spec, shift)
@@ -111,7 +112,10 @@ def turn(dial: Dial, gauge: Gauge, start: FilterSpec) -> Script[Finding]:
             if not gauge.affords(rival, times=2 * gauge.seeds):
                 break
             shift = yield from _beyond_noise(gauge, spec, rival)
-        first = first or shift
+        first, divergences = first or shift, divergences + math.isinf(shift.size)
+        if divergences > gauge.most_divergences:
+            spec = start
+            break
         if not (finer := remedy(shift)):
             break
         spec = finer
