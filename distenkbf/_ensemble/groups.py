@@ -105,8 +105,8 @@ class Groups(ABC):
     def report_totals(self, names: list[str], values: Array) -> None:
         """The history is to take these values as root has them after each row."""
         history, self._totals = self.engine.history, names
-        history.totals = values
-        history.rows = np.zeros((len(history.rows), 2, history.own.shape[2] + len(values)))
+        history.totals, count = values, max(len(names), len(values))  # An idle rank has no values.
+        history.rows = np.zeros((len(history.rows), 2, history.own.shape[2] + count))
 
     def report_innovations(self) -> None:  # noqa: B027 (most analyses always do)
         """Find the normalised innovations even where they cost extra."""

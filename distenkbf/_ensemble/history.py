@@ -96,7 +96,7 @@ def record(history: History, time: float) -> None:
             own[g, 0, first + i] = history.tallies[g, LATEST, i]
 
     out, counted = history.rows[history.count : history.count + 1], groups * ensemble.team.is_root
-    for i in range(len(history.totals)):
+    for i in range(out.shape[2] - width):
         out[0, 0, width + i] = history.totals[i] if history.world.is_root else 0.0
     for i in range(width):
         mean = 0.0
