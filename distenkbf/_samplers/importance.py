@@ -19,8 +19,9 @@ from .proposals import Proposal, StudentT, TriangularMap
 
 _WANTED_SIZE = 400  # leaves a mean within 0.05 sd
 _LARGEST_INFLUENCE = 0.05  # of one point on a variance, which leaves an sd within 3%
-# The rest are tuned on the catalogue. Draws in a round, and the allowance's share if that is less.
-_ROUND, _ROUND_SHARE = 600, 0.4
+# The rest are tuned on the catalogue. A round's nominal seconds; its usual and its most draws; and
+# the allowance's share, if that is less.
+_ROUND_SECONDS, _USUAL_ROUND, _LARGEST_ROUND, _ROUND_SHARE = 0.3, 600, 1024, 0.4
 # Rounds in all; those that may chase a heavy point; and allowances, to reach convergence.
 _MOST_ROUNDS, _CHASING_ROUNDS, _OVERDRAFT = 40, 8, 3
 # A component added at the heaviest point: its width beside its neighbour's, and its share.
@@ -104,7 +105,8 @@ def adaptive_importance(
     if start.likelihood is not likelihood:
         posterior = Posterior.blank(likelihood, prior)
         posterior = replace(posterior, modes=start.modes, mixture=start.mixture)
-    wanted, curved = min(_ROUND, _ROUND_SHARE * allowed), list[Proposal]()
+    wanted = np.clip(_ROUND_SECONDS / likelihood.cost, _USUAL_ROUND, _LARGEST_ROUND)
+    wanted, curved = min(wanted, _ROUND_SHARE * allowed), list[Proposal]()
     for rounds in range(_MOST_ROUNDS):
         if not (count := likelihood.budget.granted(wanted, 1 / 2)):
             break
