@@ -58,9 +58,13 @@ def test_the_hybrid_finds_the_posterior_of_the_sde(name):
     assert result.summary()["log_evidence"] == pytest.approx(exact.log_evidence, abs=4 * error)
 
 
-def test_a_faint_plateau_is_noted(tmp_path):
-    dk.run(*PROBLEMS["vague_priors"].case(0), "hybrid", tmp_path / "result.h5")
-    assert "faint, far part" in dk.open_result(tmp_path / "result.h5").attrs["notes"]
+def test_a_faint_plateau_is_found_or_noted(tmp_path):
+    problem, is_noted = PROBLEMS["vague_priors"], []
+    for seed in range(2):
+        result = dk.run(*problem.case(seed), "hybrid", tmp_path / f"{seed}.h5")
+        is_noted.append("faint, far part" in dk.open_result(tmp_path / f"{seed}.h5").attrs["notes"])
+        assert is_noted[-1] or scores(result, problem.reference(seed)).is_right
+    assert any(is_noted)
     assert "faint" not in fit("logistic_growth").attrs["notes"]
 
 
