@@ -11,7 +11,7 @@ from .._errors import InputError
 from .._likelihood.cost import first_spec
 from .._likelihood.evaluation import Evaluator
 from .._likelihood.likelihood import Likelihood
-from .._likelihood.spec import FilterSpec, Scoring
+from .._likelihood.spec import FilterSpec, Path, Scoring
 from .._likelihood.steps import plan_ladder
 from .._parallel.comm import Comm
 from .._parallel.job import blas_threads
@@ -48,7 +48,9 @@ class _LogLikelihood:
         self._evaluator = Evaluator(Comm(), problem, recipe.as_hybrid)
         if spec is None:
             ladder = plan_ladder(problem, recipe, problem.feed.spans, may_choose=True)
-            spec = first_spec(problem, recipe.as_hybrid, ladder.first, seed)
+            spec = first_spec(problem, recipe.as_hybrid, ladder.first, seed, ladder.chooses)
+            if method.name == "bootstrap" and spec.is_linear:  # Its step must suit particles.
+                spec = spec._replace(path=Path.LINEAR)
             if not (likelihood := Likelihood(problem, recipe, spec, ladder, Budget())).is_exact(
                 spec
             ):
@@ -56,13 +58,16 @@ class _LogLikelihood:
                 spec = spec._replace(
                     members=recipe.as_hybrid.refine_members or recipe.as_hybrid.members
                 )
-            if ladder.chooses:  # Noise could hide the error of Euler's step, so it is not tried.
+            if ladder.chooses and spec.path is not Path.CONTINUOUS:
+                # Noise could hide the error of Euler's step, so it is not tried.
                 spec = spec._replace(
                     step=spec.step._replace(integrator=ladder.rival(spec.step).integrator)
                 )
                 spec = self._with_settled_step(likelihood.under(spec))
             if method.name == "bootstrap":
-                spec = spec._replace(members=method._recipe.members or 0, scoring=Scoring.PARTICLES)
+                spec = spec._replace(
+                    members=method._recipe.members or 0, scoring=Scoring.PARTICLES, path=Path.ENGINE
+                )
         self._spec = spec
 
     def __reduce__(self) -> tuple[Any, ...]:

@@ -183,6 +183,13 @@ class DrawsGauge(Gauge):
         return Shift(float(sizes.max()), self._prior.names[sizes.argmax()], evidence)
 
 
+class PassStepGauge(DrawsGauge):
+    """For the step of the passes that record states, where the likelihood itself needs none."""
+
+    def cost(self, spec: FilterSpec) -> float:
+        return self.likelihood.pass_cost(spec)
+
+
 class PassGauge(Gauge):
     """Compares these kinds of estimate, from the method's own passes or from those over draws."""
 
@@ -208,7 +215,7 @@ class PassGauge(Gauge):
 
     def cost(self, spec: FilterSpec) -> float:
         if self._points is not None:
-            return super().cost(spec)
+            return self.likelihood.pass_cost(spec)
         return own_pass_cost(self.likelihood.problem, self.likelihood.method, spec)
 
     def is_noisy(self, spec: FilterSpec) -> bool:

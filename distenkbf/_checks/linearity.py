@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._likelihood.cost import first_spec, own_pass_cost, run_cost
+from .._likelihood.cost import first_spec, own_pass_cost
 from .._likelihood.likelihood import Likelihood
 from .._likelihood.spec import Trial, dropped_rows, has_diverged
 from .._problem.settings import HybridSettings
@@ -38,7 +38,7 @@ def linearity(online: Answer, own: Likelihood) -> Script[Finding]:
     spec = first_spec(problem, usual, own.spec.step, own.seed)._replace(
         dropped=dropped_rows(online)
     )
-    likelihood, seconds = own.under(spec), count * run_cost(problem, usual, spec, count)
+    likelihood, seconds = own.under(spec), count * own.cost_of(spec)
     unasked = max(_UNNOTICED, _SHARE_OF_RUN * own_pass_cost(problem, own.method, own.spec))
     if not budget.allows(count, seconds <= unasked):
         share = _FIRST_ROWS / own.rows

@@ -13,7 +13,7 @@ import numpy as np
 
 from .._likelihood.cost import LARGEST_GROUP, MORE_MEMBERS, exact_members
 from .._likelihood.likelihood import Likelihood
-from .._likelihood.spec import FilterSpec, Scoring
+from .._likelihood.spec import FilterSpec, Path, Scoring
 from .._likelihood.steps import Stepping
 from .._samplers.posterior import Posterior
 from .._scripts import Script
@@ -315,7 +315,9 @@ def sensitivity(posterior: Posterior, likelihood: Likelihood) -> Script[list[Fin
             return findings
     is_gaussian = likelihood.is_smooth and not likelihood.is_exact(spec)
     dials = _ensemble_dials(likelihood) if is_gaussian else []
-    if likelihood.ladder.stepping is not Stepping.EXACT:
+    if spec.path is Path.CONTINUOUS:
+        findings.append(judged("step", False))
+    elif likelihood.ladder.stepping is not Stepping.EXACT:
         # Particles have taken a finer step already, and their noise takes many runs to see through.
         unasked = math.inf if likelihood.is_smooth else gauge.usually_expensive / gauge.seeds
         dials.append(step_dial(likelihood)._replace(unasked=unasked))

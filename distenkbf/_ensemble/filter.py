@@ -65,6 +65,10 @@ class Filter(ABC):
         """Take the readings before row `stop`, and return the history of every n-th."""
 
     @property
+    def group_count(self) -> int:
+        return self.layout.groups if self.layout else 1
+
+    @property
     def reached(self) -> int:
         """The rows that it has taken, though it may be running some of them again."""
         return self.readings.row

@@ -45,14 +45,12 @@ def kalman_layout(problem: Problem, comm: Comm, groups: int, lagged: int = 0) ->
     return Layout(comm, groups, problem.states + lagged + problem.observed + 1, splits=False)
 
 
-def why_not_kalman(
-    problem: Problem, settings: EnsembleSettings, is_asked: bool = False
-) -> str | None:
+def why_not_kalman(problem: Problem, settings: EnsembleSettings) -> str | None:
     if settings.inflation != 1 or settings.localisation or settings.innovation == "deterministic":
         return "is exact, and has no inflation, localisation or deterministic innovation"
     if problem.states + problem.observed > MOST_ROWS:
         return f"suits up to {MOST_ROWS} states and observed components together"
-    if not (problem.functions.seem_linear() if is_asked else problem.functions.are_linear):
+    if not problem.functions.are_linear:
         return (
             "needs a model and Gaussian readings that are linear in the state, Q in place of "
             "sigma, and no positive states"

@@ -4,6 +4,8 @@ Costs are in the seconds of a nominal core. The formulas' coefficients are nanos
 the engine's timings, and need be right only within a small factor.
 """
 
+import numpy as np
+
 from .._ensemble.analyses.local import is_local
 from .._ensemble.analyses.weighted import fewest_members
 from .._ensemble.kalman import why_not_kalman
@@ -12,11 +14,14 @@ from .._ensemble.noise.maps import model_draws, noisy_components
 from .._problem.problem import Problem
 from .._problem.readings import all_substeps
 from .._problem.settings import EnsembleSettings, HybridSettings, Recipe, is_changed
-from .spec import FilterSpec, Scoring, Step
+from .linear import distinct_spans, is_small_and_linear
+from .noise_free import is_noise_free
+from .spec import FilterSpec, Path, Scoring, Step
 
 LARGEST_GROUP = 2**22  # values, or 32 MB: an ensemble does not grow beyond this unasked
 _FEWEST_MEMBERS = 16  # two of the widest vectors
 _WEIGHTED_MEMBERS = 128  # tuned on the catalogue: weights use a forecast's whole shape
+_SETTLING_ROWS = 30  # after which a small model's covariance has usually settled
 MORE_MEMBERS = 4  # the factor that halves a sampling error
 
 
@@ -49,6 +54,22 @@ def run_cost(
     steps = int(all_substeps(feed.spans, spec.step.dt).sum()) * (1 + spec.step.is_cut)
     starts = 100_000 / company * (feed.series[-1] if len(feed.series) else 0)
     return float(1e-9 * (starts + steps * (step + overhead) + len(feed.times) * (row + 150)))
+
+
+def likelihood_cost(problem: Problem, settings: EnsembleSettings, spec: FilterSpec) -> float:
+    """Of one value among many, by the path that it takes."""
+    feed, size = problem.feed, problem.states + problem.observed
+    if spec.is_linear:
+        spans = len(distinct_spans(feed.spans)[0])
+        unsettled = min(len(feed.times), _SETTLING_ROWS * (spans + np.isnan(feed.values).sum()))
+        transitions = (8 + spans) * (400 + 3 * (size + 2 * problem.forcing.size) ** 3)
+        return 1e-9 * float(transitions + unsettled * (20 + size**3) + len(feed.times) * size**2)
+    if spec.path is Path.NOISE_FREE:
+        stages = 1 if spec.step.integrator == "euler" else 4
+        step = stages * problem.states + problem.functions.is_untraceable * 60 * stages
+        steps = int(all_substeps(feed.spans, spec.step.dt).sum()) * (1 + spec.step.is_cut)
+        return 1e-9 * (1000 + steps * step + len(feed.times) * (size + 15 * problem.observed))
+    return run_cost(problem, settings, spec)
 
 
 def own_pass_cost(problem: Problem, method: Recipe, spec: FilterSpec) -> float:
@@ -88,8 +109,7 @@ def _first_members(problem: Problem, settings: HybridSettings) -> int:
     return max(members, wanted * is_cheap)
 
 
-def first_spec(problem: Problem, settings: HybridSettings, step: Step, seed: int) -> FilterSpec:
-    """The cheapest filter that is exact, or else likely to be near enough."""
+def _first_filter(problem: Problem, settings: HybridSettings, step: Step, seed: int) -> FilterSpec:
     kalman, exact = FilterSpec(step, 0, seed), exact_members(problem)
     if settings.state_filter == "kalman_bucy":
         return kalman
@@ -100,3 +120,18 @@ def first_spec(problem: Problem, settings: HybridSettings, step: Step, seed: int
     if is_exact and run_cost(problem, settings, ensemble) <= run_cost(problem, settings, kalman):
         return ensemble
     return ensemble if why_not_kalman(problem, settings) else kalman
+
+
+def first_spec(
+    problem: Problem, settings: HybridSettings, step: Step, seed: int, is_continuous: bool = False
+) -> FilterSpec:
+    """The cheapest filter that is exact, or else likely to be near enough.
+
+    `is_continuous` says that the model is its differential equation, and the step only a means.
+    """
+    spec = _first_filter(problem, settings, step, seed)
+    is_free = settings.state_filter != "feedback_particle" and not settings.refine_members
+    is_kalman = (is_free or not spec.members) and not why_not_kalman(problem, settings)
+    if is_kalman and is_small_and_linear(problem):
+        return spec._replace(path=Path.CONTINUOUS if is_continuous else Path.LINEAR)
+    return spec._replace(path=Path.NOISE_FREE) if is_noise_free(problem) else spec

@@ -22,7 +22,10 @@ from .._problem.problem import Problem
 from .._problem.readings import feed
 from .._problem.settings import HybridSettings
 from .cost import LARGEST_GROUP
-from .spec import FilterSpec, Scoring
+from .lanes import LaneRuns, PlainRuns
+from .linear import Itinerary, LinearRuns
+from .noise_free import NoiseFreeRuns
+from .spec import FilterSpec, Path, Scoring
 
 # A rank takes at once as many values as a 256 kB cache holds, and no smaller group is split.
 _BATCH_VALUES = 2**15
@@ -68,27 +71,14 @@ class FilterRuns(Filter):
         self.groups.restore(state)
 
 
-class _SharedSeries:
+class _SharedSeries(PlainRuns):
     """For fewer points than ranks: each runs some series at one point. It saves nothing."""
-
-    layout, members, next_rerun = None, np.empty((0, 0, 0)), np.inf
 
     def __init__(
         self, comm: Comm, problem: Problem, longest: Feed, own: Groups | None, points: int
     ):
-        self.problem, self._comm, self._own, self._points = problem, comm, own, points
-        # These only count the rows, which all ranks must do alike.
-        self.readings = readings_for(problem, float(longest.times[0]), None)
-        feed(self.readings, longest)
-
-    @property
-    def reached(self) -> int:
-        return self.readings.row
-
-    rows_run = reached
-
-    def catch_up(self, rows: int) -> bool:
-        return False
+        super().__init__(problem, longest, None, points)  # All ranks must count the rows alike.
+        self._comm, self._own, self._points = comm, own, points
 
     def advance(self, stop: int) -> None:
         if own := self._own:
@@ -120,6 +110,7 @@ class Evaluator:
         self._comm, self._problem, self._settings = comm, problem, settings
         # Kept for use again, since each that splits its groups holds a communicator.
         self._layouts: dict[tuple[int, int, bool], Layout] = {}
+        self._itineraries: dict[tuple[int, tuple[int, ...]], Itinerary] = {}
 
     def _values_a_group(self, spec: FilterSpec) -> int:
         rows = self._problem.states + self._problem.observed
@@ -167,13 +158,47 @@ class Evaluator:
             spec.seed, first_group=number if spec.scoring is Scoring.PARTICLES else None
         )
         settings, analysis = self._filter_for(spec)
-        with problem.functions.forgiving(), np.errstate(all="ignore"):
+        with problem.functions.forgiving(layout.members), np.errstate(all="ignore"):
             groups = state_filters(problem, settings, layout, readings, a, plan, analysis, lagged)
         feed(readings, data)
         # Likelihoods can be compared only on the same data, so the gate is not theirs to work.
         readings.cuts_steps, readings.limits = spec.step.is_cut, np.empty(0)
-        readings.dropped = np.isin(np.arange(len(problem.feed.times)), spec.dropped)[rows]
+        readings.dropped = self._dropped(spec)[rows]
         return groups
+
+    def _dropped(self, spec: FilterSpec) -> Array:
+        return np.isin(np.arange(len(self._problem.feed.times)), spec.dropped)
+
+    def _itinerary(self, spec: FilterSpec, rows: int) -> Itinerary:
+        if (key := (rows, spec.dropped)) not in self._itineraries:
+            own = Itinerary(self._problem, self._problem.feed[:rows], self._dropped(spec)[:rows])
+            self._itineraries = {key: own}
+        return self._itineraries[key]
+
+    def _batch(self, spec: FilterSpec, rows: int) -> int:
+        """The points that all ranks take at once."""
+        problem, ranks = self._problem, self._comm.size
+        if spec.is_linear:
+            return ranks * self._itinerary(spec, rows).batch
+        if spec.path is Path.NOISE_FREE:
+            return ranks * max(1, _BATCH_VALUES // (problem.states + 4 * problem.observed))
+        usual = ranks * max(1, _BATCH_VALUES // self._values_a_group(spec))
+        is_huge = self._values_a_group(spec) > LARGEST_GROUP  # No more than the online pass held.
+        return min(usual, self._settings.groups) if is_huge else usual
+
+    def _in_lanes(self, spec: FilterSpec, a: Array, rows: int) -> LaneRuns | None:
+        comm, problem, step = self._comm, self._problem, spec.step
+        with np.errstate(all="ignore"):
+            if spec.path is Path.CONTINUOUS:
+                return LinearRuns(comm, problem, self._itinerary(spec, rows), None, a)
+            if spec.is_linear:
+                return LinearRuns(comm, problem, self._itinerary(spec, rows), step, a)
+            if spec.path is not Path.NOISE_FREE:
+                return None
+            problem = problem.with_integrator(step.integrator)
+            runs = NoiseFreeRuns(comm, problem, problem.feed[:rows], step, a)
+        runs.readings.cuts_steps, runs.readings.dropped = step.is_cut, self._dropped(spec)[:rows]
+        return runs
 
     def _shared_series(
         self, spec: FilterSpec, a: Array, rows: int, number: int
@@ -193,18 +218,16 @@ class Evaluator:
         self, spec: FilterSpec, a: Array, rows: int, sweep: Sweep, paused: State | None = None
     ) -> Array:
         """Of the first rows, a batch of points at a time, from where any checkpoint `paused`."""
-        usual = self._comm.size * max(1, _BATCH_VALUES // self._values_a_group(spec))
-        if self._values_a_group(spec) > LARGEST_GROUP:  # No more than the online pass has held.
-            usual = min(usual, self._settings.groups)
         values = paused["values"] if paused else np.empty(0)
         while (done := len(values)) < a.shape[1]:
-            count = int(paused["count"]) if paused else usual
+            count = int(paused["count"]) if paused else self._batch(spec, rows)
             some, own = a[:, done : done + count], {"values": values, "count": np.array(count)}
+            lanes = self._in_lanes(spec, some, rows)
             # Shared series start again after a stop, so then they go the way that can be saved.
-            shared = None if paused else self._shared_series(spec, some, rows, done)
-            runs = shared or FilterRuns(self.groups(spec, some, slice(rows), number=done))
+            shared = None if paused or lanes else self._shared_series(spec, some, rows, done)
+            runs = lanes or shared or FilterRuns(self.groups(spec, some, slice(rows), number=done))
             saved = None if paused is None or "starts_again" in paused else paused
             sweep(runs, saved, own | ({"starts_again": np.ones(1)} if shared else {}))
             values, paused = np.append(values, runs.log_likelihoods()), None
-            del runs  # Two batches at once would double the memory.
+            del runs, lanes  # Two batches at once would double the memory.
         return values

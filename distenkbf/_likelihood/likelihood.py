@@ -9,8 +9,8 @@ from .._problem.settings import Recipe, is_changed
 from .._samplers.budget import SAMPLING_SECONDS, Budget
 from .._samplers.spline import nodes_for
 from .._scripts import Script
-from .cost import exact_members, run_cost
-from .spec import Evaluate, FilterSpec, Scoring
+from .cost import exact_members, likelihood_cost
+from .spec import Evaluate, FilterSpec, Path, Scoring
 from .steps import Ladder
 
 FEWEST_ROUNDS = 3  # one each to explore, optimise and sample
@@ -45,8 +45,14 @@ class Likelihood:
     def cost_of(self, spec: FilterSpec) -> float:
         """Of one filter run, in nominal seconds."""
         return (
-            run_cost(self.problem, self.settings, spec) * self.rows / len(self.problem.feed.times)
+            likelihood_cost(self.problem, self.settings, spec)
+            * self.rows
+            / len(self.problem.feed.times)
         )
+
+    def pass_cost(self, spec: FilterSpec) -> float:
+        """Of one group in a pass of the engine."""
+        return self.cost_of(spec._replace(path=Path.ENGINE))
 
     def __call__(self, points: Array, label: str = "Checking") -> Script[Array]:
         """The log-likelihood at each column of normal scores. A check's are no sampler's round."""
@@ -86,7 +92,7 @@ class Likelihood:
     def is_exact(self, spec: FilterSpec) -> bool:
         """Whether its value is free of sampling error, and of any assumption about the state."""
         problem, settings, exact = self.problem, self.settings, exact_members(self.problem)
-        if not spec.members or problem.traits.is_deterministic:
+        if not spec.members or spec.path or problem.traits.is_deterministic:
             return True
         is_plain = settings.state_filter == "enkbf" and settings.innovation != "deterministic"
         is_plain &= spec.scoring is Scoring.USUAL and self.method.name in ("enkbf", "hybrid")

@@ -22,6 +22,15 @@ class Scoring(IntEnum):
     PARTICLES = 2  # a bootstrap particle filter
 
 
+class Path(IntEnum):
+    """The way to a log-likelihood. A pass that records the states always takes the engine."""
+
+    ENGINE = 0
+    NOISE_FREE = 1  # one member, and no analysis
+    LINEAR = 2  # a Kalman filter, with the transition that the steps amount to
+    CONTINUOUS = 3  # the same with the differential equation's own, whatever the step
+
+
 class FilterSpec(NamedTuple):
     step: Step
     members: int  # 0 for the Kalman filter
@@ -29,6 +38,12 @@ class FilterSpec(NamedTuple):
     scoring: Scoring = Scoring.USUAL
     reach: int = 1  # a factor on the localisation's radius
     dropped: tuple[int, ...] = ()  # rows that the gate has left out
+    path: Path = Path.ENGINE
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether it takes the linear path. Cut steps are all different, so they cannot."""
+        return self.path is Path.CONTINUOUS or (self.path is Path.LINEAR and not self.step.is_cut)
 
     def reseeded(self, count: int) -> list["FilterSpec"]:
         """Itself first, and then the same with other noise."""

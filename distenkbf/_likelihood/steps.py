@@ -15,6 +15,8 @@ from .._mixture.interpolation import interpolated_groups
 from .._problem.model import SPLIT
 from .._problem.problem import Problem
 from .._problem.settings import Recipe
+from .linear import is_small_and_linear
+from .noise_free import is_noise_free
 from .spec import Step
 
 # The most steps in a row: ever, and as a first guess. They bound the cost of a stiff model.
@@ -112,7 +114,9 @@ def plan_ladder(problem: Problem, method: Recipe, spans: Array, may_choose: bool
     with np.errstate(all="ignore"):
         reach = _fastest_rate(problem) * longest
     # Weights cost more than a step does, and their noise would hide the error of a coarse one.
-    if reach > _EULER_REACH or problem.traits.is_weighted:
+    # Where likelihoods are next to free, a second online pass would be most of the run.
+    is_free = method.refines and (is_noise_free(problem) or is_small_and_linear(problem))
+    if reach > _EULER_REACH or problem.traits.is_weighted or is_free:
         integrator = model.integrator if model.names_integrator else SPLIT
         count = reach / (_EULER_REACH if integrator == "euler" else _RK4_REACH)
         count = 2 ** np.ceil(np.log2(np.clip(count, 1, _MOST_FIRST_STEPS * longest / spans.mean())))

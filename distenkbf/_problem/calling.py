@@ -2,7 +2,6 @@
 
 import contextlib
 import functools
-import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any
@@ -18,6 +17,7 @@ from .._kernels.maps import LinearMap, add_mapped, map_of_entries, map_of_matric
 from .._kernels.records import Pointer, Record
 from .density import ReadingDensity
 from .functions import UserFunction
+from .linear import LinearSystem
 from .model import Equation
 from .probing import Probe, is_affine, positivity_advice
 from .sensor import Operator
@@ -121,10 +121,8 @@ class Functions:
         self._given: dict[str, UserFunction] = {name: f for name, f in given.items() if f}
         self._compiled: dict[str, Any] = {}
         self.is_untraceable = False
-        # Whether tracing has shown that they may be called anywhere, and leave no trace of it.
-        self.are_pure = not self._given
         self._was_tried = False
-        self._forgives = False
+        self._forgiven_members = 0
         self._reasons = dict.fromkeys(self._given, "the run is too short to gain")
         if not model.compile:
             self._reasons = dict.fromkeys(self._given, "model.compile is false")
@@ -161,7 +159,7 @@ class Functions:
         x, a = probe.near_start(reaches), self.model.parameters.probes(len(reaches))
         reading = self._density.typical_reading
         trials = _tracing.Probes(list(probe.times()), probe.dt, x, a, probe.inputs, reading)
-        self._was_tried = self.are_pure = True
+        self._was_tried = are_pure = True
         for name, function in self._given.items():
             plain, floor = function.plain, self.model.floor
             if name == "drift" and integrator == "rk4" and floor is not None:
@@ -171,32 +169,32 @@ class Functions:
                 self._compiled[name] = compilers[name](plain, probes=own)
             except _tracing.Untraceable as reason:
                 self._reasons[name], self.is_untraceable = str(reason), True
-                self.are_pure &= isinstance(reason, _tracing.TooLarge)
-        if not self.are_pure:
+                are_pure &= isinstance(reason, _tracing.TooLarge)
+        if not are_pure:
             # One that cannot be followed may change what another reads.
             self._reasons |= dict.fromkeys(self._compiled, "another function is")
             self._compiled = {}
 
     @contextlib.contextmanager
-    def forgiving(self) -> Iterator[None]:
-        """An error in the functions that are bound meanwhile loses one group, and not the run."""
-        self._forgives = True
+    def forgiving(self, members: int) -> Iterator[None]:
+        """An error in a function that is bound meanwhile loses a group of so many, not the run."""
+        self._forgiven_members = members
         try:
             yield
         finally:
-            self._forgives = False
+            self._forgiven_members = 0
 
-    def seem_linear(self) -> bool:
+    @functools.cached_property
+    def are_linear(self) -> bool:
         """Whether they are affine in the state, with constant Gaussian noise, where tried."""
         model = self.model
         is_gaussian = model.sigma is None and model.floor is None and self._density.code is None
         return is_gaussian and is_affine(model, self._operator, self._probe)
 
     @functools.cached_property
-    def are_linear(self) -> bool:
-        """False, too, for functions that it may not be safe to try far from x0 and t0."""
-        self.compile_for(math.inf, 1)
-        return self.are_pure and self.seem_linear()
+    def linear_system(self) -> LinearSystem | None:
+        system = LinearSystem(self.model, self._operator, self._probe)
+        return system if self.are_linear and system.holds() else None
 
     def raise_pythons_error(self, start: float, end: float) -> None:
         """Compiled code gives NaN where Python would raise, as in math.sqrt(-t): ask Python."""
@@ -229,7 +227,8 @@ class Functions:
         if name in self._compiled:
             call.line = self._probe.forcing.line
             return Function(call=call, run=Pointer(self._compiled[name], call))
-        python = _forgiven(python, call.x.shape[2]) if self._forgives else python
+        if self._forgiven_members:
+            python = _forgiven(python, min(self._forgiven_members, call.x.shape[2]))
         return Function(call=call, run=_in_python(call, python, *stacks))
 
     def advance(self, x: Array, a: Array) -> Function:

@@ -77,24 +77,32 @@ def _medians(model: Equation, count: int) -> Array:
 
 
 def is_affine(model: Equation, operator: Operator, probe: Probe) -> bool:
-    """Whether the step and the reading are affine in the state."""
+    """Whether the step and the reading are affine in the state.
+
+    Only a function that is so near x0 is tried far from there, where another might fail or hang.
+    """
     a = np.hstack([model.parameters.probes(4), model.parameters.extremes()[:, :2]])
-    ends = [probe.near_start(sign * np.array([0.1, 3, 1e3, 1e-3, 1e45, 1])) for sign in (1, -0.7)]
-    ends[1] = np.roll(ends[1], 1, axis=1)
-    points = np.hstack([*ends, 0.25 * ends[0] + 0.75 * ends[1]])
+
+    def holds(t: float, reaches: Array, a: Array) -> bool:
+        one, other = (probe.near_start(sign * reaches) for sign in (1, -0.7))
+        other = np.roll(other, 1, axis=1)
+        points = np.hstack([one, other, 0.25 * one + 0.75 * other])
+        moved = points.copy()
+        model.advance(t, moved, np.tile(a, 3), probe.dt)
+        for image in (moved, operator(t, points, np.tile(a, 3))):
+            one, other, between = np.split(image, 3, axis=1)
+            scale = np.maximum(abs(one), abs(other)).max(axis=0)
+            if not (abs(0.25 * one + 0.75 * other - between) <= 1e-12 * scale).all():
+                return False
+        return True
+
     try:
         with np.errstate(all="ignore"):
-            for t in probe.times(8):
-                moved = points.copy()
-                model.advance(t, moved, np.tile(a, 3), probe.dt)
-                for image in (moved, operator(t, points.copy(), np.tile(a, 3))):
-                    one, other, between = np.split(image, 3, axis=1)
-                    scale = np.maximum(abs(one), abs(other)).max(axis=0)
-                    if not (abs(0.25 * one + 0.75 * other - between) <= 1e-12 * scale).all():
-                        return False
+            return holds(next(probe.times()), np.array([0.1, 0.05]), a[:, :2]) and all(
+                holds(t, np.array([0.1, 3, 1e3, 1e-3, 1e45, 1]), a) for t in probe.times(8)
+            )
     except Exception:  # A function that fails far from x0 is not linear either.
         return False
-    return True
 
 
 def silent_at_zero(model: Equation, probe: Probe) -> Array:

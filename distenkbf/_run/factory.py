@@ -171,7 +171,7 @@ def check_likelihood(problem: Problem, method: Recipe) -> Recipe:
         hybrid = Recipe("hybrid", settings.model_copy(update={"refine": True}), ())
         require_noise(problem)
         _require_usable(problem, hybrid)
-        if hybrid.has_exact_states and (reason := why_not_kalman(problem, settings, is_asked=True)):
+        if hybrid.has_exact_states and (reason := why_not_kalman(problem, settings)):
             raise InputError(f'The Kalman filter {reason}. Use method = "hybrid".')
         return hybrid
     raise InputError(f"{fault}.")
@@ -200,7 +200,7 @@ def make_filter(
             nodes = interpolated_groups(problem, settings)
             if not method.has_exact_states:
                 layout = Layout(comm, nodes or settings.groups, settings.members)
-            elif reason := why_not_kalman(problem, settings, is_asked=True):
+            elif reason := why_not_kalman(problem, settings):
                 raise InputError(f'state_filter = "kalman_bucy" {reason}. Use "enkbf".')
             else:
                 layout = kalman_layout(problem, comm, nodes or settings.groups)

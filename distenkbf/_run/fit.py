@@ -12,7 +12,7 @@ from .._checks.gauges import DrawsGauge
 from .._checks.sampling import convergence, far_mass
 from .._checks.sensitivity import Tolerance, sensitivity, step_dial, turn
 from .._likelihood.likelihood import Likelihood
-from .._likelihood.spec import FilterSpec
+from .._likelihood.spec import FilterSpec, Path
 from .._samplers import SAMPLERS
 from .._samplers.budget import allowance
 from .._samplers.importance import with_draws
@@ -111,7 +111,8 @@ def search(
     """The modes, at a step that is near enough for sampling to be worth while."""
     for searches_left in reversed(range(_MOST_FITS)):
         found = yield from find_modes(likelihood, likelihood.problem.parameters, hints)
-        if not (searches_left and likelihood.ladder.chooses and likelihood.may_refit):
+        has_step = likelihood.ladder.chooses and likelihood.spec.path is not Path.CONTINUOUS
+        if not (searches_left and has_step and likelihood.may_refit):
             break
         finer = yield from _step_for_modes(found, likelihood, tolerance)
         if not (finer and likelihood.may_refit):

@@ -23,7 +23,13 @@ def signature(task: Task) -> Array:
     if isinstance(task, Online):
         return np.array([_ONLINE, *found, task.start is not None], float)
     spec, points = task.spec, np.zeros(0) if task.points is None else task.points
-    found += [spec.seed % 2**20, spec.members, spec.scoring, spec.reach, sum(spec.dropped)]
+    found += [
+        spec.seed % 2**20,
+        spec.members,
+        spec.scoring + 4 * spec.path,
+        spec.reach,
+        sum(spec.dropped),
+    ]
     found += [getattr(task, "rows", 0), points.size, abs(points).sum() / (1 + points.size)]
     return np.array([get_args(Task).index(type(task)), *found], float)
 

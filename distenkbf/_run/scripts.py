@@ -10,7 +10,7 @@ import numpy as np
 from .._arrays import Array
 from .._checks.divergence import divergence
 from .._checks.finding import Finding, Status, evidence_error, judged, unchecked
-from .._checks.gauges import PassGauge
+from .._checks.gauges import PassGauge, PassStepGauge
 from .._checks.linearity import linearity
 from .._checks.sampling import far_mass
 from .._checks.sensitivity import (
@@ -25,7 +25,7 @@ from .._checks.sensitivity import (
 from .._errors import Diverged
 from .._likelihood.cost import exact_members, first_spec
 from .._likelihood.likelihood import Likelihood, budget_of
-from .._likelihood.spec import FilterSpec, Online, Scoring, dropped_rows, has_diverged
+from .._likelihood.spec import FilterSpec, Online, Path, Scoring, dropped_rows, has_diverged
 from .._likelihood.steps import Ladder, Stepping
 from .._mixture.interpolation import interpolated_groups
 from .._mixture.transport import equally_weighted
@@ -170,7 +170,7 @@ def own_likelihood(problem: Problem, method: Recipe, ladder: Ladder, seed: int) 
 
 def refined_run(own: Likelihood, smooths: bool) -> Script[Conclusion]:
     problem, settings, ladder, budget = own.problem, own.settings, own.ladder, own.budget
-    likelihood = own.under(first_spec(problem, settings, ladder.first, own.seed))
+    likelihood = own.under(first_spec(problem, settings, ladder.first, own.seed, ladder.chooses))
     groups = interpolated_groups(problem, settings)
     is_confirmed = bool(groups and likelihood.is_expensive and not settings.max_passes)
     budget.runs += settings.groups * (1 + smooths)  # The last passes are set aside first.
@@ -195,6 +195,12 @@ def refined_run(own: Likelihood, smooths: bool) -> Script[Conclusion]:
             raise Diverged(*online["error"].tobytes().decode().splitlines())
         advice = "Try a smaller filter.dt or narrower priors, or set filter.refine = false."
         raise Diverged("Every filter run of the refinement diverged.", advice)
+    if likelihood.spec.path is Path.CONTINUOUS:
+        stepped = likelihood.spec._replace(path=Path.LINEAR)
+        found = yield from turn(
+            step_dial(likelihood), PassStepGauge(posterior, likelihood), stepped
+        )
+        likelihood = likelihood.under(found.remedy or stepped)
     step, dropped = likelihood.spec.step, likelihood.spec.dropped
     if step != ladder.first and (budget.allows(groups or settings.groups) or has_diverged(online)):
         online = yield from _online_pass(own, likelihood.spec, last_row, True, dropped)

@@ -85,7 +85,7 @@ class Sweeper:
         """Through the remaining rows. `context` gives the rest of a checkpoint."""
         readings, rows = filter.readings, len(filter.readings.times)
         counts_runs, counted = bool(self._progress.budget.expected), filter.rows_run
-        each = (filter.layout.groups if filter.layout else 1) / len(filter.problem.feed.times)
+        each = filter.group_count / len(filter.problem.feed.times)
         if counts_runs:
             self._progress.begin(label, self.runs, self.runs + each * (rows - filter.reached))
         else:

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from ..._arrays import Array
 from ..._kernels.calls import Call, Function, apply
 from ..._kernels.compile import helper, kernel
 from ..._kernels.lanes import Lanes, aligned, assign, row_update
@@ -26,13 +27,14 @@ _LOG_T_CONSTANT = (
 class Density(Record):
     code: int
     readings: Readings
-    scores: Matrix
-    is_ruled_out: Flags
+    scores: Matrix = unset()
+    is_ruled_out: Flags = unset()
     predicted: Stack
     observe: Function
-    angles: Angles
+    angles: Angles = unset()
     constant_spread: Vector
-    variances: Stack  # R, for each group, if that is what says how a reading errs
+    variances: Stack = unset()  # R, for each group, if that is what says how a reading errs
+    own_spreads: Stack = unset()  # or its root, for each member
     add_spread: Function
     spreads: Stack  # with the reading's own error bar
     add_own: Function
@@ -40,21 +42,18 @@ class Density(Record):
     report: Pointer = unset()  # finds the normalised innovations, where they are wanted
 
 
-def make_density(problem: Problem, row: Row) -> Density:
-    ensemble, readings = row.ensemble, row.readings
-    given, functions, predicted = problem.density, problem.functions, ensemble.predicted
-    x, a = ensemble.members[:, : ensemble.states], ensemble.natural
+def density_of(
+    problem: Problem, readings: Readings, x: Array, a: Array, predicted: Array
+) -> Density:
+    """Enough for `add_logs`."""
+    given, functions = problem.density, problem.functions
     spreads, logs = aligned(*predicted.shape), aligned(len(x), 1, x.shape[2])
     nothing = Function(call=Call(x=x, a=a))
     return Density(
         code=NORMAL if given.code is None else given.code,
-        variances=row.noise.error_level[: 0 if problem.traits.is_weighted else None],
         readings=readings,
-        scores=row.scores,
-        is_ruled_out=row.is_ruled_out,
         predicted=predicted,
         observe=functions.observe(x, a, predicted),
-        angles=make_angles(problem, ensemble, predicted, turns_each=True),
         constant_spread=np.ascontiguousarray(given.constant_spread),
         add_spread=functions.spread(x, a, spreads) if given.spread_function else nothing,
         spreads=spreads,
@@ -63,6 +62,16 @@ def make_density(problem: Problem, row: Row) -> Density:
         else nothing,
         logs=logs,
     )
+
+
+def make_density(problem: Problem, row: Row) -> Density:
+    ensemble, predicted = row.ensemble, row.ensemble.predicted
+    x = ensemble.members[:, : ensemble.states]
+    density = density_of(problem, row.readings, x, ensemble.natural, predicted)
+    density.variances = row.noise.error_level[: 0 if problem.traits.is_weighted else None]
+    density.scores, density.is_ruled_out = row.scores, row.is_ruled_out
+    density.angles = make_angles(problem, ensemble, predicted, turns_each=True)
+    return density
 
 
 @helper
@@ -122,8 +131,8 @@ def _is_impossible(logs: Vector, states: Matrix) -> bool:
 
 
 @kernel
-def find_logs(density: Density) -> None:
-    """From the members' present P."""
+def add_logs(density: Density) -> None:
+    """From the members' present P. They are NaN where there is no density."""
     readings, logs, spreads = density.readings, density.logs, density.spreads
     fill(logs, 0.0)
     apply(density.add_own, readings.time, 1.0)
@@ -132,10 +141,19 @@ def find_logs(density: Density) -> None:
             for g in range(len(logs)):
                 sd = math.sqrt(density.variances[g, k, 0]) if len(density.variances) else 0.0
                 assign(spreads[g, k], sd + density.constant_spread[k])
+                if len(density.own_spreads):
+                    assign(spreads[g, k], density.own_spreads[g, k])
         apply(density.add_spread, readings.time, 1.0)
         for k in range(len(readings.reading)):
             if not math.isnan(readings.reading[k]):
                 _add_component(density, k)
+
+
+@kernel
+def find_logs(density: Density) -> None:
+    """As weights need them: with -inf for NaN, and a note of each group that is ruled out."""
+    logs = density.logs
+    add_logs(density)
     for g in range(len(logs)):
         if density.scores[g, TOTAL] > -math.inf:
             density.is_ruled_out[g] = _is_impossible(logs[g, 0], density.observe.call.x[g])
