@@ -86,3 +86,9 @@ def pareto_k(log_weights: Array) -> float:
     fits = np.nan_to_num(count * (np.log(-grid / shapes) - shapes - 1), nan=-np.inf)
     shape = np.log1p(-(np.exp(normalised(fits)[0]) @ grid) * tail).mean()
     return float((count * shape + 5) / (count + 10))
+
+
+def squared_distances_between(one: Array, other: Array) -> Array:
+    """From each column of one to each of the other."""
+    squares = (one**2).sum(axis=0)[:, None] - 2 * one.T @ other + (other**2).sum(axis=0)
+    return np.maximum(squares, 0)

@@ -18,6 +18,7 @@ from .._kernels.linalg import add_gram, fill, solve_triangle
 from .._kernels.maps import LinearMap
 from .._kernels.random import Purpose
 from .._kernels.records import Pointer, Record, Stack, unset
+from .._kernels.tiles import mirror
 from .._parallel.comm import Comm
 from .._parallel.layout import Layout
 from .._problem.covariance import Covariance, roots
@@ -38,7 +39,6 @@ from .wiring import make_engine, make_row
 
 MOST_ROWS = 3000
 _MAGNIFIED = 2.0**130
-_TILE = 16
 
 
 def kalman_layout(problem: Problem, comm: Comm, groups: int, lagged: int = 0) -> Layout:
@@ -69,27 +69,15 @@ class _Mapping(Record):
 
 
 @kernel
-def _mirror(matrix: Stack, first: int, stop: int, swaps: bool) -> None:
-    """Copy these rows into the same columns; where the two cross, swap or copy upwards."""
-    size = matrix.shape[1]
-    for g in range(len(matrix)):
-        own = matrix[g]
-        for top in range(first, stop, _TILE):
-            for k in range(size):
-                if first <= k < stop:
-                    for i in range(max(top, k + 1), min(top + _TILE, stop)):
-                        lower = own[i, k]
-                        own[i, k], own[k, i] = own[k, i] if swaps else lower, lower
-                elif swaps:
-                    for i in range(top, min(top + _TILE, stop)):
-                        own[k, i] = own[i, k]
-
-
-@kernel
 def _map_both_sides(mapping: _Mapping) -> None:
     call = mapping.call
     apply(mapping.of_all_columns, call.t, call.dt)
-    _mirror(call.out, mapping.first, mapping.stop, True)
+    first, stop, size = mapping.first, mapping.stop, call.out.shape[1]
+    for g in range(len(call.out)):  # The changed rows become the columns.
+        if first:
+            mirror(call.out[g], first, stop, 0, first, False)
+        mirror(call.out[g], first, stop, first, stop, True)
+        mirror(call.out[g], first, stop, stop, size, False)
     apply(mapping.of_own_columns, call.t, call.dt)
 
 
@@ -154,8 +142,8 @@ def _update(conditioning: _Conditioning) -> None:
                 assign(gains[g, k], row.ensemble.predicted[g, k])
     solve_triangle(space.factor, False, gains)
     add_gram(swapped(gains), -1 / _MAGNIFIED, 1.0, members[:, :stop, :stop])
-    # Rounding makes C lopsided, and unstable dynamics would amplify that.
-    _mirror(members, 0, stop, False)
+    for g in range(len(members)):
+        mirror(members[g], 0, stop, 0, stop, False)
     fill(change, 0.0)
     for g in range(len(gains)):
         for k in range(len(reading)):

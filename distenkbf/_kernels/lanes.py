@@ -4,6 +4,7 @@ A row may be as short as the compiler's own vector loops take to start, so these
 hand: whole vectors, then one masked vector for the rest. Rows must be contiguous.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -19,6 +20,7 @@ WIDTH = 8
 _INDEX, _INT = ir.IntType(64), ir.IntType(32)
 _VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
 _ZERO = _VECTOR([0.0] * WIDTH)
+_ONE, _ROOT_HALF, _TWO_TO_52 = np.array([1, 0.5**0.5, 2.0**52]).view(np.int64).tolist()
 
 
 def whole_vectors(members: int) -> int:
@@ -63,10 +65,32 @@ class Lanes:
     def number(self, value: float) -> "Lanes":
         return Lanes(self._builder, _VECTOR([value] * WIDTH))
 
+    def where_below(self, limit: "Lanes", then: "Lanes", otherwise: "Lanes") -> "Lanes":
+        """NaN is not below."""
+        is_below = self._builder.fcmp_ordered("<", self.value, limit.value)
+        return Lanes(self._builder, self._builder.select(is_below, then.value, otherwise.value))
+
+    def log(self) -> "Lanes":
+        """To rounding. Below 1e-307, and so for any negative value, it is -inf."""
+        builder, words, number = self._builder, ir.VectorType(_INDEX, WIDTH), self.number
+        # The value is 2^exponent times a mantissa in [√½, √2), whose log is an atanh series.
+        bits = builder.add(builder.bitcast(self.value, words), words([_ONE - _ROOT_HALF] * WIDTH))
+        low = builder.add(
+            builder.and_(bits, words([2**52 - 1] * WIDTH)), words([_ROOT_HALF] * WIDTH)
+        )
+        high = builder.or_(builder.lshr(bits, words([52] * WIDTH)), words([_TWO_TO_52] * WIDTH))
+        mantissa, exponent = (Lanes(builder, builder.bitcast(own, _VECTOR)) for own in (low, high))
+        ratio = (mantissa - number(1.0)) / (mantissa + number(1.0))
+        square, series = ratio * ratio, number(2 / 19)
+        for odd in range(17, 0, -2):
+            series = number(2 / odd) + square * series
+        found = (exponent - number(2.0**52 + 1023)) * number(math.log(2)) + ratio * series
+        found = self.where_below(number(math.inf), found, self)
+        return self.where_below(number(1e-307), number(-math.inf), found)
+
     def at_least(self, floor: "Lanes") -> "Lanes":
         """NaN stays NaN."""
-        is_below = self._builder.fcmp_ordered("<", self.value, floor.value)
-        return Lanes(self._builder, self._builder.select(is_below, floor.value, self.value))
+        return self.where_below(floor, floor, self)
 
 
 def _shuffled(builder: Any, one: Any, other: Any, picks: list[int]) -> Any:

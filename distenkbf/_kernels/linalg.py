@@ -1,4 +1,4 @@
-"""Matrix algebra on stacks, a matrix for each group: loops when thin, SciPy's BLAS otherwise.
+"""Matrix algebra on stacks, a matrix for each group: loops, tiles or SciPy's BLAS, by size.
 
 Loops over small matrices take the groups innermost, where their square roots and divisions do
 not wait for one another.
@@ -14,9 +14,11 @@ from numba.extending import get_cython_function_address, intrinsic
 from .compile import helper, kernel, swapped
 from .lanes import Lanes, assign, assign_line, multiply, row_sums, row_update
 from .records import Stack
+from .tiles import add_lower_gram, factor_lower, solve_lower
 
 # Up to these sizes the matrix-matrix routines spend longer packing operands than computing.
 _THIN, _SMALL = 6, 12
+_TILED = 400  # and up to this one a strip of rows stays in the first cache, as tiles need
 _N, _T, _U, _R = (ord(letter) for letter in "NTUR")
 
 
@@ -76,11 +78,14 @@ def multiply_stacks(left: Stack, right: Stack, factor: float, keep: float, out: 
 
 @kernel
 def add_gram(rows: Stack, factor: float, keep: float, out: Stack) -> None:
-    """The lower triangle of out = keep * out + factor * rows @ rows.T"""
+    """The lower triangle of out = keep * out + factor * rows @ rows.T, with `keep` 0 or 1."""
     (order, first), lead = _order(rows), _order(out)[1]
     groups, size, inner = rows.shape
     for g in range(groups):
-        _dsyrk((_U, _N + _T - order, size, inner, factor, rows[g], first, keep, out[g], lead))
+        if order == _T and inner <= _TILED:
+            add_lower_gram(rows[g].T, factor, keep > 0, out[g])
+        else:
+            _dsyrk((_U, _N + _T - order, size, inner, factor, rows[g], first, keep, out[g], lead))
 
 
 @row_sums(4)
@@ -198,11 +203,14 @@ def combine(base: Stack, factor: float, weights: Stack, rows: Stack, out: Stack)
 @kernel
 def cholesky(stack: Stack) -> None:
     """Overwrite the lower triangles with their factors. A failure leaves a pivot that is not
-    positive, or is NaN."""
+    positive, or is NaN. The upper triangles are spoilt."""
     groups, size, _ = stack.shape
     if size > _SMALL:
         for g in range(groups):
-            _dpotrf((_U, size, stack[g], _order(stack)[1], 0))
+            if size <= _TILED:
+                factor_lower(stack[g])
+            else:
+                _dpotrf((_U, size, stack[g], _order(stack)[1], 0))
         return
     for i in range(size):
         for k in range(i + 1):
@@ -220,7 +228,10 @@ def solve_triangle(lower: Stack, transposed: bool, right: Stack) -> None:
     if size > _SMALL:
         order, first, lead = _T if transposed else _N, _order(lower)[1], right.strides[1] // 8
         for g in range(groups):
-            _dtrsm((_R, _U, order, _N, columns, size, 1.0, lower[g], first, right[g], lead))
+            if size <= _TILED:
+                solve_lower(lower[g], transposed, right[g])
+            else:
+                _dtrsm((_R, _U, order, _N, columns, size, 1.0, lower[g], first, right[g], lead))
         return
     factor = swapped(lower) if transposed else lower
     for count in range(size):

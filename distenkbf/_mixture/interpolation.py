@@ -9,6 +9,7 @@ Each such move errs a little. So the groups are run again from the start wheneve
 doubled, which shows the error and removes it.
 """
 
+import itertools
 import math
 from typing import Any
 
@@ -21,7 +22,7 @@ from .._problem.problem import Problem
 from .._problem.readings import is_kept
 from .._problem.settings import HybridSettings, is_changed
 from .._samplers.spline import FINE_POINTS, NODE_POWER, Spline, nodes_for, sound_nodes
-from .._weights import normalised, weighted_mean_and_std
+from .._weights import normalised
 from .hybrid import Hybrid
 from .transport import equally_weighted
 from .weighing import EVIDENCE, TOTALS, TRANSPORTS
@@ -36,6 +37,7 @@ _STILL, _MENDED = 0.3, 0.3
 # by 1e6. And a choice: how often a rerun is repeated if it has found an error.
 _MOVES_EACH, _MOST_MENDS = 15, 2
 _SMALL_VALUES = 2**15  # of members, which fit in a cache, so that twice the nodes cost little
+_ROWS_AT_ONCE = 8  # of history, whose fine samples fit in a cache
 _CONVEX_ONLY = ("transport", "distance", "second_order", "tempering", "noise")
 
 
@@ -88,13 +90,19 @@ class InterpolatingHybrid(Hybrid):
 
     def _with_posterior(self, rows: Rows) -> Rows:
         """History whose parameters and evidence are the fine sample's, and not the groups'."""
-        for k, values in enumerate(rows.pop("further_totals")):
-            spline = self._spline_for(values)
-            logs, rows["log_evidence"][k] = normalised(
-                spline.fine_values(values) + spline.log_volumes
-            )
-            moments = weighted_mean_and_std(self._natural, np.exp(logs))
-            rows["parameter_mean"][k], rows["parameter_std"][k] = moments
+        values = rows.pop("further_totals")
+        changes = np.flatnonzero(np.diff(sound_nodes(values), axis=0).any(axis=1)) + 1
+        edges = np.union1d(changes, np.r_[: len(values) : _ROWS_AT_ONCE, len(values)]).tolist()
+        for some in itertools.starmap(slice, itertools.pairwise(edges)):
+            spline = self._spline_for(values[some.start])
+            logs = spline.fine_values(values[some]) + spline.log_volumes
+            weights = np.exp(logs - (top := logs.max(axis=1, keepdims=True)))[:, None]
+            weights /= (mass := weights.sum(axis=2, keepdims=True))
+            rows["log_evidence"][some] = (top + np.log(mass[:, 0]))[:, 0]
+            mean = weights @ self._natural.T
+            squares = np.square(self._natural - mean.swapaxes(1, 2))
+            rows["parameter_mean"][some] = mean[:, 0]
+            rows["parameter_std"][some] = np.sqrt(squares @ weights.swapaxes(1, 2))[..., 0]
         return rows
 
     def _may_rerun(self, spare_rows: float = math.inf) -> bool:

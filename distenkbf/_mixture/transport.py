@@ -7,7 +7,7 @@ import numpy as np
 
 from .._arrays import Array
 from .._errors import RunError
-from .._weights import matrix_power, weighted_covariance
+from .._weights import matrix_power, squared_distances_between, weighted_covariance
 
 
 def _rounded(points: Array) -> Array:
@@ -111,8 +111,9 @@ def equally_weighted(
     points, weights, count = points[:, kept], weights[kept] / weights[kept].sum(), places.shape[1]
     whiten = matrix_power(weighted_covariance(points, weights), -0.5)
     sources, targets = (whiten @ (each - points @ weights[:, None]) for each in (points, places))
-    cost = (sources**2).sum(axis=0)[:, None] - 2 * sources.T @ targets + (targets**2).sum(axis=0)
-    plan = _plan(weights, np.full(count, 1 / count), cost, None)
+    plan = _plan(
+        weights, np.full(count, 1 / count), squared_distances_between(sources, targets), None
+    )
     moved = points @ plan / plan.sum(axis=0) + (whole[0] @ whole[1] - points @ weights)[:, None]
     return restore_covariance(moved, *whole)
 

@@ -13,7 +13,13 @@ import numpy as np
 
 from .._arrays import Array
 from .._scripts import Script
-from .._weights import matrix_power, normalised, tempering_power, weighted_covariance
+from .._weights import (
+    matrix_power,
+    normalised,
+    squared_distances_between,
+    tempering_power,
+    weighted_covariance,
+)
 from .lattice import stratified_normals
 from .posterior import LogLikelihood, Posterior, Prior, log_prior
 from .proposals import LIGHT_TAILS, StudentT, even_uniforms
@@ -44,15 +50,12 @@ def _fine_normals(size: int) -> Array:
 
 
 def sound_nodes(values: Array) -> Array:
-    """Those whose log-likelihoods a spline can go through."""
-    depths = np.max(values, initial=-np.inf, where=np.isfinite(values)) - values
-    is_finite = np.isfinite(depths)
-    return is_finite & (depths <= _WILD * (1 + _median(depths[is_finite])))
-
-
-def _squared_distances(one: Array, other: Array) -> Array:
-    squares = (one**2).sum(axis=0)[:, None] - 2 * one.T @ other + (other**2).sum(axis=0)
-    return np.maximum(squares, 0)
+    """Those whose log-likelihoods a spline can go through. The nodes lie along the last axis."""
+    is_finite = np.isfinite(values)
+    depths = np.max(values, -1, initial=-np.inf, where=is_finite, keepdims=True) - values
+    depths = np.where(is_finite, depths, np.inf)
+    middle = np.minimum(is_finite.sum(axis=-1, keepdims=True) // 2, values.shape[-1] - 1)
+    return is_finite & (depths <= _WILD * (1 + np.take_along_axis(np.sort(depths), middle, -1)))
 
 
 def _magnification(matrix: Array) -> Array:
@@ -60,9 +63,9 @@ def _magnification(matrix: Array) -> Array:
     return np.maximum(np.sqrt(np.einsum("ij,ij->i", matrix, matrix)) - 1, 0)
 
 
-def _median(values: Array) -> float:
-    """The upper one, in a tenth of NumPy's time, since every row of history needs two."""
-    return float(np.sort(values)[len(values) // 2]) if len(values) else 0.0
+def _each_times(matrix: Array, vectors: Array) -> Array:
+    """One product for each, so that its digits do not depend on its company."""
+    return (matrix @ np.ascontiguousarray(vectors)[..., None])[..., 0]
 
 
 class Spline:
@@ -88,14 +91,14 @@ class Spline:
         self._to_fine = self._terms(white) @ self._inverse
         self._beyond, self._is_lost = _magnification(self._to_fine), np.zeros(FINE_POINTS, bool)
         if not is_sound.all():
-            self._is_lost = ~is_sound[_squared_distances(white, self._white).argmin(axis=1)]
+            self._is_lost = ~is_sound[squared_distances_between(white, self._white).argmin(axis=1)]
 
     def _whitened(self, points: Array) -> Array:
         return np.linalg.solve(self._root, points - self._centre)
 
     def _terms(self, white: Array) -> Array:
         i, k = np.triu_indices(len(white))
-        squares = _squared_distances(white, self._white[:, self.is_sound])
+        squares = squared_distances_between(white, self._white[:, self.is_sound])
         radial = squares * np.sqrt(squares)
         return np.column_stack([radial, np.ones(white.shape[1]), *white, *(white[i] * white[k])])
 
@@ -107,7 +110,7 @@ class Spline:
 
     def nearest(self, points: Array) -> Array:
         """The number of each point's nearest sound node."""
-        squares = _squared_distances(self._whitened(points), self._white)
+        squares = squared_distances_between(self._whitened(points), self._white)
         return np.where(self.is_sound, squares, np.inf).argmin(axis=1)
 
     def log_volumes_at(self, points: Array) -> Array:
@@ -116,16 +119,18 @@ class Spline:
 
     def _errors_left_out(self, own: Array) -> Array:
         """How far the other nodes miss each sound one's value (Rippa 1999)."""
-        return self._to_errors @ (own - own.max())
+        return _each_times(self._to_errors, own - own.max(axis=-1, keepdims=True))
 
     def _values_by(self, matrix: Array, beyond: Array, values: Array) -> Array:
         """A spline could make a peak of its own errors. So what it magnifies beyond the nodes, and
         what it claims above the best of them, is lowered by what they may come to. For a quadratic
         that is nothing."""
-        own = values[self.is_sound]
-        errors = abs(self._errors_left_out(own))
-        found = matrix @ (own - own.max()) - _CAUTION * _median(errors) * beyond
-        return own.max() + found - np.clip(found, 0, _CAUTION * np.sqrt(np.mean(errors**2)))
+        own = np.ascontiguousarray(values[..., self.is_sound])
+        best, errors = own.max(axis=-1, keepdims=True), abs(self._errors_left_out(own))
+        typical = np.sort(errors)[..., own.shape[-1] // 2, None]
+        found = _each_times(matrix, own - best) - _CAUTION * typical * beyond
+        most = _CAUTION * np.sqrt(np.mean(errors**2, axis=-1, keepdims=True))
+        return best + found - np.minimum(np.maximum(found, 0), most)
 
     def values_at(self, points: Array, values: Array) -> Array:
         matrix = self.matrix(points)[:, self.is_sound]

@@ -7,7 +7,7 @@ import numpy as np
 from ..._arrays import Array
 from ..._kernels.calls import Call, Function, apply
 from ..._kernels.compile import helper, kernel
-from ..._kernels.lanes import Lanes, aligned, assign, row_update
+from ..._kernels.lanes import Lanes, aligned, assign, assign_line, row_sums, row_update
 from ..._kernels.linalg import fill
 from ..._kernels.records import Flags, Matrix, Pointer, Record, Stack, Vector, unset
 from ..._problem.distributions import DEGREES_OF_FREEDOM, LOGNORMAL, NORMAL, OWN, POISSON, STUDENT_T
@@ -90,32 +90,79 @@ def _constant_part(code: int, y: float, s: float) -> float:
     return math.lgamma(y + s) - math.lgamma(s) - math.lgamma(y + 1)
 
 
-@helper
-def _varying_part(code: int, y: float, log_y: float, m: float, s: float) -> float:
-    if code == NORMAL:
-        return -0.5 * ((y - m) / s) ** 2
-    if code == STUDENT_T:
-        return -(DEGREES_OF_FREEDOM + 1) / 2 * math.log(1 + ((y - m) / s) ** 2 / DEGREES_OF_FREEDOM)
-    m = 0.0 if m < 0 else m
-    if code == LOGNORMAL:
-        return -0.5 * ((log_y - math.log(m)) / s) ** 2
-    if code == POISSON:
-        return (y * math.log(m) if y else 0.0) - m
-    return (y * math.log(m / (s + m)) if y else 0.0) - s * math.log1p(m / s)
+def _squared(value: Lanes) -> Lanes:
+    return value * value
+
+
+def _times_log(y: Lanes, value: Lanes) -> Lanes:
+    """It is 0 where y is."""
+    return y.number(0.0).where_below(y, y * value.log(), y)
+
+
+@row_update
+def _add_normal(log: Lanes, y: Lanes, m: Lanes, s: Lanes) -> Lanes:
+    return log - log.number(0.5) * _squared((y - m) / s)
+
+
+@row_update
+def _add_lognormal(log: Lanes, log_y: Lanes, m: Lanes, s: Lanes) -> Lanes:
+    return log - log.number(0.5) * _squared((log_y - m.log()) / s)
+
+
+@row_update
+def _add_student_t(log: Lanes, y: Lanes, m: Lanes, s: Lanes) -> Lanes:
+    base = log.number(1.0) + _squared((y - m) / s) * log.number(1 / DEGREES_OF_FREEDOM)
+    return log - log.number((DEGREES_OF_FREEDOM + 1) / 2) * base.log()
+
+
+@row_update
+def _add_poisson(log: Lanes, y: Lanes, m: Lanes) -> Lanes:
+    return log + _times_log(y, m) - m.at_least(m.number(0.0))
+
+
+@row_update
+def _add_negative_binomial(log: Lanes, y: Lanes, m: Lanes, s: Lanes) -> Lanes:
+    one, m = m.number(1.0), m.at_least(m.number(0.0))
+    # The second term restores the digits of a small m / s that adding 1 has lost.
+    base = one + m / s
+    return log + _times_log(y, m / (s + m)) - s * (base.log() + (m / s - (base - one)) / base)
+
+
+@row_sums(1)
+def _squared_changes(row: Lanes, first: Lanes) -> list[Lanes]:
+    return [_squared(row - first)]
 
 
 @kernel
 def _add_component(density: Density, k: int) -> None:
     code, y, error = density.code, density.readings.reading[k], density.readings.error[k]
-    log_y, last, constant = math.log(y) if code == LOGNORMAL else 0.0, math.nan, 0.0
+    last, constant = math.nan, 0.0
     for g in range(len(density.logs)):
         logs, means, spreads = density.logs[g, 0], density.predicted[g, k], density.spreads[g, k]
-        for j in range(len(logs)):
-            if error:
-                spreads[j] = math.hypot(spreads[j], error)
+        for j in range(len(logs) if error else 0):
+            spreads[j] = math.hypot(spreads[j], error)
+        are_alike = _squared_changes(spreads, spreads[0])[0] == 0
+        for j in range(1 if are_alike else len(logs)):
             if spreads[j] != last:
                 last, constant = spreads[j], _constant_part(code, y, spreads[j])
-            logs[j] += constant + _varying_part(code, y, log_y, means[j], last)
+            logs[j] += 0.0 if are_alike else constant
+        if are_alike:
+            assign_line(logs, logs, 1.0, constant)
+        if code == NORMAL:
+            _add_normal(logs, y, means, spreads)
+        elif code == LOGNORMAL:
+            _add_lognormal(logs, math.log(y), means, spreads)
+        elif code == STUDENT_T:
+            _add_student_t(logs, y, means, spreads)
+        elif code == POISSON:
+            _add_poisson(logs, y, means)
+        else:
+            _add_negative_binomial(logs, y, means, spreads)
+
+
+@row_update
+def _without_nan(log: Lanes) -> Lanes:
+    return log.where_below(log.number(math.inf), log, log.number(-math.inf))
 
 
 @helper
@@ -157,9 +204,7 @@ def find_logs(density: Density) -> None:
     for g in range(len(logs)):
         if density.scores[g, TOTAL] > -math.inf:
             density.is_ruled_out[g] = _is_impossible(logs[g, 0], density.observe.call.x[g])
-        for j in range(logs.shape[2]):
-            if not logs[g, 0, j] < math.inf:
-                logs[g, 0, j] = -math.inf
+        _without_nan(logs[g, 0])
 
 
 @kernel

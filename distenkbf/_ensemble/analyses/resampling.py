@@ -11,7 +11,7 @@ import numpy as np
 from ..._kernels.compile import kernel
 from ..._kernels.lanes import aligned, assign, total
 from ..._kernels.random import Normals, Origin, Purpose, fill_normals
-from ..._kernels.records import Pointer, Record, Stack
+from ..._kernels.records import Indices, Pointer, Record, Stack
 from .contract import DENSITY, DISTANCE, Analysis, Row
 from .density import Density, exponential, find_logs, largest
 
@@ -21,6 +21,7 @@ class _Resampling(Record):
     density: Density
     weights: Stack
     copies: Stack  # of one group's rows
+    picks: Indices  # and a place for those that get none
     origin: Origin
     score: Stack  # one normal draw
 
@@ -32,6 +33,7 @@ def resampling_analysis(row: Row, density: Density, seed: int) -> Analysis:
         density=density,
         weights=aligned(groups, 1, members),
         copies=aligned(1, row.ensemble.predicted_row, members),
+        picks=np.zeros(members + 1, np.int64),
         origin=Normals(seed, Purpose.RESAMPLING).origin,
         score=np.zeros((1, 1, 1)),
     )
@@ -57,12 +59,17 @@ def _update(record: _Resampling) -> None:
     offset = 0.5 * math.erfc(record.score[0, 0, 0] / math.sqrt(2))
     for g in range(len(record.weights)):
         weights, rows = record.weights[g, 0], ensemble.members[g]
-        spacing, pick, reached = total(weights)[0] / len(weights), 0, weights[0]
+        count, picks = len(weights), record.picks
+        per_weight, reached = count / total(weights)[0], 0.0
+        # Each member marks its first copy, and later marks win. No branch depends on a weight.
+        for j in range(count):
+            picks[j] = 0
+        for j in range(count):
+            picks[int(min(reached * per_weight + 1 - offset, count))] = j
+            reached += weights[j]
         for i in range(len(copies)):
             assign(copies[i], rows[i])
-        for j in range(len(weights)):
-            while reached < (j + offset) * spacing and pick + 1 < len(weights):
-                pick += 1
-                reached += weights[pick]
-            for i in range(len(copies)):
+            pick = 0
+            for j in range(count):
+                pick = max(pick, picks[j])
                 rows[i, j] = copies[i, pick]
