@@ -47,9 +47,20 @@ def test_one_pass_finds_the_posterior_and_its_evidence(name):
 
 
 @pytest.mark.parametrize("name", ["aliased_rotation", "curved_ridge"])
-def test_one_pass_warns_where_no_spline_can_serve(name):
-    result = dk.run(*PROBLEMS[name].case(0), ONE_PASS)
-    assert scores(result, PROBLEMS[name].reference(0)).is_right or result.warnings
+def test_where_no_spline_can_serve_one_pass_searches_or_warns(name, tmp_path):
+    (model, data), exact = PROBLEMS[name].case(0), PROBLEMS[name].reference(0)
+    searched = dk.run(model, data, ONE_PASS, tmp_path / "searched.h5")
+    assert scores(searched, exact).is_right and "from a search" in searched.attrs["notes"]
+    assert not np.allclose(searched.state_mean, searched.online_state_mean)
+    limited = dk.run(model, data, dk.Method("hybrid", refine=False, budget=200))
+    assert limited.warnings or limited.summary()["checks"]["far_mass"] == "not checked"
+    assert "refinement" not in limited.summary()
+
+    later = dk.Observations(
+        "discrete", (data.times[-1:] + 1, data.values[-1:]), **PROBLEMS[name].sensor
+    )
+    going_on = dk.run(model, later, ONE_PASS, start_from=tmp_path / "searched.h5")
+    np.testing.assert_allclose(going_on.state_mean[0], searched.online_state_mean[-1], 1e-9)
 
 
 @pytest.mark.parametrize(

@@ -142,6 +142,7 @@ def test_a_failed_check_stays_failed_along_a_chain():
         ({"method": dk.Method(members=50)}, "filter.members was 100"),
         ({"method": "hybrid"}, 'method = "enkbf"'),
         ({"spoilt": 7}, "t = 0.7, differs"),
+        ({"spoilt": 0}, "t = 0, differs"),
         (
             {"model": pushed(5)},
             "read by model.drift",

@@ -64,6 +64,7 @@ WARNINGS = {
 NOTES = {
     "far_mass.faint": "The estimates leave out a faint, far part of the posterior, which reaches {place}. With it the sd of {name} would be roughly {std:.1g}. Quote the 95% interval, or narrow the priors if such values are impossible.",
     "members.widened": _WIDENED,
+    "interpolation.searched": "The one pass failed its own checks, so the estimates and states are from a search, as with filter.refine = true. The parameters' history is still the pass's.",
     "shape.particles": "The state is far from Gaussian, so the likelihood is a particle filter's.",
 }
 _EXPENSIVE = "It would cost {runs:,.0f} filter runs, or roughly {seconds:.2g} s of one core. To ask for it, set filter.budget = {budget}."
@@ -74,6 +75,7 @@ NOT_CHECKED = {
     "unconverged": "It needs a fit that has settled and converged, and then costs a small part of the fit.",
     "diverged": "Its pass diverged. Run again with a smaller filter.dt, at the cost of another fit.",
     "continued": "It needs the earlier rows. Run on all the data without start_from, at the cost of a whole fit.",
+    "live": "It needs all the rows again. Give the whole record to `run`, at the cost of a whole fit.",
     "few_readings": "It costs nothing, but needs {needed} readings of one component.",
     "nonlinear": f"It would cost a fit of the hybrid. Run with {_HYBRID}, and compare.",
     "no_particles": 'No particle filter of ours suits these readings or settings. Where method = "bootstrap" does, `distenkbf evidence` with it costs one run for each value compared.',
@@ -86,6 +88,14 @@ class Report(NamedTuple):
     warnings: list[str]
     notes: list[str]
     not_checked: dict[str, str]  # what each would cost, and how to ask for it
+
+
+def parsed_checks(text: str) -> tuple[dict[str, str], dict[str, str]]:
+    """From a result's `checks`: the statuses, and why some were not made."""
+    lines = [line.split(": ", 2) for line in text.splitlines()]
+    return {code: status for code, status, *_ in lines}, {
+        own[0]: own[2] for own in lines if own[2:]
+    }
 
 
 def advice(finding: Finding) -> str:

@@ -12,21 +12,15 @@ from .._problem.problem import Problem
 from .._problem.settings import EnsembleSettings, Recipe
 from .._scripts import Answer
 from .._weights import sample_worth, weighted_mean_and_std
-from .finding import Finding, judged
+from .finding import Finding, judged, unchecked
 
 # Ratios of sds, or of an sd to its mean, that only rounding leaves; and a variance's.
 _COLLAPSED, _ROUNDING, _ABSURD = 1e-7, 1e-14, 1e12
 _MOVED = 5  # in sds: a true posterior's mean leaves its earlier error bars so far once in a million
-# Choices: an sd that has hardly shrunk, among so few parameters that each should; the states that a
-# member can serve; the particles that have a spread; the rows, or their share, that may be bad.
-_IDLE, _FEW_PARAMETERS, _STATES_A_MEMBER, _FEWEST_PARTICLES, _BAD_ROWS, _BAD_SHARE = (
-    0.9,
-    20,
-    4,
-    5,
-    3,
-    0.1,
-)
+# Choices: an sd that has hardly shrunk, among so few parameters that each should.
+_IDLE, _FEW_PARAMETERS = 0.9, 20
+_STATES_A_MEMBER, _FEWEST_PARTICLES = 4, 5  # choices: that a member can serve; that have a spread
+_BAD_ROWS, _BAD_SHARE = 3, 0.1  # choices: the rows, or their share, that may be bad fixes
 _LIVE_ERROR = 0.5  # in sds: leaving a node out overstates the error, so only what is wrong counts
 _PRIOR_WIDTH = 2.5  # √(2π), over which even draws of a normal are spaced at its centre
 _FEWEST_GROUPS = 3  # effective ones, that still have a spread
@@ -115,6 +109,18 @@ def _of_mixture(online: Answer, method: Recipe, advice: str) -> Finding:
         has_failed,
         advice="Raise filter.groups" if walks else f"{advice}, or raise filter.groups",
     )
+
+
+def beyond_reach(problem: Problem, method: Recipe, record: Record) -> list[Finding]:
+    """The checks that a live or a continued run cannot make, since they take its rows again."""
+    keys = ["step.by_hand"] * bool(problem.model.drift)
+    keys += ["members.reseed"] * bool(method.members and not method.has_exact_states)
+    if problem.parameters.count:
+        keys += (
+            ["shape.live", "far_mass.live"] if method.name == "hybrid" else ["linearity.nonlinear"]
+        )
+    is_live = record is Record.LIVE
+    return [unchecked(key if is_live else f"{key.partition('.')[0]}.continued") for key in keys]
 
 
 def of_online_pass(

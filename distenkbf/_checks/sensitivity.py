@@ -7,7 +7,8 @@ measures the shift to a rival filter, and goes on to finer ones while that matte
 import itertools
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -61,6 +62,11 @@ class Dial(NamedTuple):
 
 def _exceeds(shift: Shift, limit: Shift) -> bool:
     return shift.size > limit.size or abs(shift.evidence) > limit.evidence
+
+
+def _of_members(likelihood: Likelihood, spec: FilterSpec) -> dict[str, Any]:
+    setting = "filter.refine_members" if likelihood.method.refines else "filter.members"
+    return {"members": spec.members, "setting": setting}
 
 
 def _noise(gauge: Gauge, spec: FilterSpec) -> Script[Shift]:
@@ -123,9 +129,10 @@ def turn(dial: Dial, gauge: Gauge, start: FilterSpec) -> Script[Finding]:
         times = 2 * gauge.seeds if dial.is_masked_by_noise and gauge.is_noisy(start) else 1
         price = {name: times * part for name, part in gauge.price(rival).items()}
         return unchecked(dial.key.partition(".")[0], **price)
-    figures = first._asdict() | {"members": start.members}
+    figures = first._asdict() | _of_members(likelihood, start)
     figures["dt"] = start.step.dt or likelihood.problem.feed.spans.max(initial=0)
-    finding = judged(dial.key, first.size > limits.warned, **figures)
+    key = "members.unstable" if dial.measures_noise and math.isinf(first.size) else dial.key
+    finding = judged(key, first.size > limits.warned, **figures)
     return finding._replace(remedy=spec if spec != start else None)
 
 
@@ -149,24 +156,21 @@ def more_members(likelihood: Likelihood, spec: FilterSpec) -> FilterSpec:
 
 
 def _ensemble_dials(likelihood: Likelihood) -> list[Dial]:
+    is_localised = bool(likelihood.settings.localisation)
+    if likelihood.has_small_ensemble:  # Its members are measured by `_ensemble_error`.
+        return [Dial("radius", MEMBERS, lambda spec: spec._replace(reach=2))] * is_localised
+    more = partial(more_members, likelihood)
+
     def after(spec: FilterSpec, shift: Shift) -> FilterSpec | None:
         if math.isinf(shift.size):  # More members have found where the step is unstable.
             return step_dial(likelihood).after(spec, shift)
-        members = more_members(likelihood, spec).members
-        may_grow = (
-            spec.members < members <= _MOST_MEMBERS and not likelihood.settings.refine_members
-        )
-        return spec._replace(members=members) if may_grow else None
+        may_grow = spec.members < (members := more(spec).members) <= _MOST_MEMBERS
+        is_free = not likelihood.settings.refine_members
+        return spec._replace(members=members) if may_grow and is_free else None
 
-    members = Dial(
-        "members", MEMBERS, lambda spec: more_members(likelihood, spec), after, measures_noise=True
-    )
     # A wider radius has less bias but more noise, so it is tried with more members.
-    radius = Dial("radius", MEMBERS, lambda spec: members.rival(spec)._replace(reach=2), after)
-    if likelihood.has_small_ensemble:  # Its members are measured by `_ensemble_error`.
-        wider = Dial("radius", MEMBERS, lambda spec: spec._replace(reach=2))
-        return [wider] if likelihood.settings.localisation else []
-    return [members, radius] if likelihood.settings.localisation else [members]
+    radius = Dial("radius", MEMBERS, lambda spec: more(spec)._replace(reach=2), after)
+    return [Dial("members", MEMBERS, more, after, measures_noise=True), *[radius] * is_localised]
 
 
 def _ensemble_error(gauge: DrawsGauge, posterior: Posterior) -> Script[Finding]:
@@ -180,40 +184,29 @@ def _ensemble_error(gauge: DrawsGauge, posterior: Posterior) -> Script[Finding]:
         return unchecked("members", **gauge.price(half))
     displacement = yield from gauge.displacement(half)
     if not np.isfinite(displacement).all():
-        return judged("members", True, size=math.inf, name=prior.names[0], members=spec.members)
+        return judged("members.unstable", True)
     sizes = abs(displacement) / np.sqrt(posterior.gaussian[1].diagonal())
     figures = {
         "size": sizes.max(),
         "name": prior.names[sizes.argmax()],
         "evidence": (yield from gauge.shift([half], [spec])).evidence,
-        "members": spec.members,
         "needed": math.ceil(spec.members * sizes.max() / MEMBERS.wanted / 10) * 10,
         "displacement": displacement,
     }
     key = "members.widened" if sizes.max() > MEMBERS.wanted else "members"
-    return judged(key, sizes.max() > MEMBERS.warned, **figures)
+    return judged(
+        key, sizes.max() > MEMBERS.warned, **figures, **_of_members(gauge.likelihood, spec)
+    )
 
 
 def _interpolation(gauge: DrawsGauge) -> Script[Finding]:
     """Whether fresh runs bear out an interpolated posterior. The remedy is to find it anew."""
     if not gauge.affords(spec := gauge.likelihood.spec):
         return unchecked("interpolation", **gauge.price(spec))
-    shift = yield from gauge.interpolation_error()
-    found = judged(
-        "interpolation",
-        shift.size > INTERPOLATED,
-        **shift._asdict(),
-        advice=_advice(gauge.likelihood),
-    )
+    shift, refines = (yield from gauge.interpolation_error()), gauge.likelihood.method.refines
+    advice = "Raise filter.budget, or remove it" if refines else "Set filter.refine = true"
+    found = judged("interpolation", shift.size > INTERPOLATED, **shift._asdict(), advice=advice)
     return found._replace(remedy=spec if found.status is Status.FAILED else None)
-
-
-def _advice(likelihood: Likelihood) -> str:
-    return (
-        "Raise filter.budget, or remove it"
-        if likelihood.method.refines
-        else "Set filter.refine = true"
-    )
 
 
 def _is_plain(likelihood: Likelihood) -> bool:
@@ -330,11 +323,6 @@ def sensitivity(posterior: Posterior, likelihood: Likelihood) -> Script[list[Fin
             found = found._replace(remedy=None)  # No number of members mends the forecast's shape.
         findings.append(found)
         spec = found.remedy or spec
-    setting = "filter.refine_members" if likelihood.method.refines else "filter.members"
-    for k, found in enumerate(findings):
-        is_unstable = found.key == "members" and found.figures.get("size") == math.inf
-        key = "members.unstable" if is_unstable else found.key
-        findings[k] = found._replace(key=key, figures={**found.figures, "setting": setting})
     if not is_gaussian:
         shape = "shape" if likelihood.is_smooth else "shape.particles"
         return [*findings, judged("members", False), judged(shape, False)]

@@ -54,6 +54,11 @@ def interpolated_groups(problem: Problem, settings: HybridSettings) -> int | Non
     return settings.groups if settings.groups > nodes_for(parameters) // 2 + 1 else None
 
 
+def group_count(problem: Problem, settings: HybridSettings) -> int:
+    """L of the online pass, with either mixing."""
+    return interpolated_groups(problem, settings) or settings.groups
+
+
 class InterpolatingHybrid(Hybrid):
     def __init__(
         self, problem: Problem, settings: HybridSettings, layout: Layout, seed: int, time: float

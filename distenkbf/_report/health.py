@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from .._checks.catalogue import advice, report
+from .._checks.catalogue import advice, parsed_checks, report
 from .._checks.finding import Status
 from .._checks.innovations import of_the_fit
 from .._storage.results import Contents
@@ -13,9 +13,8 @@ def health_of(contents: Contents) -> dict[str, Any]:
     attributes, fit = contents.attributes, of_the_fit(contents.arrays, contents.settings)
     # Results of earlier releases record no checks, but those of the fit can be made again.
     statuses, misfits, _, not_checked = report(fit)
-    if lines := [line.split(": ", 2) for line in attributes.get("checks", "").splitlines()]:
-        statuses = {code: status for code, status, *_ in lines}
-        not_checked = {code: why[0] for code, _, *why in lines if why}
+    if lines := attributes.get("checks"):
+        statuses, not_checked = parsed_checks(lines)
     # The first release, which recorded no step, did not count a misfit among its warnings.
     warnings = attributes["warnings"].splitlines() + misfits * (
         "step" not in attributes and not lines

@@ -19,7 +19,7 @@ from .._ensemble.noise.maps import noisy_components
 from .._errors import InputError
 from .._likelihood.evaluation import require_room
 from .._mixture.convex import ConvexHybrid
-from .._mixture.interpolation import InterpolatingHybrid, interpolated_groups
+from .._mixture.interpolation import InterpolatingHybrid, group_count, interpolated_groups
 from .._parallel.comm import Comm
 from .._parallel.layout import Layout, share_of
 from .._parallel.memory import require_memory
@@ -53,7 +53,7 @@ def ensemble_bytes(problem: Problem, method: Recipe, comm: Comm, members: int) -
     observed = problem.observed
     hybrid = method.settings if isinstance(method.settings, HybridSettings) else None
     ranks, rank = (comm.size, comm.rank) if method.name in _DISTRIBUTED else (1, 0)
-    count = (interpolated_groups(problem, hybrid) or hybrid.groups) if hybrid else 1
+    count = group_count(problem, hybrid) if hybrid else 1
     groups, local = share_of(rank, ranks, count, members).shape
     is_localised = method.localisation is not None
     rows = problem.states + 2 * len(problem.parameters.fixed) + 3 * observed
@@ -137,7 +137,7 @@ def require_budget(problem: Problem, method: Recipe) -> None:
     """A hybrid's online pass, and a refinement's last passes, cannot be left out."""
     if not isinstance(settings := method.settings, HybridSettings) or not settings.budget:
         return
-    groups = interpolated_groups(problem, settings) or settings.groups
+    groups = group_count(problem, settings)
     if settings.budget < (fewest := 2 * groups + 3 * settings.groups if method.refines else groups):
         unrefined = ", or set filter.refine = false" * method.refines
         raise InputError(

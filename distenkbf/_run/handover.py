@@ -37,21 +37,36 @@ def end_rows(filter: Filter, refines: bool) -> slice:
     return slice(problem.states * (filter.snapshots_members and not refines), stop)
 
 
+def _add_ensemble(contents: Contents, groups: int, members: int, rows: Array) -> None:
+    sizes = {"end": 1, "end_group": groups, "end_member": members}
+    axes = {name: np.arange(size) for name, size in sizes.items()} | {"end_row": rows}
+    contents.arrays |= axes
+    contents.dimensions |= {name: (name,) for name in axes} | {"end_ensemble": tuple(axes)}
+
+
 def plan_end(contents: Contents, filter: Filter, refines: bool) -> None:
     """Make room for the filter's end. Collective."""
     state = _end_state(filter)
     if (size := sum(part.size for part in state.values())) > _LARGEST_STATE:
         return
-    axes = {"end_value": np.arange(size)}
     if filter.layout and len(rows := np.r_[end_rows(filter, refines)]):
-        sizes = {"end": 1, "end_group": filter.layout.groups, "end_member": filter.layout.members}
-        axes |= {name: np.arange(size) for name, size in sizes.items()}
-        axes["end_row"] = rows
-        contents.dimensions["end_ensemble"] = (*sizes, "end_row")
-    contents.arrays |= axes
-    contents.dimensions |= {name: (name,) for name in axes} | {"end_state": ("end_value",)}
+        _add_ensemble(contents, filter.layout.groups, filter.layout.members, rows)
+    contents.arrays["end_value"] = np.arange(size)
+    contents.dimensions |= dict.fromkeys(("end_value", "end_state"), ("end_value",))
     parts = {name: [part.dtype.str, *part.shape] for name, part in state.items()}
     contents.attributes["end_layout"] = json.dumps(parts)
+
+
+def keep_end_apart(contents: Contents) -> None:
+    """Before the snapshots are taken again: the states that the end had left to the last one."""
+    arrays = contents.arrays
+    if "end_state" not in arrays or 0 in (rows := arrays.get("end_row", np.empty(0, int))):
+        return
+    _, groups, members, size = (states := arrays["ensemble_state"][-1:]).shape
+    _add_ensemble(contents, groups, members, np.append(np.arange(size), rows))
+    arrays["end_ensemble"] = np.concatenate(
+        [states, arrays.get("end_ensemble", states[..., :0])], 3
+    )
 
 
 def packed_end(filter: Filter) -> Array:
@@ -116,16 +131,24 @@ def _require_agreement(earlier: Contents, data: Data, slack: float, is_thinned: 
             f"the data have rows before t = {times[-1]:g} that it did not have, and they would be "
             "left out. Remove them, or run on all the data without start_from"
         )
-    for k, (time, kept) in enumerate(zip(times, earlier.arrays["observation"], strict=True)):
-        rows = range(*np.searchsorted(data.times, [time - slack, time + slack]))
-        matches = (np.allclose(data.values[row], kept, 1e-9, 0, True) for row in rows)
-        # The first row of either may only mark where its record starts.
-        is_mark = not k or (rows.start == 0 and np.isnan(data.values[0]).all())
-        if rows and not (is_mark or any(matches)):
-            raise _refuse(
-                f"{data.place(rows[0])}, at t = {time:g}, differs from what that run had. Restore "
-                "the row, leave out the earlier rows, or run on all the data without start_from"
-            )
+    kept, (firsts, stops) = (
+        earlier.arrays["observation"],
+        np.searchsorted(data.times, [times - slack, times + slack]),
+    )
+    # The first row of either may only mark where its record starts.
+    agrees = (firsts == stops) | ((firsts == 0) & np.isnan(data.values[0]).all())
+    agrees[0] |= np.isnan(kept[0]).all() or "start_from" in json.loads(
+        earlier.attributes["fingerprint"]
+    )
+    for tie in range((stops - firsts).max()):
+        values = data.values[np.minimum(firsts + tie, stops - 1)]
+        agrees |= np.isclose(values, kept, 1e-9, 0, True).all(axis=1)
+    if not agrees[k := agrees.argmin()]:
+        raise _refuse(
+            f"{data.place(firsts[k])}, at t = {times[k]:g}, differs from what that run had. "
+            "Restore the row, leave out the earlier rows, or run on all the data without "
+            "start_from"
+        )
 
 
 def _later_rows(earlier: Contents, request: Request) -> Data:

@@ -23,10 +23,14 @@ _HISTORY_AXES = {
     "parameter_std": ("time", "parameter"),
     "innovation": ("time", "observed"),
 }
-_REFINEMENT_SCALARS = tuple(
-    f"refine_{name}"
-    for name in ("ess", "pareto_k", "passes", "runs", "members", "log_evidence", "converged")
-)
+_REFINED_AXES: dict[str, tuple[str, ...]] = {
+    **{
+        f"refine_{name}": ()
+        for name in ("ess", "pareto_k", "passes", "runs", "members", "log_evidence", "converged")
+    },
+    **dict.fromkeys(("online_state_mean", "online_state_std"), ("time", "state")),
+    **dict.fromkeys(("posterior_state_mean", "posterior_state_std"), ("state",)),
+}
 _THIN_ROWS, _THIN_STATES = 100, 50
 
 
@@ -108,12 +112,8 @@ def plan_contents(filter: Filter, data: Data, schedule: Schedule, is_refined: bo
     for name in filter.interval():
         add(name, "parameter")
     add("posterior_weight", "sample")
-    for name in ("log_evidence_error", *_REFINEMENT_SCALARS * is_refined):
-        add(name)
-    for name in ("online_state_mean", "online_state_std") * is_refined:
-        add(name, "time", "state")
-    for name in ("posterior_state_mean", "posterior_state_std") * is_refined:
-        add(name, "state")
+    add("log_evidence_error")
+    contents.dimensions |= _REFINED_AXES if is_refined else {}
     for name in ("smoothed_mean", "smoothed_std") * schedule.smooths:
         add(name, "time", "state")
     if schedule.horizon:
@@ -162,6 +162,8 @@ def set_snapshots(contents: Contents, filter: Filter) -> None:
 
 
 def set_posterior(contents: Contents, datasets: dict[str, Array]) -> None:
+    """An unrefined run that has had to search becomes like a refined one."""
+    add_missing(contents, Contents(_REFINED_AXES))
     contents.arrays |= datasets | {"sample": np.arange(len(datasets["posterior_weight"]))}
 
 
@@ -172,7 +174,7 @@ def add_missing(contents: Contents, planned: Contents) -> None:
         if name in planned.arrays:
             contents.arrays[name] = planned.arrays[name]
         elif name.startswith("online_"):
-            contents.arrays[name] = contents.arrays[name.removeprefix("online_")]
+            contents.arrays[name] = contents.arrays[name.removeprefix("online_")].copy()
 
 
 class ThinHistory:

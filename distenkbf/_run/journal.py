@@ -11,7 +11,7 @@ from .._likelihood.spec import Online, Task
 from .._parallel.comm import Comm
 from .._problem.model import INTEGRATORS
 from .._scripts import Answer, Script
-from .scripts import Conclusion
+from .scripts.common import Conclusion
 
 _ONLINE = 0  # Every release has given that task this number, and the same signature.
 

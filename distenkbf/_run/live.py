@@ -10,8 +10,7 @@ import tomli_w
 
 from .._arrays import Array
 from .._checks.catalogue import report
-from .._checks.finding import unchecked
-from .._checks.history import Record, of_online_pass
+from .._checks.history import Record, beyond_reach, of_online_pass
 from .._ensemble.filter import Filter, Rows
 from .._errors import InputError
 from .._mixture.interpolation import InterpolatingHybrid
@@ -254,10 +253,7 @@ class LiveRun:
         }
         contents = Contents({}, arrays, attributes | counts)
         found = of_online_pass(arrays, final_answer(filter), problem, method, Record.LIVE)
-        found += [unchecked("step.by_hand")] * bool(problem.model.drift)
-        found += [unchecked("members.reseed")] * bool(method.members)
-        is_joint = problem.parameters.count and method.name != "hybrid"
-        found += [unchecked("linearity.nonlinear")] * bool(is_joint)
+        found += beyond_reach(problem, method, Record.LIVE)
         contents.attributes |= verdict_attributes(
             report(found + closing_findings(contents, problem))
         )

@@ -32,14 +32,9 @@ from .pace import Pace
 from .passes import Passes, filter_at
 from .progress import Progress
 from .record import Request, attributes, headline, resolved_settings, stepping_attributes
-from .scripts import (
-    Conclusion,
-    continued_run,
-    interpolated_run,
-    own_likelihood,
-    refined_run,
-    single_run,
-)
+from .scripts.common import Conclusion, own_likelihood
+from .scripts.hybrid import interpolated_run, refined_run
+from .scripts.single import continued_run, single_run
 from .sweep import Sweeper
 
 _IMPOSSIBLE = (

@@ -24,7 +24,7 @@ from .._states.last_pass import PosteriorPass
 from .._storage.results import Contents, FileStore, MemoryStore
 from .conclusion import add_note, filter_datasets, final_answer, innovation_datasets
 from .factory import make_filter
-from .handover import end_rows, packed_end, take_over
+from .handover import end_rows, keep_end_apart, packed_end, take_over
 from .history import Recorder, Schedule, ThinHistory, owned_share, set_posterior, set_snapshots
 from .journal import Journal, signature
 from .record import Request, stepping_attributes
@@ -238,6 +238,7 @@ class Passes:
         filter = PosteriorPass(self._groups(task))
 
         def make_room(contents: Contents) -> None:
+            keep_end_apart(contents)
             set_posterior(contents, task.datasets)
             set_snapshots(contents, filter)
 
