@@ -10,6 +10,7 @@ import argparse
 import pickle
 import sys
 import tempfile
+import time
 import warnings
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
@@ -51,15 +52,14 @@ def final(result):
 
 
 def judged(cache, settings, case):
-    """Is a fit right, right in its core, warned of? Its z, its evidence's error, and any note."""
+    """Is a fit right, right in its core, warned of? Its z, evidence's error, notes and time."""
     name, seed = case
     problem, saved = PROBLEMS[name], cache / f"{name}-{seed}.pickle"
     if not saved.exists():
         saved.write_bytes(pickle.dumps(problem.reference(seed)))
-    exact, result = (
-        pickle.loads(saved.read_bytes()),
-        dk.run(*problem.case(seed), dk.Method("hybrid", **settings)),
-    )
+    exact, data, start = pickle.loads(saved.read_bytes()), problem.case(seed), time.process_time()
+    result = dk.run(*data, dk.Method("hybrid", **settings))
+    spent = time.process_time() - start
     own, core = scores(result, exact), scores(result, exact, core=True)
     miss = result.summary()["log_evidence"] - exact.log_evidence
     is_noted = "faint, far part" in result.attrs["notes"]
@@ -72,19 +72,20 @@ def judged(cache, settings, case):
         abs(core.z).max(),
         abs(miss),
         is_noted,
+        "from a search" in result.attrs["notes"],
+        spent,
     )
 
 
 def one_pass(options):
     """The problems with up to 4 parameters and priors that are not vague, without refinement."""
     few = [name for name, problem in PROBLEMS.items() if len(problem.priors) <= 4]
-    options.problems = options.problems or [name for name in few if name not in NOT_IN_ONE_PASS]
-    catalogue(options, refine=False)
+    catalogue(options, [name for name in few if name not in NOT_IN_ONE_PASS], refine=False)
 
 
-def catalogue(options, **settings):
+def catalogue(options, names=None, **settings):
     seeds = range(FIRST_SEED, FIRST_SEED + (options.sets or 10))
-    names = options.problems or [name for name in PROBLEMS if name != "theophylline"]
+    names = options.problems or names or [name for name in PROBLEMS if name != "theophylline"]
     with tempfile.TemporaryDirectory() as folder, ProcessPoolExecutor(options.processes) as pool:
         found = pool.map(
             partial(judged, Path(options.cache or folder), settings), product(names, seeds)
@@ -100,6 +101,8 @@ def catalogue(options, **settings):
             f"{fits[~is_right & ~is_warned, 5].sum():.0f} ({fits[is_right, 5].sum():.0f})",
             f"{np.median(fits[:, 3]):.2f}",
             f"{np.median(fits[:, 4]):.2f}",
+            f"{fits[:, 6].sum():.0f}",
+            f"{fits[:, 7].sum():.0f}",
         ]
 
     rows = [[name, *counts(fits)] for name, fits in zip(names, found, strict=True)]
@@ -111,6 +114,8 @@ def catalogue(options, **settings):
         "wrong, noted (right, noted)",
         "z",
         "evidence",
+        "fell back on search",
+        "seconds",
     ]
     print(tabulate(rows, ["problem", *headers], "github"))
 
@@ -124,20 +129,24 @@ WAVE = {
 
 
 def wave_fit(case):
+    """The exact mean and sd; and for each setting those, and whether it names the members."""
     twin, found = {"seed": case[0], "truth.parameters.log_c": case[1]}, []
     for name, settings in WAVE.items():
         experiment = dk.load(ROOT / "examples/wave/wave.toml", twin | settings)
-        found.append(final(result := experiment.run()))
+        result = experiment.run()
+        found.append([*final(result), any("members would" in own for own in result.warnings)])
         print(case, name, found[-1], result.warnings, file=sys.stderr)
     return wave_posterior(experiment.observations.values), *found
 
 
 def wave(options):
-    truths = np.random.default_rng(0).normal(0.3, 0.3, options.sets or 20)
+    truths, rows = np.random.default_rng(0).normal(0.3, 0.3, options.sets or 20), []
     with ProcessPoolExecutor(options.processes) as pool:
         exact, *found = zip(*pool.map(wave_fit, enumerate(truths, FIRST_SEED)), strict=True)
-    rows = [[name, *table_row(own, exact)] for name, own in zip(WAVE, found, strict=True)]
-    print(tabulate(rows, ["wave", *HEADERS], "github"))
+    for name, own in zip(WAVE, map(np.array, found), strict=True):
+        against_truth = f"{np.sqrt(np.mean(((own[:, 0] - truths) / own[:, 1]) ** 2)):.2f}"
+        rows.append([name, *table_row(own[:, :2], exact), against_truth, own[:, 2].sum()])
+    print(tabulate(rows, ["wave", *HEADERS, "rms z of the truth", "told the members"], "github"))
 
 
 def variants(arguments):

@@ -24,10 +24,11 @@ def example(name, changes=None, **options):
 
 
 def built_in(name, rows):
-    """One online pass of an example, with one step a row and its data already simulated."""
+    """One pass of an example as in the papers, with one step a row and its data simulated."""
     dt = example(name)._twin.dt
     changes = {"truth.duration": rows * dt, "filter.dt": dt}
-    experiment = example(name, changes | ({"filter.refine": False} if name == "wave" else {}))
+    plain = {"filter.refine": False, "filter.mixing": "convex"}
+    experiment = example(name, changes | (plain if name == "wave" else {}))
     assert len(experiment.observations.times) == rows + 1
     return experiment
 

@@ -52,6 +52,7 @@ TARGETS = dict.fromkeys(SMALL, 4) | {
     "heat": 8,
     "wave": 2.2,
     "wave, 2 ranks": 4,
+    "wave, with reruns and checks": 2.2,
 }
 
 
@@ -114,6 +115,9 @@ def targets(arguments):
         timers = {name: warmed(experiment)}
         if name == "wave":
             timers["wave, 2 ranks"] = wave_on_two_ranks("built_in")
+            timers["wave, with reruns and checks"] = timer(
+                example(name, {"filter.refine": False}).run
+            )
         rival, *ours = in_turns(
             arguments.rounds, by_hand(name, experiment, arguments), *timers.values()
         )
@@ -129,7 +133,7 @@ def fit(arguments):
     rival, ours = in_turns(
         arguments.rounds, by_hand("wave", experiment, arguments), timer(experiment.run)
     )
-    rows = [["wave", median(rival), median(ours), ratio(ours, rival), "at most 5"]]
+    rows = [["wave", median(rival), median(ours), ratio(ours, rival), "at most 2.5"]]
     show(rows, "a whole fit", "a pass by hand, s", "distenkbf, s", "in such passes", "target")
 
 
