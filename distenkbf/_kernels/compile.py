@@ -1,36 +1,42 @@
-"""Kernels: functions that Numba compiles once, for the types that their annotations give.
+"""Kernels: functions that are compiled once, for the types that their annotations give.
 
-Kernels call one another by symbol. Numba would otherwise copy each into every caller, and
-optimise it again at each level, which multiplies the time of a first run.
+Kernels call one another through slots, which the first call fills. So a run compiles only what
+it reaches, and no kernel is copied into its callers to be optimised again at each level.
 """
 
 import ctypes
 import functools
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, Generic, ParamSpec, TypeVar, cast
 
 import numba
 from llvmlite import binding, ir
 from numba import types
 from numba.core import cgutils
-from numba.core.typing.templates import infer_global, make_concrete_template
-from numba.extending import intrinsic, lower_builtin, register_jitable
+from numba.core.compiler_lock import global_compiler_lock
+from numba.core.typing.templates import AbstractTemplate, infer_global, make_concrete_template
+from numba.extending import intrinsic, lower_builtin
 
-from .cache import cached
-from .records import call_compiled, describe, numba_type
+from .._errors import InputError
+from . import cache, translation
+from .fingerprint import fingerprint
+from .notice import announce_compiling
+from .records import call_compiled, call_python, describe, numba_type
 
 P = ParamSpec("P")
 T = TypeVar("T")
 F = TypeVar("F", bound=Callable[..., Any])
 
-# Kernels never allocate, so they need no reference counts. NaN and inf keep their meaning.
-_OPTIONS: dict[str, Any] = {
-    "error_model": "numpy",
-    "_nrt": False,
-    "no_cfunc_wrapper": True,
-    "no_cpython_wrapper": True,
-}
 _C_TYPES: dict[Any, Any] = {types.float64: ctypes.c_double, types.boolean: ctypes.c_bool}
+_WORD = ir.IntType(64)
+# These files shape every kernel, though none names them.
+_MACHINERY = fingerprint(
+    *(
+        Path(__file__).with_stem(name).read_bytes()
+        for name in ("compile", "records", "translation")
+    )
+)
 
 
 class Kernel(Generic[P, T]):
@@ -42,36 +48,61 @@ class Kernel(Generic[P, T]):
         self._signature = result(*arguments)
         self._symbol = f"{function.__module__}.{function.__name__}"
         self.__module__ = function.__module__
+        # The slot holds the code's address, or zero, and then the Python function that fills it.
+        self._filler = self._fill_slot
+        self._slot = (ctypes.c_int64 * 2)(0, id(self._filler))
+        binding.add_symbol(self._symbol, ctypes.addressof(self._slot))
         template = make_concrete_template(self._symbol, self, [self._signature])
         infer_global(self, types.Function(template))
-        lower_builtin(self, *arguments)(lambda *site: self._call_by_symbol(*site))
+        lower_builtin(self, *arguments)(lambda *site: self._call_through_slot(*site))
 
     def __reduce__(self) -> str:
         """Like a function, it is copied and pickled by name."""
         return self._function.__name__
 
-    def _call_by_symbol(self, context: Any, builder: Any, called: Any, values: Any) -> Any:
+    def seen_by_callers(self) -> tuple[Any, ...]:
+        kinds = self._signature.return_type, *self._signature.args
+        return self._symbol, *(getattr(kind, "record", None) or str(kind) for kind in kinds)
+
+    def key(self) -> str:
+        """It changes with anything that the machine code depends on."""
+        shaping = _MACHINERY, translation.settings(), self._vectorises
+        return f"{self._symbol}-{fingerprint(self, self._function, shaping)[:32]}"
+
+    def _call_through_slot(self, context: Any, builder: Any, called: Any, values: Any) -> Any:
+        slot = builder.module.globals.get(self._symbol)
+        if slot is None:
+            slot = ir.GlobalVariable(builder.module, ir.ArrayType(_WORD, 2), self._symbol)
+        code, filler = (cgutils.gep_inbounds(builder, slot, 0, place) for place in (0, 1))
+        with builder.if_then(cgutils.is_null(builder, builder.load(code)), likely=False):
+            call_python(context, builder, builder.load(filler))
         prototype = context.call_conv.get_function_type(called.return_type, called.args)
-        function = cgutils.get_or_insert_function(builder.module, prototype, self._symbol)
+        function = builder.inttoptr(builder.load(code), prototype.as_pointer())
         return call_compiled(context, builder, function, called, values)
 
-    @functools.cached_property
+    def _fill_slot(self) -> None:
+        if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
+            raise InputError(
+                "NUMBA_DISABLE_JIT is set, but distenkbf's filters exist only as compiled code. "
+                "Unset it. To step through your own model in Python, set compile = false instead."
+            )
+        with global_compiler_lock:
+            if self._slot[0]:  # Another thread came first.
+                return
+            key = self.key()
+            if (code := cache.fetch(key)) is None:
+                announce_compiling()
+                code = translation.object_code(
+                    self._function, self._signature, key, self._vectorises
+                )
+                cache.store(key, code)
+            self._slot[0] = translation.load(code, key)
+
+    @property
     def address(self) -> int:
-        for name in self._function.__code__.co_names:
-            if isinstance(callee := self._function.__globals__.get(name), Kernel):
-                callee.address  # noqa: B018 (its symbol must exist before this one is linked)
-        self._dispatcher = cached(numba.njit(self._function, **_OPTIONS))
-        # Loops over members are vectorised by hand. The rest are short, and would only grow.
-        config: Any = numba.config
-        usual, config.LOOP_VECTORIZE = config.LOOP_VECTORIZE, int(self._vectorises)
-        try:
-            self._dispatcher.compile(self._signature)
-        finally:
-            config.LOOP_VECTORIZE = usual
-        (compiled,) = self._dispatcher.overloads.values()
-        address = compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name)
-        binding.add_symbol(self._symbol, address)
-        return int(address)
+        if not self._slot[0]:
+            self._fill_slot()
+        return int(self._slot[0])
 
     @functools.cached_property
     def _entry(self) -> Any:
@@ -107,12 +138,27 @@ def vectorised_kernel(function: Callable[P, T]) -> Kernel[P, T]:
 
 def helper(function: F) -> F:
     """A small function that is inlined into kernels, and is plain Python outside them."""
-    return cast(F, register_jitable(forceinline=True, **_OPTIONS)(function))
+    versions: dict[Any, Any] = {}
 
+    class Template(AbstractTemplate):
+        key = function
 
-def strict_helper(function: Callable[..., Any]) -> Any:
-    """A helper on machine words, which only compiled code can run."""
-    return numba.njit(function, forceinline=True, **_OPTIONS)
+        def generic(self, arguments: Any, keywords: Any) -> Any:
+            if keywords:
+                raise TypeError(f"Kernels pass the arguments of {function.__name__} by position.")
+            kinds = tuple(map(types.unliteral, arguments))
+            if kinds not in versions:
+                versions[kinds] = translation.lowered(function, kinds)
+            return versions[kinds].signature
+
+    def call(context: Any, builder: Any, called: Any, values: Any) -> Any:
+        version = versions[called.args]
+        context.add_linking_libs([version.library])
+        return context.call_internal(builder, version.fndesc, called, values)
+
+    infer_global(function, types.Function(Template))
+    lower_builtin(function, types.VarArg(types.Any))(call)
+    return function
 
 
 def instruction(function: Callable[..., Any]) -> Any:

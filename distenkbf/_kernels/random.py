@@ -12,7 +12,7 @@ from numba import types
 from numpy import float32, float64, int32, uint32, uint64
 
 from .._arrays import Array
-from .compile import address, instruction, scratch, strict_helper, vectorised_kernel
+from .compile import address, helper, instruction, scratch, vectorised_kernel
 from .records import Record, Stack, unset
 
 _BATCH = 256
@@ -36,7 +36,7 @@ class Purpose(IntEnum):
     CHANCE = 11
 
 
-@strict_helper
+@helper
 def _round(state: Any) -> Any:
     c0, c1, c2, c3, k0, k1 = state
     # Words ride in 64-bit lanes with junk above: the vector multiply ignores it for free.
@@ -46,7 +46,7 @@ def _round(state: Any) -> Any:
     return mixed0, second, mixed2, first, k0 + uint64(0x9E3779B9), k1 + uint64(0xBB67AE85)
 
 
-@strict_helper
+@helper
 def philox(c0: Any, c1: Any, c2: Any, c3: Any, k0: Any, k1: Any) -> Any:
     # Written out, because a loop within a loop does not vectorise.
     state = _round(_round(_round(_round(_round((c0, c1, c2, c3, k0, k1))))))
@@ -64,7 +64,7 @@ def _fma(typing_context: Any, a: Any, b: Any, c: Any) -> Any:
     return types.float32(types.float32, types.float32, types.float32), generate
 
 
-@strict_helper
+@helper
 def _box_muller(radial: Any, angular: Any) -> Any:
     uniform = float32(int32(radial >> uint32(1))) + float32(0.5)
     # Split into 2^exponent times a mantissa in [√½, √2), whose log is a short atanh series.

@@ -180,14 +180,18 @@ def _method(kind: _RecordType, name: str) -> Any:
                 record = builder.inttoptr(argument, _WORD.as_pointer())
                 call_compiled(context, builder, function, signature(types.none, kind), [record])
             with otherwise, builder.if_then(cgutils.is_not_null(builder, argument)):
-                python = context.get_python_api(builder)
-                result = python.call_function_objargs(builder.inttoptr(argument, python.pyobj), [])
-                with builder.if_then(cgutils.is_null(builder, result), likely=False):
-                    context.call_conv.return_exc(builder)
-                python.decref(result)
+                call_python(context, builder, argument)
         return context.get_dummy_value()
 
     return types.BoundFunction(Method, kind)
+
+
+def call_python(context: Any, builder: Any, function_id: Any) -> None:
+    python = context.get_python_api(builder)
+    result = python.call_function_objargs(builder.inttoptr(function_id, python.pyobj), [])
+    with builder.if_then(cgutils.is_null(builder, result), likely=False):
+        context.call_conv.return_exc(builder)
+    python.decref(result)
 
 
 def call_compiled(context: Any, builder: Any, function: Any, called: Any, values: Any) -> Any:

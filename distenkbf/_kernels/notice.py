@@ -1,0 +1,45 @@
+"""Telling the user, once, why a first run is slow to start."""
+
+import contextlib
+import sys
+from collections.abc import Iterator
+from contextvars import ContextVar
+
+from .cache import cache_folder
+
+_is_wanted: ContextVar[bool | None] = ContextVar("is_wanted", default=None)
+_was_given = False
+
+
+def is_watched() -> bool:
+    """Whether standard error is a terminal or a notebook."""
+    return "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+
+
+@contextlib.contextmanager
+def compiling_notice(is_wanted: bool | None) -> Iterator[None]:
+    """Within this the notice is given or withheld, unless an outer caller has already chosen.
+
+    Where nobody chooses, it is given if someone is watching.
+    """
+    chosen = _is_wanted.get()
+    token = _is_wanted.set(is_wanted if chosen is None else chosen)
+    try:
+        yield
+    finally:
+        _is_wanted.reset(token)
+
+
+def announce_compiling() -> None:
+    global _was_given
+    is_wanted = _is_wanted.get()
+    if _was_given or not (is_watched() if is_wanted is None else is_wanted):
+        return
+    _was_given = True
+    if folder := cache_folder():
+        outlook = f"This happens once: it is kept in {folder}."
+    else:
+        outlook = "Set NUMBA_CACHE_DIR to a writable folder, and this will happen only once."
+    # A closed pipe is no reason to fail inside a kernel.
+    with contextlib.suppress(OSError):
+        print(f"Compiling the code that this run needs. {outlook}", file=sys.stderr, flush=True)
