@@ -23,18 +23,18 @@ from . import cache, translation
 from .fingerprint import fingerprint
 from .notice import announce_compiling
 from .records import call_compiled, call_python, describe, numba_type
+from .values import WORD
 
 P = ParamSpec("P")
 T = TypeVar("T")
 F = TypeVar("F", bound=Callable[..., Any])
 
 _C_TYPES: dict[Any, Any] = {types.float64: ctypes.c_double, types.boolean: ctypes.c_bool}
-_WORD = ir.IntType(64)
 # These files shape every kernel, though none names them.
 _MACHINERY = fingerprint(
     *(
         Path(__file__).with_stem(name).read_bytes()
-        for name in ("compile", "records", "translation")
+        for name in ("compile", "lowering", "pipeline", "records", "translation", "values")
     )
 )
 
@@ -72,7 +72,7 @@ class Kernel(Generic[P, T]):
     def _call_through_slot(self, context: Any, builder: Any, called: Any, values: Any) -> Any:
         slot = builder.module.globals.get(self._symbol)
         if slot is None:
-            slot = ir.GlobalVariable(builder.module, ir.ArrayType(_WORD, 2), self._symbol)
+            slot = ir.GlobalVariable(builder.module, ir.ArrayType(WORD, 2), self._symbol)
         code, filler = (cgutils.gep_inbounds(builder, slot, 0, place) for place in (0, 1))
         with builder.if_then(cgutils.is_null(builder, builder.load(code)), likely=False):
             call_python(context, builder, builder.load(filler))
@@ -154,7 +154,8 @@ def helper(function: F) -> F:
     def call(context: Any, builder: Any, called: Any, values: Any) -> Any:
         version = versions[called.args]
         context.add_linking_libs([version.library])
-        return context.call_internal(builder, version.fndesc, called, values)
+        inlined = context.declare_function(builder.module, version.fndesc)
+        return call_compiled(context, builder, inlined, called, values)
 
     infer_global(function, types.Function(Template))
     lower_builtin(function, types.VarArg(types.Any))(call)

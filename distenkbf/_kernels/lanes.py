@@ -14,6 +14,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from .._arrays import Array
+from .values import DATA, SHAPE, part
 
 WIDTH = 8
 _INDEX, _INT = ir.IntType(64), ir.IntType(32)
@@ -104,12 +105,10 @@ class _Loop:
         builder.function.attributes.add("optsize")
         self._builder = builder
         self._operands: list[Any] = []
-        for kind, value in reversed(
-            [*zip(kinds, cgutils.unpack_tuple(builder, packed), strict=True)]
-        ):
+        for place, kind in reversed([*enumerate(kinds)]):
+            value = part(builder, packed, place)
             if isinstance(kind, types.Array):
-                row = context.make_array(kind)(context, builder, value)
-                operand, self._length = row.data, builder.extract_value(row.shape, 0)
+                operand, self._length = part(builder, value, DATA), part(builder, value, SHAPE, 0)
             else:
                 operand = _splat(builder, context.cast(builder, value, kind, types.float64))
             self._operands.insert(0, operand)

@@ -24,6 +24,7 @@ from numba.extending import (
 )
 
 from .._arrays import Array
+from .values import DATA, SHAPE, STRIDES, WORD, array_of, part
 
 # A stack is a matrix for each group. Its rows are contiguous, unless it comes from `swapped`.
 Stack = Annotated[Array, types.Array(types.float64, 3, "A")]
@@ -33,7 +34,6 @@ Line = Annotated[Array, types.Array(types.float64, 1, "A")]  # a row of a matrix
 Indices = Annotated[Array, types.Array(types.int64, 1, "C")]
 Flags = Annotated[Array, types.Array(types.boolean, 1, "C")]
 
-_WORD = ir.IntType(64)
 _POINTER_WORDS = 2
 
 
@@ -65,7 +65,7 @@ class _RecordType(types.Type):
 @register_model(_RecordType)
 class _RecordModel(models.PrimitiveModel):
     def __init__(self, manager: Any, kind: _RecordType) -> None:
-        super().__init__(manager, kind, _WORD.as_pointer())
+        super().__init__(manager, kind, WORD.as_pointer())
 
 
 def numba_type(annotation: Any) -> Any:
@@ -155,8 +155,8 @@ def unset() -> Any:
     """The default of a field that may be left out."""
 
 
-def _slot(builder: Any, record: Any, place: int, kind: Any = _WORD) -> Any:
-    return builder.bitcast(builder.gep(record, [_WORD(place)]), kind.as_pointer())
+def _slot(builder: Any, record: Any, place: int, kind: Any = WORD) -> Any:
+    return builder.bitcast(builder.gep(record, [WORD(place)]), kind.as_pointer())
 
 
 @functools.cache
@@ -177,7 +177,7 @@ def _method(kind: _RecordType, name: str) -> Any:
             with compiled:
                 prototype = context.call_conv.get_function_type(types.none, [kind])
                 function = builder.inttoptr(address, prototype.as_pointer())
-                record = builder.inttoptr(argument, _WORD.as_pointer())
+                record = builder.inttoptr(argument, WORD.as_pointer())
                 call_compiled(context, builder, function, signature(types.none, kind), [record])
             with otherwise, builder.if_then(cgutils.is_not_null(builder, argument)):
                 call_python(context, builder, argument)
@@ -195,12 +195,23 @@ def call_python(context: Any, builder: Any, function_id: Any) -> None:
 
 
 def call_compiled(context: Any, builder: Any, function: Any, called: Any, values: Any) -> Any:
-    status, result = context.call_conv.call_function(
-        builder, function, called.return_type, called.args, values
-    )
-    with builder.if_then(status.is_error, likely=False):
-        context.call_conv.return_exc(builder)
-    return result
+    """A status other than zero is a failure, which the caller returns in its turn."""
+    with builder.goto_entry_block():
+        result = builder.alloca(context.call_conv.get_return_type(called.return_type).pointee)
+    flat = []
+    for kind, value in zip(called.args, values, strict=True):
+        if isinstance(kind, types.Array):
+            paths = [(place,) for place in range(SHAPE)]
+            paths += [(place, axis) for place in (SHAPE, STRIDES) for axis in range(kind.ndim)]
+            flat += [part(builder, value, *path) for path in paths]
+        else:
+            flat += context.get_arg_packer([kind]).as_arguments(builder, [value])
+    status = builder.call(function, [result, builder.function.args[1], *flat])
+    with builder.if_then(cgutils.is_not_null(builder, status), likely=False):
+        builder.ret(status)
+    if called.return_type == types.none:
+        return context.get_dummy_value()
+    return context.get_returned_value(builder, called.return_type, builder.load(result))
 
 
 @infer_getattr
@@ -217,32 +228,20 @@ def _read(context: Any, builder: Any, kind: _RecordType, record: Any, name: str)
     field = kind.record.fields[name]
     if not isinstance(field.kind, types.Array):
         return builder.load(_slot(builder, record, field.place, context.get_value_type(field.kind)))
-    element, axes = context.get_data_type(field.kind.dtype), field.kind.ndim
-    sizes = [builder.load(_slot(builder, record, field.place + k)) for k in range(1, field.size)]
-    array = context.make_array(field.kind)(context, builder)
-    context.populate_array(
-        array,
-        data=builder.load(_slot(builder, record, field.place, element.as_pointer())),
-        shape=sizes[:axes],
-        strides=sizes[axes:],
-        itemsize=_WORD(context.get_abi_sizeof(element)),
-        meminfo=None,
-    )
-    return array._getvalue()
+    element, axes = context.get_data_type(field.kind.dtype), ir.ArrayType(WORD, field.kind.ndim)
+    layout = ir.LiteralStructType([element.as_pointer(), axes, axes])
+    words = builder.load(_slot(builder, record, field.place, layout))
+    return array_of(context, builder, field.kind, *(part(builder, words, k) for k in range(3)))
 
 
 @lower_setattr_generic(_RecordType)
 def _write(context: Any, builder: Any, called: Any, values: Any, name: str) -> None:
     field = called.args[0].record.fields[name]
     value = context.cast(builder, values[1], called.args[1], field.kind)
-    parts = [builder.zext(value, _WORD) if field.kind == types.boolean else value]
+    parts = [builder.zext(value, WORD) if field.kind == types.boolean else value]
     if isinstance(field.kind, types.Array):
-        array = context.make_array(field.kind)(context, builder, value)
-        parts = [array.data]
-        parts += [
-            size
-            for axes in (array.shape, array.strides)
-            for size in cgutils.unpack_tuple(builder, axes)
-        ]
-    for offset, part in enumerate(parts):
-        builder.store(part, _slot(builder, values[0], field.place + offset, part.type))
+        axes = range(field.kind.ndim)
+        parts = [part(builder, value, DATA)]
+        parts += [part(builder, value, place, axis) for place in (SHAPE, STRIDES) for axis in axes]
+    for offset, word in enumerate(parts):
+        builder.store(word, _slot(builder, values[0], field.place + offset, word.type))

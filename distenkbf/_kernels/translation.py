@@ -14,6 +14,8 @@ from llvmlite import binding
 from numba.core import codegen, compiler, config, registry
 from numba.core.targetconfig import ConfigStack
 
+from .pipeline import Pipeline, RememberingTypes
+
 
 class _Unoptimised(codegen.JITCodeLibrary):
     """Linked LLVM code, which goes no further."""
@@ -38,6 +40,11 @@ def _context() -> Any:
     return registry.cpu_target.target_context
 
 
+@functools.cache
+def _types() -> Any:
+    return RememberingTypes(_context().typing_context)
+
+
 def lowered(function: Callable[..., Any], arguments: Any, result: Any = None) -> Any:
     """Numba's result for a function. Without a `result` type it is a helper, to be inlined."""
     flags: Any = compiler.Flags()
@@ -48,7 +55,7 @@ def lowered(function: Callable[..., Any], arguments: Any, result: Any = None) ->
     library = _Unoptimised(context.codegen(), function.__qualname__)
     with ConfigStack().enter(flags):
         return compiler.compile_extra(
-            context.typing_context, context, function, arguments, result, flags, {}, library
+            _types(), context, function, arguments, result, flags, {}, library, Pipeline
         )
 
 
