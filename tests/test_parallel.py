@@ -137,11 +137,13 @@ def test_ranks_that_start_cold_share_one_cache(tmp_path):
         *settings(truth__duration=1),
     ]
     env = {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}
-    first = command(*arguments, ranks=3, env=env).stdout
-    assert list((tmp_path / "cache").rglob("*.nbc"))
-    for index in (tmp_path / "cache").rglob("*.nbi"):
-        index.write_bytes(index.read_bytes()[:40])
-    assert command(*arguments, env=env).stdout == first
+    first = command(*arguments, ranks=3, env=env)
+    assert first.stderr.count("Compiling") == 1
+    entries = list((tmp_path / "cache").rglob("*.kernel"))
+    assert entries
+    for entry in entries[::8]:
+        entry.write_bytes(entry.read_bytes()[:40])
+    assert command(*arguments, env=env).stdout == first.stdout
 
 
 @pytest.mark.parametrize("method", ["enkbf", "hybrid"])

@@ -217,7 +217,7 @@ class Experiment:
             raise InputError(
                 "resume and walltime need an output file to keep the checkpoint beside."
             )
-        with job(comm) as ranks:
+        with job(comm, progress) as ranks:
             result = self._run_on(ranks, output, force, resume, deadline, progress, start_from)
             for warning in result.warnings * ranks.is_root:
                 warnings.warn_explicit(warning, UserWarning, "distenkbf", 0, "distenkbf")

@@ -101,7 +101,7 @@ def evidence(
     if len({experiment.method._recipe.window for experiment in experiments}) > 1:
         raise InputError("Evidence compares models on the same data, but filter.window differs.")
     points = [dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values())]
-    with job(comm) as ranks:
+    with job(comm, progress) as ranks:
         first = experiments[0]._shared_observations(ranks)._required_data()
         candidates = []
         for experiment in experiments:
@@ -149,7 +149,7 @@ def repeat(
         request = experiment._request(experiment._observations._holding(data))
         return _run_alone(replace(request, seed=seed, output=output, source={"model": {}}))
 
-    with job(comm) as ranks:
+    with job(comm, progress) as ranks:
         size = experiment._twin_rows() * experiment._twin_problem().states
         seed, bar = experiment._truth_seed, Progress(progress and ranks.is_root)
         return repeat_twins(ranks, priors, repeats, seed, size, experiment._simulated, run, bar)

@@ -71,7 +71,7 @@ def run(
 ) -> None:
     from .._run.pace import seconds
 
-    with job() as comm:
+    with job(shows_progress=True) as comm:
         deadline = math.inf if walltime is None else started + seconds(walltime)
         experiment = _load(comm, config, assignments)
         comm.on_root(lambda: _protect_inputs(output, experiment._files))

@@ -31,11 +31,9 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 _C_TYPES: dict[Any, Any] = {types.float64: ctypes.c_double, types.boolean: ctypes.c_bool}
 # These files shape every kernel, though none names them.
-_MACHINERY = fingerprint(
-    *(
-        Path(__file__).with_stem(name).read_bytes()
-        for name in ("compile", "lowering", "pipeline", "records", "translation", "values")
-    )
+MACHINERY = ("compile", "lowering", "pipeline", "records", "translation", "values")
+_MACHINERY_DIGEST = fingerprint(
+    *(Path(__file__).with_stem(name).read_bytes() for name in MACHINERY)
 )
 
 
@@ -66,7 +64,7 @@ class Kernel(Generic[P, T]):
 
     def key(self) -> str:
         """It changes with anything that the machine code depends on."""
-        shaping = _MACHINERY, translation.settings(), self._vectorises
+        shaping = _MACHINERY_DIGEST, translation.settings(), self._vectorises
         return f"{self._symbol}-{fingerprint(self, self._function, shaping)[:32]}"
 
     def _call_through_slot(self, context: Any, builder: Any, called: Any, values: Any) -> Any:

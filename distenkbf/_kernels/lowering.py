@@ -1,4 +1,4 @@
-"""Short LLVM code for what kernels are mostly made of: ranges, indexing and arithmetic.
+"""Short LLVM code for what kernels are mostly made of: ranges, indices, slices and arithmetic.
 
 Every later stage takes time in proportion to the code, and Numba's general form of these is
 several times as long. The meaning is Numba's, and anything else is left to it.
@@ -17,14 +17,25 @@ from .values import DATA, SHAPE, STRIDES, WORD, array_of, packed, part
 
 _BYTE = ir.IntType(8)
 _POWERS = (operator.pow, operator.ipow)
+_ELEMENTS = {*types.number_domain, types.boolean}
+_NO_STOP = 2**63 - 1
+
+
+def _constant(value: Any) -> int | None:
+    is_known = isinstance(value, ir.Constant) and type(value.constant) is int
+    return value.constant if is_known else None
 
 
 def _is_at_least(value: Any, floor: int) -> bool:
-    return isinstance(value, ir.Constant) and type(value.constant) is int and value.constant >= floor
+    return (known := _constant(value)) is not None and known >= floor
 
 
 def _is_integer(kind: Any) -> bool:
     return isinstance(kind, types.Integer) and kind.signed
+
+
+def _is_span(kind: Any) -> bool:
+    return isinstance(kind, types.SliceType) and not kind.has_step
 
 
 class Lowering(lowering.Lower):
@@ -58,10 +69,10 @@ class Lowering(lowering.Lower):
         if isinstance(inst, numba_ir.SetItem | numba_ir.StaticSetItem):
             index = inst.index if isinstance(inst, numba_ir.SetItem) else inst.index_var
             kind, indices = self.typeof(inst.target.name), self._indices(inst.target, index)
-            if indices and len(indices) == kind.ndim:
+            if indices and len(indices) == kind.ndim and slice not in map(type, indices):
                 value = self._cast(inst.value, kind.dtype)
                 value = self.context.get_value_as_data(self.builder, kind.dtype, value)
-                self.builder.store(value, self._element(inst.target, indices))
+                self.builder.store(value, self._selection(inst.target, indices)[0])
                 return
         super().lower_inst(inst)
 
@@ -88,6 +99,8 @@ class Lowering(lowering.Lower):
         if operation in _POWERS or not all(isinstance(kind, types.Number) for kind in called.args):
             return None
         function = self.context.typing_context.resolve_value_type(operation)
+        if called.args not in function._impl_keys:  # Numba's way puts them there for next time.
+            return None
         values = [*map(self._cast, (expr.lhs, expr.rhs), called.args)]
         return self.context.get_function(function, called)(self.builder, values), called.return_type
 
@@ -107,12 +120,20 @@ class Lowering(lowering.Lower):
             return None
         if function is len and isinstance(called.args[0], types.Array):
             return part(self.builder, self.loadvar(expr.args[0].name), SHAPE, 0), types.intp
+        bounds: Any
         if function is range and called.return_type == types.range_state64_type:
             given = [self._cast(argument, types.int64) for argument in expr.args]
             bounds = [WORD(0), *given, WORD(1)] if len(given) == 1 else [*given, WORD(1)][:3]
-            kind = called.return_type
-            return packed(self.builder, self.context.get_value_type(kind), bounds), kind
-        return None
+        elif function is slice and len(expr.args) == 2:
+            start, stop = (
+                WORD(default) if kind == types.none else self._cast(bound, types.intp)
+                for bound, kind, default in zip(expr.args, called.args, (0, _NO_STOP), strict=True)
+            )
+            bounds = start, stop, WORD(1)
+        else:
+            return None
+        kind = called.return_type
+        return packed(self.builder, self.context.get_value_type(kind), bounds), kind
 
     def _short_getiter(self, expr: Any) -> Any:
         if self.typeof(expr.value.name) != types.range_state64_type:
@@ -159,54 +180,78 @@ class Lowering(lowering.Lower):
         if isinstance(kind, types.BaseTuple) and type(expr.index) is int:
             place = range(len(kind))[expr.index]
             return part(self.builder, self.loadvar(expr.value.name), place), kind[place]
-        return self._item(expr.value, expr.index_var)
+        return self._item(expr, expr.index_var)
 
     def _short_getitem(self, expr: Any) -> Any:
-        return self._item(expr.value, expr.index)
+        return self._item(expr, expr.index)
 
-    def _item(self, array: Any, index: Any) -> Any:
-        if not (indices := self._indices(array, index)):
+    def _item(self, expr: Any, index: Any) -> Any:
+        if not (indices := self._indices(expr.value, index)):
             return None
-        builder, kind, data = self.builder, self.typeof(array.name), self._element(array, indices)
-        if len(indices) == kind.ndim:
-            value = builder.load(data)
-            return self.context.data_model_manager[kind.dtype].from_data(builder, value), kind.dtype
-        whole, axes = self.loadvar(array.name), range(len(indices), kind.ndim)
+        builder, kind = self.builder, self.fndesc.calltypes[expr].return_type
+        data, axes = self._selection(expr.value, indices)
+        if not axes:
+            return self.context.get_data_as_value(builder, kind, builder.load(data)), kind
         words = ir.ArrayType(WORD, len(axes))
-        shape, strides = (
-            packed(builder, words, [part(builder, whole, place, axis) for axis in axes])
-            for place in (SHAPE, STRIDES)
-        )
-        view = kind.copy(ndim=len(axes))
-        return array_of(self.context, builder, view, data, shape, strides), view
+        shape, strides = (packed(builder, words, sizes) for sizes in zip(*axes, strict=True))
+        return array_of(self.context, builder, kind, data, shape, strides), kind
 
     def _indices(self, array: Any, index: Any) -> list[Any]:
-        """The indices of an array's leading axes, if they are all plain integers."""
+        """For an array's leading axes, if each is an integer or a slice without a step."""
         kind = self.typeof(array.name)
-        is_plain = isinstance(kind, types.Array) and kind.layout != "F" and kind.aligned
+        is_plain = isinstance(kind, types.Array) and kind.aligned and kind.dtype in _ELEMENTS
         if index is None or not is_plain or self.context.enable_boundscheck:
             return []
-        own = self.typeof(index.name)
-        if _is_integer(own):
-            return [self._cast(index, types.intp)]
-        if not (isinstance(own, types.BaseTuple) and all(map(_is_integer, own))):
+        own, builder = self.typeof(index.name), self.builder
+        is_tuple = isinstance(own, types.BaseTuple)
+        kinds = list(own) if is_tuple else [own]
+        if not all(_is_integer(kind) or _is_span(kind) for kind in kinds):
             return []
-        whole = self.loadvar(index.name)
-        return [
-            self._converted(part(self.builder, whole, axis), own[axis], types.intp)
-            for axis in range(len(own))
-        ]
+        whole, found = self.loadvar(index.name), []
+        for axis, kind in enumerate(kinds):
+            value = part(builder, whole, axis) if is_tuple else whole
+            if _is_span(kind):
+                found.append(slice(part(builder, value, 0), part(builder, value, 1)))
+            else:
+                found.append(self._converted(value, kind, types.intp))
+        return found
 
-    def _element(self, array: Any, indices: list[Any]) -> Any:
+    def _selection(self, array: Any, indices: list[Any]) -> tuple[Any, list[tuple[Any, Any]]]:
+        """Where it starts, and the length and stride of each axis that remains."""
         builder, kind, whole = self.builder, self.typeof(array.name), self.loadvar(array.name)
-        place = part(builder, whole, DATA)
+        place, axes = part(builder, whole, DATA), []
         pointer = place.type
         for axis, index in enumerate(indices):
-            if not (_is_at_least(index, 0) or index in self._counts_up):
-                wrapped = builder.add(index, part(builder, whole, SHAPE, axis))
-                index = builder.select(builder.icmp_signed("<", index, WORD(0)), wrapped, index)
+            stride = part(builder, whole, STRIDES, axis)
+            if isinstance(index, slice):
+                index, length = self._span(index, whole, axis)
+                axes.append((length, stride))
+            else:
+                index = self._wrapped(index, whole, axis)
             if kind.layout == "C" and axis == kind.ndim - 1:
-                return builder.gep(builder.bitcast(place, pointer), [index])
-            offset = builder.mul(index, part(builder, whole, STRIDES, axis))
-            place = builder.gep(builder.bitcast(place, _BYTE.as_pointer()), [offset])
-        return builder.bitcast(place, pointer)
+                place = builder.gep(builder.bitcast(place, pointer), [index])
+            elif _constant(index) != 0:
+                offset = builder.mul(index, stride)
+                place = builder.gep(builder.bitcast(place, _BYTE.as_pointer()), [offset])
+        for axis in range(len(indices), kind.ndim):
+            axes.append((part(builder, whole, SHAPE, axis), part(builder, whole, STRIDES, axis)))
+        return builder.bitcast(place, pointer), axes
+
+    def _wrapped(self, index: Any, array: Any, axis: int) -> Any:
+        if _is_at_least(index, 0) or index in self._counts_up:
+            return index
+        from_end = self.builder.add(index, part(self.builder, array, SHAPE, axis))
+        return self.builder.select(self.builder.icmp_signed("<", index, WORD(0)), from_end, index)
+
+    def _span(self, span: slice, array: Any, axis: int) -> tuple[Any, Any]:
+        """A slice's start and length, cut to the axis as Python does."""
+        builder, length = self.builder, part(self.builder, array, SHAPE, axis)
+
+        def within(value: Any, low: Any) -> Any:
+            value = self._wrapped(value, array, axis)
+            value = builder.select(builder.icmp_signed("<", value, low), low, value)
+            return builder.select(builder.icmp_signed(">", value, length), length, value)
+
+        start = span.start if _constant(span.start) == 0 else within(span.start, WORD(0))
+        stop = length if _constant(span.stop) == _NO_STOP else within(span.stop, start)
+        return start, builder.sub(stop, start)

@@ -5,6 +5,7 @@ import sys
 from collections.abc import Iterator
 from contextvars import ContextVar
 
+from .._parallel.launcher import detect_launch
 from .cache import cache_folder
 
 _is_wanted: ContextVar[bool | None] = ContextVar("is_wanted", default=None)
@@ -33,13 +34,17 @@ def compiling_notice(is_wanted: bool | None) -> Iterator[None]:
 def announce_compiling() -> None:
     global _was_given
     is_wanted = _is_wanted.get()
-    if _was_given or not (is_watched() if is_wanted is None else is_wanted):
+    if is_wanted is None:
+        launch = detect_launch()
+        is_wanted = is_watched() and not (launch and launch.rank)
+    if _was_given or not is_wanted:
         return
     _was_given = True
     if folder := cache_folder():
         outlook = f"This happens once: it is kept in {folder}."
     else:
         outlook = "Set NUMBA_CACHE_DIR to a writable folder, and this will happen only once."
-    # A closed pipe is no reason to fail inside a kernel.
-    with contextlib.suppress(OSError):
-        print(f"Compiling the code that this run needs. {outlook}", file=sys.stderr, flush=True)
+    # A progress bar must make room for the line.
+    write = sys.modules["tqdm"].tqdm.write if "tqdm" in sys.modules else print
+    with contextlib.suppress(OSError):  # A closed pipe is no reason to fail inside a kernel.
+        write(f"Compiling the code that this run needs. {outlook}", file=sys.stderr)

@@ -51,7 +51,6 @@ class Pipeline(compiler.CompilerBase):
         for step in (
             untyped_passes.TranslateByteCode,
             untyped_passes.FixupArgs,
-            untyped_passes.IRProcessing,
             *[untyped_passes.InlineClosureLikes] * has_closures,
             untyped_passes.GenericRewrites,
             untyped_passes.ReconstructSSA,

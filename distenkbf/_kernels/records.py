@@ -61,6 +61,11 @@ class _RecordType(types.Type):
         self.record = record
         super().__init__(f"{record.__module__}.{record.__name__}")
 
+    @property
+    def key(self) -> Any:
+        """Not the name, which a record keeps when it is defined again with other fields."""
+        return self.record
+
 
 @register_model(_RecordType)
 class _RecordModel(models.PrimitiveModel):

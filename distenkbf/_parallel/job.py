@@ -4,6 +4,7 @@ import contextlib
 import functools
 import os
 import sys
+import threading
 import time
 from collections.abc import Iterator
 from typing import Any
@@ -11,6 +12,7 @@ from typing import Any
 from threadpoolctl import ThreadpoolController
 
 from .._errors import describe, exit_status
+from .._kernels.notice import compiling_notice
 from .comm import Comm
 from .launcher import launched_world
 
@@ -25,6 +27,28 @@ def _thread_pools() -> ThreadpoolController:
     return ThreadpoolController()
 
 
+class _OneThread:
+    """The count is the whole process's: the first run in sets it, and the last out restores it."""
+
+    def __init__(self) -> None:
+        self._lock, self._runs = threading.Lock(), 0
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._runs:
+                self._limit = _thread_pools().limit(limits=1, user_api="blas")
+            self._runs += 1
+
+    def __exit__(self, *failure: object) -> None:
+        with self._lock:
+            self._runs -= 1
+            if not self._runs:
+                self._limit.restore_original_limits()
+
+
+_ONE_THREAD = _OneThread()
+
+
 def blas_threads() -> contextlib.AbstractContextManager[Any]:
     """One BLAS thread a rank, unless the user has set a count.
 
@@ -32,7 +56,7 @@ def blas_threads() -> contextlib.AbstractContextManager[Any]:
     """
     if any(name in os.environ for name in THREAD_VARIABLES):
         return contextlib.nullcontext()
-    return _thread_pools().limit(limits=1, user_api="blas")
+    return _ONE_THREAD
 
 
 def _end_together(alarm: Any, error: BaseException) -> None:
@@ -56,20 +80,21 @@ def _end_together(alarm: Any, error: BaseException) -> None:
 
 
 @contextlib.contextmanager
-def job(mpi: Any = None) -> Iterator[Comm]:
+def job(mpi: Any = None, shows_progress: bool = False) -> Iterator[Comm]:
     """A private copy of the caller's communicator, or of the launcher's world.
 
     An exception on all ranks is raised on all. One on only some aborts the job, since the
     others wait in a collective that can never complete.
     """
     mpi = launched_world() if mpi is None else mpi
+    notice = compiling_notice(False if mpi is not None and mpi.rank else shows_progress or None)
     if mpi is None or mpi.size == 1:
-        with blas_threads():
+        with blas_threads(), notice:
             yield Comm()
         return
     comm, alarm = Comm(mpi.Dup()), mpi.Dup()
     try:
-        with blas_threads():
+        with blas_threads(), notice:
             yield comm
     except BaseException as error:
         _end_together(alarm, error)

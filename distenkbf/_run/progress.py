@@ -4,6 +4,7 @@ import sys
 import time
 from typing import Any
 
+from .._kernels.notice import is_watched
 from .._samplers.budget import Budget
 
 _FIRST_LINE_SECONDS, _LONGEST_SILENCE = 5.0, 300.0
@@ -30,7 +31,7 @@ class Progress:
             return
         self.end()
         self._label, self._start, self._updates = label, (done, time.monotonic()), 0
-        if self._enabled and (sys.stderr.isatty() or "ipykernel" in sys.modules):
+        if self._enabled and is_watched():
             from tqdm import tqdm
 
             unit = " filter runs" * bool(self.budget.expected)

@@ -22,13 +22,11 @@ class Processor(NamedTuple):
 
 @cache
 def host() -> Processor:
-    llvm.initialize_native_target()
-    llvm.initialize_native_asmprinter()
-    try:
-        features = llvm.get_host_cpu_features().flatten()
-    except RuntimeError:
-        features = ""
-    return Processor(llvm.get_host_cpu_name(), features)
+    """The one that Numba compiles for, so NUMBA_CPU_NAME and NUMBA_CPU_FEATURES apply here too."""
+    from numba.core.registry import cpu_target
+
+    _, name, features = cpu_target.target_context.codegen().magic_tuple()
+    return Processor(name, features)
 
 
 class Compiled:
