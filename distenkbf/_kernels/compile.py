@@ -21,7 +21,7 @@ from numba.extending import intrinsic, lower_builtin
 from .._errors import InputError
 from . import cache, translation
 from .fingerprint import fingerprint
-from .notice import announce_compiling
+from .notice import compiling
 from .records import call_compiled, call_python, describe, numba_type
 from .values import WORD
 
@@ -89,10 +89,10 @@ class Kernel(Generic[P, T]):
                 return
             key = self.key()
             if (code := cache.fetch(key)) is None:
-                announce_compiling()
-                code = translation.object_code(
-                    self._function, self._signature, key, self._vectorises
-                )
+                with compiling():
+                    code = translation.object_code(
+                        self._function, self._signature, key, self._vectorises
+                    )
                 cache.store(key, code)
             self._slot[0] = translation.load(code, key)
 

@@ -1,7 +1,8 @@
-"""Telling the user, once, why a first run is slow to start."""
+"""Telling the user, once, why a first run is slow, and keeping that time out of estimates."""
 
 import contextlib
 import sys
+import time
 from collections.abc import Iterator
 from contextvars import ContextVar
 
@@ -10,6 +11,7 @@ from .cache import cache_folder
 
 _is_wanted: ContextVar[bool | None] = ContextVar("is_wanted", default=None)
 _was_given = False
+_seconds_compiling = 0.0
 
 
 def is_watched() -> bool:
@@ -31,7 +33,23 @@ def compiling_notice(is_wanted: bool | None) -> Iterator[None]:
         _is_wanted.reset(token)
 
 
-def announce_compiling() -> None:
+def working_clock() -> float:
+    """Seconds, on a clock that stands still while a kernel is compiled."""
+    return time.monotonic() - _seconds_compiling
+
+
+@contextlib.contextmanager
+def compiling() -> Iterator[None]:
+    global _seconds_compiling
+    _announce()
+    began = time.monotonic()
+    try:
+        yield
+    finally:
+        _seconds_compiling += time.monotonic() - began
+
+
+def _announce() -> None:
     global _was_given
     is_wanted = _is_wanted.get()
     if is_wanted is None:

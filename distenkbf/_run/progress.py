@@ -1,10 +1,9 @@
 """Messages on standard error: a bar on a terminal, occasional plain lines in a log."""
 
 import sys
-import time
 from typing import Any
 
-from .._kernels.notice import is_watched
+from .._kernels.notice import is_watched, working_clock
 from .._samplers.budget import Budget
 
 _FIRST_LINE_SECONDS, _LONGEST_SILENCE = 5.0, 300.0
@@ -17,7 +16,7 @@ class Progress:
         self._enabled, self.budget = enabled, Budget()
         self._bar: Any = None
         self._label = ""
-        self._last_line, self._silence = time.monotonic(), _FIRST_LINE_SECONDS
+        self._last_line, self._silence = working_clock(), _FIRST_LINE_SECONDS
         self._start = 0.0, self._last_line
 
     def say(self, text: str) -> None:
@@ -27,10 +26,10 @@ class Progress:
     def begin(self, label: str, done: float, total: float) -> None:
         self._total = max(total, self.budget.expected)
         if label == self._label:  # Passes can follow very fast.
-            self._start = self._start if self.budget.expected else (done, time.monotonic())
+            self._start = self._start if self.budget.expected else (done, working_clock())
             return
         self.end()
-        self._label, self._start, self._updates = label, (done, time.monotonic()), 0
+        self._label, self._start, self._updates = label, (done, working_clock()), 0
         if self._enabled and is_watched():
             from tqdm import tqdm
 
@@ -40,9 +39,9 @@ class Progress:
             )
 
     def update(self, done: float) -> None:
-        now, self._updates = time.monotonic(), self._updates + 1
+        now, self._updates = working_clock(), self._updates + 1
         self._total = max(self._total, done)
-        if self._updates == 1:  # The first row compiles kernels, and would spoil the estimate.
+        if self._updates == 1:  # The first row loads kernels, and would spoil the estimate.
             self._start = done, now
         if self._bar is not None:
             self._bar.total = int(self._total)
