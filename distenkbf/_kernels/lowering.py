@@ -31,7 +31,7 @@ def _is_at_least(value: Any, floor: int) -> bool:
 
 
 def _is_integer(kind: Any) -> bool:
-    return isinstance(kind, types.Integer) and kind.signed
+    return types.unliteral(kind) in types.signed_domain
 
 
 def _is_span(kind: Any) -> bool:
@@ -179,7 +179,7 @@ class Lowering(lowering.Lower):
         kind = self.typeof(expr.value.name)
         if isinstance(kind, types.BaseTuple) and type(expr.index) is int:
             place = range(len(kind))[expr.index]
-            return part(self.builder, self.loadvar(expr.value.name), place), kind[place]
+            return part(self.builder, self.loadvar(expr.value.name), place), [*kind][place]
         return self._item(expr, expr.index_var)
 
     def _short_getitem(self, expr: Any) -> Any:

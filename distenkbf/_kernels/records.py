@@ -206,7 +206,7 @@ def call_compiled(context: Any, builder: Any, function: Any, called: Any, values
     flat = []
     for kind, value in zip(called.args, values, strict=True):
         if isinstance(kind, types.Array):
-            paths = [(place,) for place in range(SHAPE)]
+            paths: list[Any] = [(place,) for place in range(SHAPE)]
             paths += [(place, axis) for place in (SHAPE, STRIDES) for axis in range(kind.ndim)]
             flat += [part(builder, value, *path) for path in paths]
         else:

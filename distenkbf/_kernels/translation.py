@@ -16,6 +16,8 @@ from numba.core.targetconfig import ConfigStack
 
 from .pipeline import Pipeline, RememberingTypes
 
+_LEVEL = 3
+
 
 class _Unoptimised(codegen.JITCodeLibrary):
     """Linked LLVM code, which goes no further."""
@@ -82,7 +84,7 @@ def object_code(function: Callable[..., Any], signature: Any, name: str, vectori
         if not value.is_declaration and value.name != name:
             value.linkage = "internal"
     machine = _context().codegen()._tm
-    tuning = binding.create_pipeline_tuning_options(speed_level=int(config.OPT))
+    tuning = binding.create_pipeline_tuning_options(speed_level=_LEVEL)
     # Loops over members are vectorised by hand. The rest are short, and would only grow.
     tuning.loop_vectorization, tuning.slp_vectorization = vectorises, False
     passes = binding.create_pass_builder(machine, tuning)
