@@ -176,10 +176,11 @@ class Lowering(lowering.Lower):
         return part(self.builder, pair, 1), self.typeof(expr.value.name).second_type
 
     def _short_static_getitem(self, expr: Any) -> Any:
-        kind = self.typeof(expr.value.name)
-        if isinstance(kind, types.BaseTuple) and type(expr.index) is int:
+        kind: Any = self.typeof(expr.value.name)
+        is_tuple = isinstance(kind, types.BaseTuple)
+        if is_tuple and type(expr.index) is int:
             place = range(len(kind))[expr.index]
-            return part(self.builder, self.loadvar(expr.value.name), place), [*kind][place]
+            return part(self.builder, self.loadvar(expr.value.name), place), kind[place]
         return self._item(expr, expr.index_var)
 
     def _short_getitem(self, expr: Any) -> Any:
