@@ -19,6 +19,7 @@ from cases import (
     ou_model,
     pendulum,
 )
+from catalogue import PROBLEMS as CATALOGUE
 from scipy import stats
 from studies import DT, Study, counted_series, model, two_dimensional
 
@@ -76,6 +77,11 @@ PROBLEMS = {
     "compiled, with exact moments": lambda: (*pendulum(400), dk.Method(members=40)),
     "compiled, in split groups": lambda: (*pendulum(400), hybrid(groups=2, members=20)),
     "one pass": lambda: (*pendulum(100), dk.Method("hybrid", members=20, refine=False)),
+    "one pass that must search": lambda: (
+        *CATALOGUE["curved_ridge"].case(0),
+        dk.Method("hybrid", members=16, refine=False),
+    ),
+    "no noise": lambda: (*CATALOGUE["logistic_growth"].case(0), hybrid(max_passes=6)),
     "convex": lambda: (with_parameters(), rough("discrete"), hybrid(mixing="convex")),
     "more ranks than members": lambda: (linear_model(), rough("discrete"), dk.Method(members=2)),
     "more ranks than groups": lambda: (ou_model(), ou_data(), hybrid(groups=2, threshold=0.9)),
