@@ -1,7 +1,10 @@
 """Compiling a user's NumPy function, by calling it on values that record what is done to them.
 
-    effects      is the function free of anything that compiling would drop?
-    trace        call it on recording arrays (recording, dispatch, stand_ins), giving a graph
+    effects      is the function free of anything that compiling would drop? (reach)
+    trace        call it on recording arrays, once for each of its paths, giving a graph
+      recording    the arrays, with dtypes for NumPy's types and numbers for Python's own
+      dispatch     what NumPy does to them (ufuncs, products, indexing, selection, tables)
+      stand_ins    what never asks them (rewriting, frames, scipy_calls, splines, distributions)
     lowering     write the graph as vector instructions (vectors, elementary, scalars)
     loop         put those in a loop over groups and members
     machine      turn that text into machine code

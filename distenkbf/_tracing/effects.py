@@ -1,29 +1,33 @@
 """Refusing a function that does more than compute, since compiled code would not do the rest.
 
 It is watched on real numbers, before any tracing, so that a function that keeps its arguments
-never gets to keep a recording one.
+never gets to keep a recording one. Tracing may then go down branches that those numbers did not.
+There it is stopped before a call with effects, and whatever it has changed is put back.
 """
 
 import dis
 import gc
-import pickle
 import sys
 import traceback
-from collections import deque
-from collections.abc import Callable, Iterator
-from contextlib import suppress
-from functools import partial
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from itertools import islice, pairwise, takewhile
-from types import CodeType, FrameType, FunctionType, MemberDescriptorType, MethodType, ModuleType
+from types import CodeType, FrameType
 from typing import Any
 
-import numpy as np
-
-from .refusal import Untraceable, is_library, place, refusal_for
-from .stand_ins import names_in
-
-_MOST_OBJECTS = 20_000
-_MOST_BYTES = 2**22
+from .graph import Graph
+from .reach import Reach
+from .refusal import (
+    TRACER,
+    Untraceable,
+    is_library,
+    is_users,
+    name_of,
+    place,
+    place_in,
+    placed,
+    refusal_for,
+)
 
 _PURE_MODULES = {
     *("builtins", "math", "numpy", "operator", "functools", "itertools", "collections", "copy"),
@@ -41,66 +45,154 @@ _IMPURE_CALLS = {
     "fromfile",
 }
 _IMPURE_MODULES = ("numpy.random", "numpy.ctypeslib", "numpy.fft", "numpy.lib._npyio")
-_FOREIGN_MODULES = ("ctypes", "numba", "cffi", "_cffi_backend")
+# Functions that only read, whatever they call in turn, by the start of their module's name.
+_TRUSTED = {
+    "pandas": {
+        *("__getitem__", "__getattr__", "__len__", "__array__", "__iter__", "__contains__"),
+        *("iloc", "loc", "iat", "at", "values", "to_numpy", "shape", "size", "dtype"),
+        *("min", "max", "mean", "sum"),
+    },
+    "scipy.interpolate": {"__call__", "splev"},
+    "scipy.signal": {"square"},
+    "scipy.sparse": {"__matmul__", "dot", "shape"},
+    "scipy.special": {"softmax", "logsumexp"},
+    "scipy.stats": {"__call__", "pdf", "logpdf", "pmf", "logpmf", "cdf", "logcdf", "sf", "logsf"},
+}
+_CATCHES = "it catches exceptions"
 _TYPE_TESTS = {"isinstance", "issubclass", "type", "hasattr", "isscalar"}
 _TYPE_ATTRIBUTES = {"isscalar", "__class__"}
 
 
-def call_watched(function: Callable[..., Any], *arguments: Any, **inputs: Any) -> Any:
-    """Call the function, and refuse it if it has effects or could tell that it is being traced."""
-    before = _state(function)
-    watcher = _Watcher(sys._getframe())
-    earlier: Any = sys.getprofile()
-    # Finalisers of unrelated objects would be taken for the function's doing.
-    was_collecting = gc.isenabled()
-    gc.disable()
-    sys.setprofile(watcher.see)
+def call_watched(function: Callable[..., Any], arguments: Mapping[str, Any]) -> str:
+    """Call the function, and refuse it if it has effects or could tell that it is being traced.
+
+    Returns the place at which the user's code returned.
+    """
+    reach, watcher = Reach(function), _Watcher()
     try:
-        result = function(*arguments, **inputs)
+        with watcher.ready():
+            watcher.start()
+            call_with(function, arguments)
     except Exception as error:
         raise refusal_for(error) from error
+    if refusal := (Untraceable(watcher.reason) if watcher.reason else reach.change()):
+        raise placed(refusal, watcher.returned_at)
+    return watcher.returned_at
+
+
+@contextmanager
+def guarding(function: Any, graph: Graph) -> Iterator[None]:
+    """While the function is traced. Watching is slow, so it waits for `graph.start_watching`."""
+    watcher, before = _Watcher(graph.refuse), None
+
+    def start() -> None:
+        nonlocal before
+        before = before or Reach(function)
+        watcher.start()
+
+    graph.start_watching = start
+    try:
+        with watcher.ready():
+            yield
     finally:
-        sys.setprofile(earlier if callable(earlier) else None)
-        if not callable(earlier) and hasattr(earlier, "enable"):
-            earlier.enable()  # cProfile's hook is in C.
-        if was_collecting:
-            gc.enable()
-    if watcher.reason:
-        raise Untraceable(watcher.reason)
-    for (name, old), (_, new) in zip(before, _state(function), strict=False):
-        if old is not new and not (type(old) is type(new) is bytes and old == new):
-            raise Untraceable(f"it changes {name}")
-    return result
+        if before and (refusal := before.change()):
+            before.restore()
+            raise refusal
 
 
 class _Watcher:
-    def __init__(self, caller: FrameType) -> None:
-        self.reason = ""
-        self._caller = id(caller)  # The frame itself would make a cycle that holds its callers.
+    def __init__(self, stop: Callable[[str], Exception] | None = None) -> None:
+        """With `stop`, a reason is raised at once, and the call that gave it is never made."""
+        self.reason = self.returned_at = ""
+        self._stop = stop
         self._read: set[CodeType] = set()
+        self._has_started = False
 
-    def see(self, frame: FrameType, event: str, called: Any) -> None:
-        if self.reason or (id(frame) == self._caller and called is sys.setprofile):
+    @contextmanager
+    def ready(self) -> Iterator[None]:
+        earlier: Any = sys.getprofile()
+        was_collecting = gc.isenabled()
+        try:
+            yield
+        finally:
+            if self._has_started:
+                sys.setprofile(earlier if callable(earlier) else None)
+                if not callable(earlier) and hasattr(earlier, "enable"):
+                    earlier.enable()  # cProfile's hook is in C.
+                if was_collecting:
+                    gc.enable()
+
+    def start(self) -> None:
+        if not self._has_started:
+            self._has_started = True
+            # Finalisers of unrelated objects would be taken for the function's doing.
+            gc.disable()
+            sys.setprofile(self._see)
+
+    def _see(self, frame: FrameType, event: str, called: Any) -> None:
+        code = frame.f_code
+        if code.co_filename.startswith(TRACER) or self.reason:
             return
         if event == "c_call":
-            module = called.__module__ or type(called.__self__).__module__
+            module = str(called.__module__ or type(called.__self__).__module__)
             if called.__name__ in _IMPURE_CALLS or not _is_pure(module):
                 name = f"{module.lstrip('_')}.{called.__name__}".removeprefix("builtins.")
                 self._refuse(f"it calls {name.replace('posix.', 'os.')}", frame, frame.f_lineno)
-        elif event == "call" and frame.f_code not in self._read:
-            code, module = frame.f_code, frame.f_globals.get("__name__") or ""
+        elif event == "call" and code not in self._read:
+            self._enter(frame)
+        elif event == "return" and not self._stop and is_users(code):
+            self.returned_at = place_in(code, frame.f_lineno)
+
+    def _enter(self, frame: FrameType) -> None:
+        code = frame.f_code
+        if not is_library(code.co_filename):
             self._read.add(code)
-            if not is_library(code.co_filename):
-                for reason, line in islice(_suspect_instructions(code), 1):
-                    self._refuse(reason, frame, line)
-            elif code.co_qualname.startswith("_ctypes."):
-                self._refuse("it calls compiled code", frame, 0)
-            elif not _is_pure(module):
-                self._refuse(f"it calls {module.split('._')[0]}.{code.co_name}", frame, 0)
+            for reason, line in islice(_suspect_instructions(code), 1):
+                self._refuse(reason if is_users(code) else _call_of(frame), frame, line)
+        elif code.co_qualname.startswith("_ctypes."):
+            self._refuse("it calls compiled code", frame, 0)
+        elif code.co_qualname.startswith("suppress."):
+            self._refuse(_CATCHES, frame, 0)
+        elif _is_pure(str(frame.f_globals.get("__name__"))):
+            self._read.add(code)
+        elif not _is_vouched_for(frame):
+            self._refuse(f"it calls {name_of(frame)}", frame, 0)
 
     def _refuse(self, reason: str, frame: FrameType, line: int) -> None:
-        callers = takewhile(lambda step: step[0] is not self._caller, traceback.walk_stack(frame))
-        self.reason = reason + place([(frame, line), *callers])
+        if not _is_vouched_for(frame):
+            callers = takewhile(
+                lambda step: step[0].f_code is not call_with.__code__, traceback.walk_stack(frame)
+            )
+            self.reason = reason + place([(frame, line), *callers])
+            if self._stop:
+                raise self._stop(self.reason)
+
+
+def _is_vouched_for(frame: FrameType | None) -> bool:
+    """Whether this is library code at work for the tracer, or for a trusted function."""
+    while frame and is_library(frame.f_code.co_filename) and frame.f_code is not call_with.__code__:
+        code, module = frame.f_code, str(frame.f_globals.get("__name__"))
+        names = (names for start, names in _TRUSTED.items() if module.startswith(start))
+        if code.co_filename.startswith(TRACER) or code.co_name in next(names, ()):
+            return True
+        frame = frame.f_back
+    return False
+
+
+def _call_of(frame: FrameType) -> str:
+    """For installed code, which the user knows only by the function that they call."""
+    outermost = frame
+    for caller, _ in traceback.walk_stack(frame):
+        if is_users(caller.f_code) or caller.f_code is call_with.__code__:
+            break
+        outermost = caller
+    return f"it calls {name_of(outermost)}"
+
+
+def call_with(function: Callable[..., Any], arguments: Mapping[str, Any]) -> Any:
+    """In order, but for the inputs, which go by their name."""
+    leading = [value for name, value in arguments.items() if name != "u"]
+    return function(*leading, u=arguments["u"]) if "u" in arguments else function(*leading)
 
 
 def _is_pure(module: str) -> bool:
@@ -111,11 +203,13 @@ def _is_pure(module: str) -> bool:
 def _suspect_instructions(code: CodeType) -> Iterator[tuple[str, int]]:
     """What might send recording values down another path than numbers, with its line."""
     line = code.co_firstlineno
+    if code.co_name == "__exit__":
+        yield _CATCHES, line
     for this, following in pairwise(dis.get_instructions(code)):
         line = (this.positions and this.positions.lineno) or line
         if this.opname == "PUSH_EXC_INFO" and following.opname != "WITH_EXCEPT_START":
             yield (
-                "it catches exceptions",
+                _CATCHES,
                 (following.positions and following.positions.lineno) or line,
             )
         elif this.opname == "STORE_GLOBAL" or (
@@ -128,71 +222,3 @@ def _suspect_instructions(code: CodeType) -> Iterator[tuple[str, int]]:
             or (this.opname in ("LOAD_ATTR", "LOAD_METHOD") and this.argval in _TYPE_ATTRIBUTES)
         ):
             yield "it branches on a type", line
-
-
-def _state(function: Any) -> list[tuple[str, Any]]:
-    """The objects within the function's reach, and the contents of those that have any."""
-    draws = "the state of a random generator"
-    state = [(draws, pickle.dumps(np.random.get_state(legacy=False)))]  # noqa: NPY002
-    pending = deque([("its own state", function)])
-    seen = set()
-    while pending and len(state) < _MOST_OBJECTS:
-        name, value = pending.popleft()
-        state.append((name, value))
-        if id(value) in seen or isinstance(value, int | float | str):
-            continue
-        seen.add(id(value))
-        if any(kind.__module__.startswith(_FOREIGN_MODULES) for kind in type(value).__mro__):
-            raise Untraceable(f"it calls compiled code, {name}")
-        if isinstance(value, Iterator):
-            raise Untraceable(f"it uses an iterator or file, {name}")
-        if isinstance(value, np.random.Generator):
-            state.append((draws, pickle.dumps(value.bit_generator.state)))
-        elif isinstance(value, np.random.RandomState):
-            state.append((draws, pickle.dumps(value.get_state(legacy=False))))
-        elif isinstance(value, np.ndarray):
-            state.append((name, value.tobytes() if value.nbytes <= _MOST_BYTES else b""))
-        else:
-            parts = list(islice(_parts(name, value), _MOST_OBJECTS // 10))
-            state.append((name, b"%d" % (len(value) if isinstance(value, _SIZED) else len(parts))))
-            pending.extend(parts)
-    return state
-
-
-_SIZED = list | tuple | set | deque | dict | bytearray
-
-
-def _parts(name: str, value: Any) -> Iterator[tuple[str, Any]]:
-    if isinstance(value, _SIZED):
-        yield from ((name, part) for part in (value.values() if isinstance(value, dict) else value))
-    elif isinstance(value, MethodType):
-        yield from ((name, value.__func__), (name, value.__self__))
-    elif isinstance(value, partial):
-        yield from ((name, value.func), (name, value.args), (name, value.keywords))
-    elif isinstance(value, FunctionType):
-        yield from _function_parts(name, value)
-    elif isinstance(value, type):
-        if not is_library(getattr(sys.modules.get(value.__module__), "__file__", None) or ""):
-            yield from ((key, part) for key, part in vars(value).items() if key != "__slotnames__")
-            yield from ((name, base) for base in value.__bases__)
-    elif not isinstance(value, ModuleType):
-        yield from getattr(value, "__dict__", {}).items()
-        for key, slot in vars(type(value)).items():
-            if isinstance(slot, MemberDescriptorType) and hasattr(type(value), "__slots__"):
-                yield key, getattr(value, key, None)
-        if type(value).__module__ != "builtins":
-            yield name, type(value)
-
-
-def _function_parts(name: str, function: FunctionType) -> Iterator[tuple[str, Any]]:
-    code = function.__code__
-    reached = [(name, function.__defaults__), (name, function.__kwdefaults__)]
-    for key, cell in zip(code.co_freevars, function.__closure__ or (), strict=True):
-        with suppress(ValueError):  # A cell may be empty.
-            reached.append((key, cell.cell_contents))
-    names = [] if is_library(code.co_filename) else list(dict.fromkeys(names_in(code)))
-    reached += [(key, function.__globals__[key]) for key in names if key in function.__globals__]
-    for key, value in [*reached, *vars(function).items()]:
-        yield key, value
-        if isinstance(value, ModuleType) and not _is_pure(value.__name__):
-            yield from ((inner, vars(value)[inner]) for inner in names if inner in vars(value))

@@ -3,11 +3,12 @@
 Operations bear NumPy's names. Every value is a double, and a truth is 0 or 1.
 """
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._arrays import Array
 from .refusal import TooLarge, Untraceable
 
 ZERO, ONE = 0, 1
@@ -18,27 +19,26 @@ _LARGEST_MULTIPLIED_POWER = 6
 class Line(NamedTuple):
     operation: str
     operands: tuple[int, ...] = ()
-    # A constant's hexadecimal text, an input's name and row, or a table's number.
+    # A constant's hexadecimal text, an input's name and row, tables' numbers, or a function's name.
     detail: Any = None
-
-
-class Table(NamedTuple):
-    """The constant arguments of np.interp."""
-
-    knots: tuple[float, ...]
-    heights: tuple[float, ...]
-    left: float
-    right: float
 
 
 class Graph:
     def __init__(self) -> None:
         self.lines: list[Line] = []
         self.constants: dict[int, float] = {}
-        self.tables: list[Table] = []
+        self.tables: list[Array] = []
+        # Bounds on the lines' magnitudes, which `dtypes` works out as far as it needs them.
+        self.sizes: list[float] = []
         # Lines that differ between members. The rest are computed once, outside the loops.
         self.varying: set[int] = set()
         self.refusal: Untraceable | None = None
+        # For the path in hand: its answer to a truth, and the truths on which Python would raise.
+        self.decide: Callable[[int], bool]
+        self.failures: list[int] = []
+        # To be called before running any of the user's code that real numbers may not have reached.
+        self.start_watching: Callable[[], None]
+        self._table_numbers: dict[bytes, int] = {}
         self._numbers: dict[Line, int] = {}
         self._work = 0
         self.constant(0.0)
@@ -60,6 +60,15 @@ class Graph:
         self.constants[number] = value
         return number
 
+    def table(self, values: Array) -> int:
+        self.spend(values.size // 1000)
+        contents = np.asarray(values, float).tobytes()
+        number = self._table_numbers.setdefault(contents, len(self.tables))
+        if number == len(self.tables):
+            self.tables.append(np.frombuffer(contents))
+            self.spend(values.size // 5)
+        return number
+
     def input(self, name: str, row: int, varies: bool) -> int:
         number = self._number(Line("input", detail=(name, row)))
         if varies:
@@ -70,6 +79,8 @@ class Graph:
         constants = self.constants
         if operation == "where" and operands[0] in constants:
             return operands[1] if constants[operands[0]] else operands[2]
+        if operation == "where" and operands[1] == operands[2]:
+            return operands[1]
         if operation in np.__dict__ and detail is None and all(i in constants for i in operands):
             return self.constant(float(getattr(np, operation)(*(constants[i] for i in operands))))
         if operation in ("add", "multiply"):

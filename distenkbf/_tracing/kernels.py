@@ -5,7 +5,7 @@ code, and given NumPy's rows it gives the answer that the code is checked agains
 """
 
 from collections.abc import Callable, Sequence
-from functools import partial, reduce
+from functools import reduce
 from operator import add
 from typing import Any, Literal, NamedTuple
 
@@ -13,12 +13,12 @@ import numpy as np
 
 from .._arrays import Array
 from . import machine
-from .effects import call_watched
+from .effects import call_watched, call_with
 from .loop import Loop, Rows, call_record
 from .lowering import Lowering
 from .machine import Compiled
-from .refusal import TooLarge, Untraceable, refusal_for
-from .trace import call_with, stack_rows, trace
+from .refusal import TooLarge, Untraceable, placed, refusal_for
+from .trace import stack_rows, trace
 
 _MOST_ROWS = 2000
 # Up to this size, two AVX-512 vectors at a time hide each other's latency and fit in registers.
@@ -130,34 +130,33 @@ def _compile(function: Function, kernel: _Kernel, probes: Probes) -> Compiled:
     inputs = np.empty((1, 0)) if probes.inputs is None else probes.inputs
     if probes.inputs is not None:
         kernel = kernel._replace(arguments=(*kernel.arguments, "u"))
+    returned_at = ""
     try:
         with np.errstate(all="ignore"):
             # Fresh objects, so that a function that keeps one is seen to change something.
             t, dt = probes.times[0] + 0.0, probes.dt + 0.0
-            _call(partial(call_watched, function), kernel, t, dt, probes.x, inputs[0], probes)
+            arguments = _arguments(kernel, t, dt, probes.x, inputs[0], probes)
+            returned_at = call_watched(function, arguments)
             compiled, shape = _build(function, kernel, probes, inputs.shape[1])
             for k, t in enumerate(probes.times):
                 u, later = inputs[k % len(inputs)], inputs[(k + 1) % len(inputs)]
                 line = np.concatenate([[t], u, (later - u) / (2 * probes.dt)])
                 _check(compiled, function, kernel, shape, line, probes)
-    except Untraceable:
-        raise
+    except Untraceable as refusal:
+        # What is wrong with the function or its result as a whole is put at its `return`.
+        raise placed(refusal, returned_at) from refusal.__cause__
     except Exception as error:
-        raise refusal_for(error) from error
+        raise placed(refusal_for(error), returned_at) from error
     return compiled
 
 
-def _call(
-    function: Function, kernel: _Kernel, t: float, dt: float, x: Any, u: Any, probes: Probes
-) -> Array:
+def _arguments(
+    kernel: _Kernel, t: float, dt: float, x: Any, u: Any, probes: Probes
+) -> dict[str, Any]:
     arrays = {"x": x, "a": probes.a, "u": u, "y": probes.reading}
     given = {name: np.array(value, float, order="C") for name, value in arrays.items()}
     given |= {"t": float(t), "dt": float(dt)}  # type: ignore[dict-item]
-    value = call_with(function, {name: given[name] for name in kernel.arguments})
-    rows = stack_rows(value, probes.a.shape[1], np.asarray)
-    if rows.dtype.kind not in "fiub":
-        raise Untraceable("its result is not real numbers")
-    return rows.astype(float)
+    return {name: given[name] for name in kernel.arguments}
 
 
 def _build(
@@ -204,10 +203,13 @@ def _check(
     dt = float(probes.dt) if kernel.writes == "x" else 0.75
 
     def model(t: Any, x: Any) -> Sequence[Any]:
-        rows = _call(function, kernel, t, dt, x, _inputs_at(line, len(line) // 2, t), probes)
+        arguments = _arguments(kernel, t, dt, x, _inputs_at(line, len(line) // 2, t), probes)
+        rows = stack_rows(call_with(function, arguments), members, np.asarray)
+        if rows.dtype.kind not in "fiub":
+            raise Untraceable("its result is not real numbers")
         if rows.shape != (*shape, members):
             raise Untraceable("its result has the wrong shape")
-        return list(rows.reshape(-1, members))
+        return list(rows.astype(float).reshape(-1, members))
 
     expected = np.array(kernel.formula(model, _Operands(t, dt, **arrays), shape))
     found = arrays[kernel.writes]

@@ -5,9 +5,11 @@ from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
+import numpy as np
+
 from . import elementary
 from .graph import Graph
-from .scalars import interpolate, libm
+from .scalars import interpolate, libm, look_up, search, special
 from .vectors import CALL_LINES, Code, Vector
 
 # Beyond these, code is shared through calls, which run a little slower but compile far faster.
@@ -21,7 +23,13 @@ _LIBM = {
     **{name: name for name in ("log1p", "log2", "log10", "hypot", "cbrt", "fmod", "erf", "erfc")},
     **{f"arc{name}": f"a{name}" for name in ("sin", "cos", "tan", "tan2", "sinh", "cosh", "tanh")},
     "power": "pow",
-    "gammaln": "lgamma",
+    "lgamma": "lgamma",
+    "gamma": "tgamma",
+}
+_WITH_TABLES: dict[str, Callable[..., Vector]] = {
+    "interp": interpolate,
+    "lookup": look_up,
+    "search": search,
 }
 
 
@@ -34,6 +42,14 @@ def _divmod(x: Vector, y: Vector) -> tuple[Vector, Vector]:
         y.equals(0.0).choose(x / y, quotient.intrinsic("copysign", x / y)),
         overshot.choose(rest + y, rest).intrinsic("copysign", y),
     )
+
+
+def _to_integer(x: Vector) -> Vector:
+    """What does not fit becomes whatever this processor makes of it in NumPy."""
+    with np.errstate(invalid="ignore"):
+        above, below, unordered = map(float, np.array([np.inf, -np.inf, np.nan]).astype(np.int64))
+    unfit = (x > 0.0).choose(above, (x < 0.0).choose(below, unordered))
+    return (abs(x) < 2.0**63).choose(x.intrinsic("trunc") + 0.0, unfit)
 
 
 TRUTHS: dict[str, Callable[..., Vector]] = {
@@ -60,6 +76,7 @@ OPERATIONS: dict[str, Callable[..., Vector]] = {
     "ceil": lambda x: x.intrinsic("ceil"),
     "trunc": lambda x: x.intrinsic("trunc"),
     "rint": lambda x: x.intrinsic("rint"),
+    "to_integer": _to_integer,
     "copysign": lambda x, y: x.intrinsic("copysign", y),
     "maximum": lambda x, y: ((x > y) | x.differs(x)).choose(x, y),
     "minimum": lambda x, y: ((x < y) | x.differs(x)).choose(x, y),
@@ -104,8 +121,10 @@ class Lowering:
             elif operation == "input":
                 given = inputs[detail[0]]
                 value = given if isinstance(given, Vector) else given[detail[1]]
-            elif operation == "interp":
-                value = interpolate(operands[0], self._graph.tables[detail], detail)
+            elif operation in _WITH_TABLES:
+                value = _WITH_TABLES[operation](operands[0], self._graph.tables, detail)
+            elif operation == "special":
+                value = special(detail, *operands)
             elif operation in _POLYNOMIALS and any(operand.varies for operand in operands):
                 value = self._polynomial(code, operation, operands)
             else:

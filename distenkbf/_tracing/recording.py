@@ -5,6 +5,8 @@ aliasing. A cell names a line of the graph and the member that it belongs to, if
 on the cells of two members is how mixing is found.
 """
 
+import math
+import operator
 from collections.abc import Callable, Iterator
 from typing import Any, NoReturn
 
@@ -12,32 +14,39 @@ import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
 from .._arrays import Array
-from .graph import Graph
+from .graph import ZERO, Graph
 
 # A cell is line * OWNERS + owner, where owner 0 is nobody, and members count from 1.
 OWNERS = 4
 MIXES_MEMBERS = "it mixes members"
+CHANGES_ARGUMENTS = "it changes its arguments"
+INDEXES_BY_VALUE = "it indexes by a value"
+FLOAT, INTEGER, TRUTH = np.dtype(np.float64), np.dtype(np.int64), np.dtype(bool)
 
-# Filled by `dispatch`: NumPy's functions, and its ufuncs by name. Each takes the graph first.
+# What functions do to recordings, each taking the graph first. `dispatch` and what it imports fill
+# this in. The entry for np.ufunc serves all ufuncs.
 FUNCTIONS: dict[Any, Callable[..., Any]] = {}
-UFUNCS: dict[str, Callable[..., Any]] = {}
 
 _SAME_AS_FUNCTION = {
-    *("all", "any", "cumprod", "cumsum", "dot", "max", "mean", "min", "prod", "ravel"),
-    *("repeat", "round", "squeeze", "sum", "swapaxes", "take"),
+    *("all", "any", "argmax", "argmin", "cumprod", "cumsum", "dot", "max", "mean", "min", "prod"),
+    *("ravel", "repeat", "round", "squeeze", "std", "sum", "swapaxes", "take", "var"),
 }
 
 
-def _refusing(reason: str) -> Callable[..., Any]:
-    def refuse(self: Any, *_: Any) -> NoReturn:
+def refusing(reason: str) -> Callable[..., Any]:
+    def refuse(self: Any, *_: Any, **__: Any) -> NoReturn:
         raise self.graph.refuse(reason)
 
     return refuse
 
 
+def _as_function(function: Any) -> Callable[..., Any]:
+    return lambda self, *arguments: FUNCTIONS[function](self.graph, self, *arguments)
+
+
 def _in_place(ufunc: np.ufunc) -> Callable[..., Any]:
     def update(self: "Recording", other: Any) -> Any:
-        # A number such as t is rebound by `+=`, not changed.
+        # A single number is rebound by `+=`, not changed.
         return ufunc(self, other, out=(self,)) if self.ndim else ufunc(self, other)
 
     return update
@@ -55,18 +64,32 @@ class MemberCount:
     def __eq__(self, other: object) -> bool:
         return isinstance(other, MemberCount) or self._as_number()
 
-    _as_number = _refusing("it uses the number of members")
+    _as_number = refusing("it uses the number of members")
     __lt__ = __le__ = __gt__ = __ge__ = __bool__ = __float__ = __array__ = _as_number
     __add__ = __radd__ = __sub__ = __rsub__ = __mul__ = __rmul__ = __pow__ = _as_number
     __truediv__ = __rtruediv__ = __floordiv__ = __mod__ = _as_number
 
 
 class Recording(NDArrayOperatorsMixin):
-    def __init__(self, graph: Graph, cells: Any, is_mask: bool = False) -> None:
-        self.graph, self.cells, self.is_mask = graph, np.asarray(cells), is_mask
+    """`dtype` is the one that NumPy would have. The graph holds every value as a double."""
+
+    # Python's own numbers take the type of an array that they meet.
+    is_python = False
+
+    def __init__(self, graph: Graph, cells: Any, dtype: np.dtype[Any] = FLOAT) -> None:
+        self.graph, self.cells, self.dtype = graph, np.asarray(cells), dtype
 
     def holding(self, cells: Any) -> "Recording":
-        return Recording(self.graph, cells, self.is_mask)
+        return Recording(self.graph, cells, self.dtype)
+
+    def typed(self, dtype: np.dtype[Any]) -> "Recording":
+        """The same values, under a type that holds them exactly."""
+        return Recording(self.graph, self.cells, dtype)
+
+    @property
+    def varies(self) -> bool:
+        """Whether any of it belongs to a member."""
+        return bool((self.cells % OWNERS).any())
 
     @property
     def shape(self) -> tuple[Any, ...]:
@@ -83,22 +106,23 @@ class Recording(NDArrayOperatorsMixin):
     @property
     def size(self) -> Any:
         size = self.cells.size
-        return MemberCount(self.graph, size) if self.ndim and (self.cells % OWNERS).any() else size
-
-    @property
-    def dtype(self) -> np.dtype[Any]:
-        return np.dtype(bool if self.is_mask else float)
+        return MemberCount(self.graph, size) if self.ndim and self.varies else size
 
     @property
     def T(self) -> "Recording":
         return self.holding(self.cells.T)
 
     def astype(self, dtype: Any, copy: bool = True) -> "Recording":
-        if np.dtype(dtype) == bool:
-            return self != 0
-        if np.dtype(dtype) != float and not (self.is_mask and np.dtype(dtype) == int):
-            raise self.graph.refuse(f"it converts to {np.dtype(dtype)}")
-        return Recording(self.graph, self.cells.copy()) if copy or self.is_mask else self
+        dtype = np.dtype(dtype)
+        if dtype == self.dtype and not copy:
+            return self
+        if dtype == self.dtype or dtype == FLOAT or (dtype == INTEGER and self.dtype.kind != "f"):
+            return Recording(self.graph, self.cells.copy(), dtype)
+        if dtype == TRUTH:
+            return combine(self.graph, "not_equal", self, 0).typed(TRUTH)
+        if dtype == INTEGER:
+            return combine(self.graph, "to_integer", self).typed(INTEGER)
+        raise self.graph.refuse(f"it converts to {dtype}")
 
     def clip(self, min: Any = None, max: Any = None, out: Any = None) -> Any:
         return store(FUNCTIONS[np.clip](self.graph, self, min, max), out)
@@ -112,7 +136,7 @@ class Recording(NDArrayOperatorsMixin):
                 getattr(self.cells, name)(*args, **options)
             )
         # NumPy applies a ufunc to an array of objects by calling the method of that name.
-        if name in _SAME_AS_FUNCTION or name in UFUNCS:
+        if name in _SAME_AS_FUNCTION or isinstance(vars(np).get(name), np.ufunc):
             return lambda *args, **options: getattr(np, name)(self, *args, **options)
         if name.startswith("_"):
             raise AttributeError(name)
@@ -124,32 +148,10 @@ class Recording(NDArrayOperatorsMixin):
     def __iter__(self) -> Iterator["Recording"]:
         return map(self.holding, self.cells)
 
-    def __getitem__(self, index: Any) -> "Recording":
-        return self.holding(self.cells[self._fixed(index)])
-
-    def __setitem__(self, index: Any, value: Any) -> None:
-        value = record(self.graph, value)
-        if self.is_mask and not value.is_mask:
-            value = value != 0
-        *leading, last = index if isinstance(index, tuple) and index else (index,)
-        if isinstance(last, Recording) and last.is_mask and not value.ndim:
-            target = self[tuple(leading)].cells
-            if target.shape == last.cells.shape and all(type(i) is int for i in leading):
-                target[...] = combine(self.graph, "where", last, value, self.holding(target)).cells
-                return
-        self.cells[self._fixed(index)] = value.cells
-
-    def _fixed(self, index: Any) -> Any:
-        if find_recording(index) is not None:
-            raise self.graph.refuse("it indexes by a value")
-        return index
-
-    def __invert__(self) -> Any:
-        if not self.ndim:
-            raise self.graph.refuse(
-                "it applies ~ to a single truth, which Python reads as a number"
-            )
-        return np.invert(self)
+    def __bool__(self) -> bool:
+        if self.varies or self.cells.size != 1:
+            raise self.graph.refuse("it branches on a state or a parameter")
+        return self.graph.decide(self.astype(TRUTH, copy=False).cells.item() // OWNERS)
 
     def __copy__(self, *_: Any) -> "Recording":
         return self.holding(self.cells.copy())
@@ -160,15 +162,17 @@ class Recording(NDArrayOperatorsMixin):
     __ipow__, __imod__ = _in_place(np.power), _in_place(np.remainder)
     __ifloordiv__, __ixor__ = _in_place(np.floor_divide), _in_place(np.bitwise_xor)
     __iand__, __ior__ = _in_place(np.bitwise_and), _in_place(np.bitwise_or)
-    __bool__ = _refusing("it branches on a value")
-    __float__ = __int__ = __index__ = __complex__ = __round__ = __hash__ = _refusing(
+    __getitem__, __setitem__ = _as_function(operator.getitem), _as_function(operator.setitem)
+    __floor__, __ceil__ = _as_function(math.floor), _as_function(math.ceil)
+    __round__, item = _as_function(round), _as_function(np.ndarray.item)
+    __float__ = __int__ = __index__ = __complex__ = __hash__ = refusing(
         "it needs a value as a plain number"
     )
-    __str__ = __format__ = _refusing("it turns a value into text")
+    __str__ = __format__ = refusing("it turns a value into text")
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
         """For np.array where no stand-in reaches: an array of single recording values."""
-        if self.is_mask or dtype not in (None, object):
+        if self.dtype != FLOAT or dtype not in (None, object):
             raise self.graph.refuse("it needs a value as a plain number")
         self.graph.spend(self.cells.size)
         singles = np.empty(self.cells.shape, object)
@@ -180,15 +184,13 @@ class Recording(NDArrayOperatorsMixin):
         return singles
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *operands: Any, **options: Any) -> Any:
-        (out,) = options.pop("out", (None,))[:1]
-        if method != "__call__" or options or ufunc.__name__ not in UFUNCS:
-            how = "" if method == "__call__" else f".{method}"
-            how += "".join(f" with {option}=" for option in options)
-            raise self.graph.refuse(f"it uses {ufunc.__name__}{how}")
-        result = UFUNCS[ufunc.__name__](self.graph, *(record(self.graph, v) for v in operands))
-        return store(result, out)
+        if any(map(is_selection, operands)):
+            return NotImplemented
+        return FUNCTIONS[np.ufunc](self.graph, ufunc, method, *operands, **options)
 
     def __array_function__(self, function: Any, types: Any, args: Any, options: Any) -> Any:
+        if any(map(is_selection, args)):
+            return NotImplemented
         if function not in FUNCTIONS:
             raise self.graph.refuse(f"it uses {function.__module__}.{function.__name__}")
         options = dict(options)
@@ -196,10 +198,27 @@ class Recording(NDArrayOperatorsMixin):
         return store(FUNCTIONS[function](self.graph, *args, **options), out)
 
 
+class PlainNumber(Recording):
+    """A Python bool, int or float."""
+
+    is_python = True
+
+
+def is_selection(value: Any) -> bool:
+    return hasattr(type(value), "is_selection")
+
+
+def fail_where(truths: Recording) -> None:
+    """Note that Python would raise an error if any of these holds. The result is then NaN."""
+    truths.graph.failures += sorted(set((truths.cells // OWNERS).ravel().tolist()) - {ZERO})
+
+
 def store(result: Any, out: Any) -> Any:
     if out is None:
         return result
     if isinstance(out, Recording):
+        if not np.can_cast(result.dtype, out.dtype, "same_kind"):
+            raise result.graph.refuse(f"it writes {result.dtype} into an array of {out.dtype}")
         out[...] = result
     elif out.dtype == object:
         out[...] = np.asarray(result)
@@ -230,17 +249,20 @@ def record(graph: Graph, value: Any) -> Recording:
     """Any number, array or nested list, as a recording."""
     if isinstance(value, Recording):
         return value
+    if type(value) in (bool, int, float):
+        cell = OWNERS * graph.constant(float(value))
+        return PlainNumber(graph, cell, {bool: TRUTH, int: INTEGER, float: FLOAT}[type(value)])
     if find_recording(value) is not None:
         parts = [record(graph, part) for part in (value if np.iterable(value) else value.flat)]
         cells = np.stack([part.cells for part in parts]) if np.iterable(value) else parts[0].cells
-        return Recording(graph, cells, all(part.is_mask for part in parts))
+        return Recording(graph, cells, np.result_type(*{part.dtype for part in parts}))
     array = plain_array(graph, value)
     graph.spend(array.size // 100)
     # By their bits, to tell 0 from -0.
     bits, positions = np.unique(array.astype(float).ravel().view(np.int64), return_inverse=True)
     graph.spend(len(bits))
     lines = np.array([graph.constant(number) for number in bits.view(float).tolist()], np.int64)
-    return Recording(graph, OWNERS * lines[positions].reshape(array.shape), array.dtype == bool)
+    return Recording(graph, OWNERS * lines[positions].reshape(array.shape), array.dtype)
 
 
 def combine_cells(graph: Graph, operation: str, *cells: int, detail: Any = None) -> int:
@@ -252,8 +274,10 @@ def combine_cells(graph: Graph, operation: str, *cells: int, detail: Any = None)
 
 
 def combine(graph: Graph, operation: str, *operands: Any, detail: Any = None) -> Recording:
-    """Record an operation, element by element."""
-    arrays = np.broadcast_arrays(*(record(graph, operand).cells for operand in operands))
+    """Record an operation on doubles, element by element."""
+    arrays: Any = [record(graph, operand).cells for operand in operands]
+    if any(array.shape != arrays[0].shape for array in arrays):
+        arrays = np.broadcast_arrays(*arrays)
     graph.spend(arrays[0].size)
     cells = [
         combine_cells(graph, operation, *together, detail=detail)

@@ -1,15 +1,20 @@
 """Calling a function on recording values, to learn what it computes for one member."""
 
+import dis
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._arrays import Array
 from . import dispatch  # noqa: F401  It teaches recordings NumPy's functions.
+from .effects import call_with, guarding
 from .graph import Graph
+from .numbers import Number
+from .paths import Path, explore
 from .recording import MIXES_MEMBERS, OWNERS, Recording, record
-from .refusal import TooLarge, Untraceable, refusal_for
+from .refusal import TooLarge, Untraceable, is_library, refusal_for
 from .stand_ins import StandIns
 
 # The arguments that have a column for each member. Any other is the same for all of them.
@@ -25,23 +30,16 @@ def trace(
     function: Callable[..., Any], shapes: Mapping[str, tuple[int, ...]], may_change: str = ""
 ) -> Trace:
     """`shapes` names the arguments in order, each with its shape for one member."""
-    graph = Graph()
     try:
-        return _trace_twice(graph, StandIns(graph).callable(function), shapes, may_change)
+        return _trace_twice(function, shapes, may_change, records_new_arrays=True)
     except TooLarge:
         raise
     except Untraceable as first:
         # The stand-in for np.zeros is in the way if its array is only ever a constant.
         try:
-            return _trace_twice(Graph(), function, shapes, may_change)
+            return _trace_twice(function, shapes, may_change, records_new_arrays=False)
         except Untraceable:
             raise first from first.__cause__
-
-
-def call_with(function: Callable[..., Any], arguments: Mapping[str, Any]) -> Any:
-    """In order, but for the inputs, which go by their name."""
-    leading = [value for name, value in arguments.items() if name != "u"]
-    return function(*leading, u=arguments["u"]) if "u" in arguments else function(*leading)
 
 
 def stack_rows(value: Any, members: int, as_array: Callable[[Any], Array]) -> Array:
@@ -54,10 +52,13 @@ def stack_rows(value: Any, members: int, as_array: Callable[[Any], Array]) -> Ar
 
 
 def _trace_twice(
-    graph: Graph, function: Any, shapes: Mapping[str, tuple[int, ...]], may_change: str
+    function: Any, shapes: Mapping[str, tuple[int, ...]], may_change: str, records_new_arrays: bool
 ) -> Trace:
-    # The graph numbers equal lines alike, so equal traces have equal results.
-    first, second = (_trace_once(graph, function, shapes, may_change, n) for n in (2, 3))
+    graph = Graph()
+    run = partial(_trace_once, graph, StandIns(graph, records_new_arrays).callee(function))
+    with guarding(function, graph):
+        # The graph numbers equal lines alike, so equal traces have equal results.
+        first, second = (explore(graph, partial(run, shapes, may_change, n)) for n in (2, 3))
     if not np.array_equal(first, second):
         raise Untraceable("it has hidden state, or uses the number of members")
     return Trace(graph, first)
@@ -69,25 +70,27 @@ def _trace_once(
     shapes: Mapping[str, tuple[int, ...]],
     may_change: str,
     members: int,
-) -> Array:
+    path: Path,
+) -> Array | None:
+    """The lines of the results along one path, or None if it ends in an error of the user's."""
     owners = np.arange(1, members + 1)
-    given = {}
+    arguments = {}
     for name, shape in shapes.items():
         varies = name in _PER_MEMBER
         lines = [graph.input(name, row, varies) for row in range(np.prod(shape, dtype=int))]
         cells = OWNERS * np.array(lines, np.int64).reshape(shape)
-        given[name] = cells[..., None] + owners if varies else cells
-    arguments = {name: Recording(graph, cells.copy()) for name, cells in given.items()}
+        cells = np.asarray(cells[..., None] + owners if varies else cells)
+        cells.flags.writeable = name == may_change
+        arguments[name] = (Recording if cells.ndim else Number)(graph, cells)
     try:
         value = call_with(function, arguments)
         cells = stack_rows(value, members, lambda row: record(graph, row).cells)
     except Exception as error:
-        raise refusal_for(graph.refusal or error) from error
+        if not graph.refusal and path.choices and (path.needs_nan or _is_genuine(error)):
+            return None
+        raise refusal_for(error, graph.refusal) from error
     if graph.refusal:
         raise refusal_for(graph.refusal)
-    for name in given.keys() - {may_change}:
-        if not np.array_equal(arguments[name].cells, given[name]):
-            raise Untraceable("it changes its arguments")
     if cells.ndim < 2 or cells.shape[-1] != members:
         raise Untraceable("its result does not have a column for each member")
     results, found_owners = np.divmod(cells, OWNERS)
@@ -96,3 +99,16 @@ def _trace_once(
     if (results != results[..., :1]).any():
         raise Untraceable("it treats members differently")
     return results[..., 0]
+
+
+def _is_genuine(error: Exception) -> bool:
+    """Whether real numbers would raise it too. Any other error may come from recording."""
+    last = error.__traceback__
+    while last and last.tb_next:
+        last = last.tb_next
+    if last is None or is_library(last.tb_frame.f_code.co_filename):
+        return False
+    instruction = dis.opname[last.tb_frame.f_code.co_code[last.tb_lasti]]
+    return instruction == "RAISE_VARARGS" or isinstance(
+        error, UnboundLocalError | ZeroDivisionError
+    )
