@@ -8,6 +8,7 @@ import math
 import mmap
 import os
 import random
+import re
 import runpy
 import sys
 import time
@@ -409,7 +410,7 @@ def test_each_request_is_traced_afresh_and_equal_code_is_shared():
 
 
 def branches(t, x, a):
-    if t > 100:
+    if (x > 100).any():
         return -x
     return x
 
@@ -448,15 +449,25 @@ class Remembers:
 CALLS, HISTORY, TALLY, TICKS = 0, [], np.zeros(1), itertools.count()
 GENERATOR, LIBC, JITTED = np.random.default_rng(0), ctypes.CDLL(None), numba.njit(lambda x: x)
 REFUSED = [
-    (branches, r"^it branches on a value \(test_tracing.py, line \d+\)$"),
+    (branches, r"^it mixes members \(test_tracing.py, line \d+\)$"),
     (catches, "catches exceptions"),
-    (suppresses, "branches on a value"),
+    (suppresses, "catches exceptions"),
     (counts, "changes CALLS"),
     (changes_its_argument, "changes its arguments"),
     (Remembers(), "changes"),
-    (lambda t, x, a: x * max(t, 1), "branches on a value"),
+    (lambda t, x, a: x if t < 9 else x * max(a[0], 1), "branches on a state or a parameter"),
+    (lambda t, x, a: x if t < 9 else x[:2], "different shapes"),
+    (lambda t, x, a: x * sum(1 for k in range(1, 9) if np.sin(k * t) > 0), "ways through"),
+    (lambda t, x, a: x * (3 ** int(t) % 7), "may grow too large"),
+    (lambda t, x, a: x * (t > np.float32(0.1)), "computes in float32"),
+    (lambda t, x, a: x * np.where(x > 1, t, np.float32(0.1)), "computes in float32"),
+    (lambda t, x, a: x + (x > 1) * np.uint8(200) * 2, "computes in uint8"),
+    (lambda t, x, a: np.exp(x > 1), "computes in float16"),
+    (lambda t, x, a: x * np.sum([1, 2] * int(t)), "with a list"),
+    (lambda t, x, a: x * x[x > 1].sum(), "other than element by element"),
+    (lambda t, x, a: x * len(np.where(x > 1)[0]), "positions of a mask"),
     (lambda t, x, a: x if isinstance(t, float) else -x, "branches on a type"),
-    (lambda t, x, a: x * F[int(t), 0], "plain number"),
+    (lambda t, x, a: x * F[: int(t)].sum(), "plain number"),
     (lambda t, x, a: x / x.shape[1], "number of members"),
     (lambda t, x, a: x if x.shape[1] < 50 else -x, "number of members"),
     (lambda t, x, a: x / len(x[0]), "number of members"),
@@ -466,7 +477,7 @@ REFUSED = [
     (lambda t, x, a: x * np.arange(len(x[0])), "treats members differently"),
     (lambda t, x, a: np.fft.fft(x, axis=0).real, "fft"),
     (lambda t, x, a: scipy.linalg.expm(F * t) @ x, "scipy"),
-    (lambda t, x, a: scipy.special.gamma(x), "gamma"),
+    (lambda t, x, a: scipy.special.fresnel(x)[0], "fresnel"),
     (lambda t, x, a: JITTED(x), "compiled code"),
     (lambda t, x, a: x * LIBC.abs(1), "compiled code"),
     (lambda t, x, a: x.astype(np.float32), "float32"),
@@ -491,8 +502,9 @@ REFUSED = [
 
 @pytest.mark.parametrize(("drift", "reason"), REFUSED)
 def test_refusals(drift, reason):
-    with pytest.raises(Untraceable, match=reason):
+    with pytest.raises(Untraceable, match=reason) as refusal:
         compile_drift(drift, "euler", probes())
+    assert re.search(r" \(test_tracing.py, line \d+\)$", str(refusal.value))
     assert all(type(kept) is np.ndarray for kept in HISTORY)
 
 

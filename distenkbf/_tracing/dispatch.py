@@ -59,6 +59,13 @@ def _append(graph: Graph, arr: Any, values: Any, axis: int | None = None) -> Rec
     return _join(np.concatenate, graph, (arr, values), axis)
 
 
+def _insert(graph: Graph, arr: Any, obj: Any, values: Any, axis: Any = None) -> Recording:
+    arr = record(graph, arr)
+    return _rearrange(
+        np.insert, graph, arr, obj, record(graph, values).astype(arr.dtype).cells, axis
+    )
+
+
 def _pad(graph: Graph, array: Recording, pad_width: Any, mode: str = "constant") -> Recording:
     if mode not in ("constant", "edge", "reflect", "symmetric", "wrap"):
         raise graph.refuse(f"it pads by {mode}")
@@ -78,9 +85,9 @@ def _like(value: float, graph: Graph, like: Recording, *args: Any, **options: An
     return _full_like(graph, like, value, *args, **options)
 
 
-def _where(graph: Graph, condition: Any, *choices: Any) -> Recording:
-    if len(choices) != 2:
-        raise graph.refuse(INDEXES_BY_VALUE)
+def _where(graph: Graph, condition: Any, *choices: Any) -> Any:
+    if not choices:
+        return np.nonzero(condition)
     dtype = common_type(*(record(graph, choice) for choice in choices))
     return combine(graph, "where", condition, *choices).typed(dtype)
 
@@ -242,6 +249,7 @@ FUNCTIONS.update(
         np.ndim: lambda graph, array: array.ndim,
         np.take: _take,
         np.append: _append,
+        np.insert: _insert,
         np.pad: _pad,
         np.full_like: _full_like,
         np.zeros_like: partial(_like, 0.0),

@@ -80,8 +80,18 @@ _NORMAL_TAILS = {
 }
 
 
+def _family_of(distribution: Any) -> _Family:
+    """For a rarer continuous one, SciPy's own formula, which can often be recorded."""
+    if distribution.name in _FAMILIES:
+        return _FAMILIES[distribution.name]
+    family = _Family(distribution._logpdf, distribution._support_mask)
+    has_own_check = type(distribution)._argcheck is not stats.rv_continuous._argcheck
+    return family._replace(is_valid=distribution._argcheck) if has_own_check else family
+
+
 def _evaluate(name: str, method: str, graph: Graph, x: Any, /, *args: Any, **named: Any) -> Any:
-    distribution, family = getattr(stats, name), _FAMILIES[name]
+    distribution = getattr(stats, name)
+    family = _family_of(distribution)
     is_tail = name == "norm" and method in _NORMAL_TAILS
     if not (is_tail or method in ("pdf", "logpdf", "pmf", "logpmf")):
         raise graph.refuse(f"it uses scipy.stats.{name}.{method}")
@@ -118,8 +128,10 @@ class _Frozen:
 def distribution_stand_in(owner: Any, method: str) -> Callable[..., Any] | None:
     """What records a call of this method of an object of scipy.stats, given the graph first."""
     distribution = getattr(owner, "dist", owner)
-    name = getattr(distribution, "name", None)
-    if name not in _FAMILIES or type(distribution) is not type(getattr(stats, name)):
+    name = str(getattr(distribution, "name", ""))
+    kind = type(getattr(stats, name, None))
+    is_usual = issubclass(kind, stats.rv_continuous) and kind.logpdf is stats.rv_continuous.logpdf
+    if type(distribution) is not kind or not (name in _FAMILIES or is_usual):
         return None
     if distribution is not owner:
         return lambda graph, x: _evaluate(name, method, graph, x, *owner.args, **owner.kwds)

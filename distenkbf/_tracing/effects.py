@@ -50,7 +50,7 @@ _TRUSTED = {
     "pandas": {
         *("__getitem__", "__getattr__", "__len__", "__array__", "__iter__", "__contains__"),
         *("iloc", "loc", "iat", "at", "values", "to_numpy", "shape", "size", "dtype"),
-        *("min", "max", "mean", "sum"),
+        *("min", "max", "mean", "sum", "asof"),
     },
     "scipy.interpolate": {"__call__", "splev"},
     "scipy.signal": {"square"},

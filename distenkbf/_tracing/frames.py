@@ -6,7 +6,7 @@ import numpy as np
 
 from .graph import Graph
 from .indexing import checked_position
-from .recording import FLOAT, Recording, fail_where, find_recording, plain_array
+from .recording import FLOAT, Recording, fail_where, find_recording, plain_array, record
 from .tables import look_up
 
 _UNKNOWN = "it looks up in pandas other than by one number"
@@ -33,6 +33,15 @@ def item_of_pandas(graph: Graph, source: Any, index: Any) -> Any:
     else:
         position = _position_of_label(graph, data.index, row)
     return _entry(graph, data, position) if data.ndim == 1 else _Row(graph, data, position)
+
+
+def as_of(column: Any, graph: Graph, where: Any) -> Any:
+    """column.asof(where): its last value at or before a label."""
+    known, label = column.dropna(), record(graph, where)
+    if column.ndim != 1 or label.ndim or column.dtype != FLOAT:
+        raise graph.refuse(_UNKNOWN)
+    values = np.append(np.nan, known.to_numpy())
+    return look_up(graph, values, np.searchsorted(plain_array(graph, known.index), label, "right"))
 
 
 def _position_of_label(graph: Graph, index: Any, label: Recording) -> Any:

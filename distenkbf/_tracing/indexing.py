@@ -9,11 +9,11 @@ import numpy as np
 from .graph import Graph
 from .numbers import as_number
 from .recording import (
-    CHANGES_ARGUMENTS,
     FLOAT,
     FUNCTIONS,
     INDEXES_BY_VALUE,
     INTEGER,
+    OWNERS,
     TRUTH,
     Recording,
     combine,
@@ -22,13 +22,16 @@ from .recording import (
     plain_array,
     record,
 )
-from .selection import Selection, whole_of
+from .selection import Positions, Selection, whole_of
 from .tables import look_up
 
 
 def get_item(graph: Graph, array: Any, index: Any) -> Any:
     """array[index], for a recording or a plain array."""
-    items = _with_shared_masks_decided(index)
+    items = _with_shared_masks_decided(_items(index))
+    if isinstance(array, Recording) and array.cells.flags.writeable:
+        # The result is a view, through which later writes must be seen.
+        items = _with_positions_decided(array, items)
     if find_recording(items) is None:
         return array.holding(array.cells[items]) if isinstance(array, Recording) else array[items]
     if not _is_mask(items[-1]):
@@ -39,8 +42,11 @@ def get_item(graph: Graph, array: Any, index: Any) -> Any:
 
 def _set_item(graph: Graph, array: Recording, index: Any, value: Any) -> None:
     if not array.cells.flags.writeable:
-        raise graph.refuse(CHANGES_ARGUMENTS)
-    items = index if isinstance(index, tuple) else (index,)
+        is_row = all(graph.lines[cell // OWNERS].operands for cell in array.cells.flat)
+        raise graph.refuse(
+            "it writes into a row that it looked up" if is_row else "it changes its arguments"
+        )
+    items = _with_positions_decided(array, _items(index))
     # One number can be written under any mask, with no need to follow each way that it may fall.
     is_filled = not isinstance(value, Selection) and not record(graph, value).ndim
     if not (is_filled and items and _is_mask(items[-1]) and _fits(array, items)):
@@ -63,13 +69,48 @@ def _is_mask(item: Any) -> bool:
     return isinstance(item, Recording) and item.dtype == TRUTH
 
 
-def _with_shared_masks_decided(index: Any) -> tuple[Any, ...]:
+def _nonzero(graph: Graph, array: Recording) -> tuple[Any, ...]:
+    (mask,) = _with_shared_masks_decided((array.astype(TRUTH),))
+    if not isinstance(mask, Recording):
+        return np.nonzero(mask)
+    return tuple(Positions(mask, axis) for axis in range(mask.ndim))
+
+
+def _items(index: Any) -> tuple[Any, ...]:
+    """The index as a tuple, with a mask in place of its positions."""
+    items = index if isinstance(index, tuple) else (index,)
+    if not (items and isinstance(items[-1], Positions)):
+        return items
+    mask = items[-1].mask
+    axes = [
+        item.axis
+        for item in items[-mask.ndim :]
+        if isinstance(item, Positions) and item.mask is mask
+    ]
+    if axes != list(range(mask.ndim)):
+        raise mask.graph.refuse(INDEXES_BY_VALUE)
+    return (*items[: -mask.ndim], mask)
+
+
+def _with_positions_decided(array: Recording, items: tuple[Any, ...]) -> tuple[Any, ...]:
+    """A leading position that is the same for all members is as good as a branch for each row."""
+    first = items[0] if items else None
+    if not isinstance(first, Recording) or first.ndim or first.varies or _is_mask(first):
+        return items
+    return (_decided(checked_position(first, len(array)), len(array)), *items[1:])
+
+
+def _decided(position: Recording, length: int) -> int:
+    return next((i for i in range(length - 1) if position == i), length - 1)
+
+
+def _with_shared_masks_decided(items: tuple[Any, ...]) -> tuple[Any, ...]:
     """A mask that is the same for all members is as good as a branch for each element."""
     return tuple(
         np.array([bool(truth) for truth in item.ravel()], bool).reshape(item.cells.shape)
         if _is_mask(item) and not item.varies
         else item
-        for item in (index if isinstance(index, tuple) else (index,))
+        for item in items
     )
 
 
@@ -140,17 +181,14 @@ def item_of_sequence(graph: Graph, sequence: Any, position: Recording) -> Any:
     is_truth = position.is_python and position.dtype == TRUTH
     position = checked_position(position.typed(INTEGER) if is_truth else position, len(sequence))
     kinds = set(map(type, sequence))
-    if len(kinds) == 1 and issubclass(*kinds, np.number):  # type: ignore[call-arg]
+    if len(kinds) == 1 and isinstance(sequence[0], np.number):
         return look_up(graph, np.array(sequence), position)
     if kinds and kinds <= {int, float}:
         value = look_up(graph, np.array(sequence, float), position)
         are_whole = np.array([type(item) is int for item in sequence])
         is_whole = look_up(graph, are_whole, position) if len(kinds) > 1 else are_whole[0]
         return as_number(value.typed(INTEGER if is_whole else FLOAT))
-    for i in range(len(sequence) - 1):
-        if position == i:
-            return sequence[i]
-    return sequence[-1]
+    return sequence[_decided(position, len(sequence))]
 
 
 def item_of_dict(graph: Graph, mapping: dict[Any, Any], key: Recording) -> Any:
@@ -164,4 +202,4 @@ def item_of_dict(graph: Graph, mapping: dict[Any, Any], key: Recording) -> Any:
     return mapping[numbers[-1]]
 
 
-FUNCTIONS.update({operator.getitem: get_item, operator.setitem: _set_item})
+FUNCTIONS.update({operator.getitem: get_item, operator.setitem: _set_item, np.nonzero: _nonzero})

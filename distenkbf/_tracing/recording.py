@@ -19,7 +19,6 @@ from .graph import ZERO, Graph
 # A cell is line * OWNERS + owner, where owner 0 is nobody, and members count from 1.
 OWNERS = 4
 MIXES_MEMBERS = "it mixes members"
-CHANGES_ARGUMENTS = "it changes its arguments"
 INDEXES_BY_VALUE = "it indexes by a value"
 FLOAT, INTEGER, TRUTH = np.dtype(np.float64), np.dtype(np.int64), np.dtype(bool)
 
@@ -29,6 +28,7 @@ FUNCTIONS: dict[Any, Callable[..., Any]] = {}
 
 _SAME_AS_FUNCTION = {
     *("all", "any", "argmax", "argmin", "cumprod", "cumsum", "dot", "max", "mean", "min", "prod"),
+    "nonzero",
     *("ravel", "repeat", "round", "squeeze", "std", "sum", "swapaxes", "take", "var"),
 }
 

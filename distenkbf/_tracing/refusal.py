@@ -61,7 +61,7 @@ def placed(refusal: Untraceable, fallback: str) -> Untraceable:
 
 def name_of(frame: FrameType) -> str:
     """A library's function, much as its user knows it."""
-    module = str(frame.f_globals.get("__name__")).split("._")[0]
+    module = str(frame.f_globals.get("__name__")).split("._")[0].split(".core")[0]
     owner, name = frame.f_locals.get("self"), frame.f_code.co_name
     if module.startswith("scipy.stats") and hasattr(owner, "name"):
         return f"{module}.{owner.name}.{name}"  # type: ignore[union-attr]

@@ -16,6 +16,16 @@ _MISUSED = "it uses x[mask] other than element by element, under one mask"
 _ELEMENTWISE = (np.where, np.clip, np.nan_to_num, np.round, np.zeros_like, np.ones_like, np.copy)
 
 
+class Positions:
+    """One of the arrays in np.nonzero(mask). All of them together index as the mask does."""
+
+    def __init__(self, mask: Recording, axis: int) -> None:
+        self.graph, self.mask, self.axis = mask.graph, mask, axis
+
+    _refuse = refusing("it uses the positions of a mask other than to index")
+    __array__ = __len__ = __iter__ = __getitem__ = __bool__ = __eq__ = __getattr__ = _refuse
+
+
 class Selection(NDArrayOperatorsMixin):
     is_selection = True
 

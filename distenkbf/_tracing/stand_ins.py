@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from .frames import is_pandas, item_of_pandas
+from .frames import as_of, is_pandas, item_of_pandas
 from .graph import Graph
 from .indexing import get_item, item_of_dict, item_of_sequence
 from .numbers import CONVERSIONS
@@ -107,6 +107,12 @@ class StandIns:
             return self._known[id(function)]
         if recorder := scipy_stand_in(function):
             return partial(self._either, function, recorder)
+        if (
+            isinstance(function, MethodType)
+            and is_pandas(function.__self__)
+            and function.__name__ == "asof"
+        ):
+            return partial(self._either, function, partial(as_of, function.__self__))
         if isinstance(function, BuiltinMethodType) and type(function.__self__) is np.ndarray:
             return self._array_method(function)
         call = type(function).__call__
