@@ -51,7 +51,8 @@ class Pair:
     def _in_python(self, t, dt, x, a, u, y):
         leading = {"step": (t, x.copy(), a, dt), "log_density": (t, y, x, a)}
         named = {"u": u} if self._inputs else {}
-        value = self._function(*leading.get(self._role, (t, x, a)), **named)
+        with np.errstate(all="ignore"):
+            value = self._function(*leading.get(self._role, (t, x, a)), **named)
         if isinstance(value, list | tuple):
             value = np.broadcast_arrays(*value, x[0])[:-1]
         return np.array(value, float)
@@ -60,8 +61,7 @@ class Pair:
         """The compiled values and Python's, which are NaN if it raises an error."""
         u, y, shape = np.array(u, float), np.array(y), (*self._shape[:-1], x.shape[1])
         try:
-            with np.errstate(all="ignore"):
-                expected = self._in_python(float(t), dt, x, a, u, y)
+            expected = self._in_python(float(t), dt, x, a, u, y)
         except (ArithmeticError, AssertionError, LookupError, ValueError, UnboundLocalError):
             expected = np.full(shape, np.nan)
         with np.errstate(all="ignore"):

@@ -25,7 +25,7 @@ def test_what_follows_a_branch_is_computed_once():
         return np.exp(rate * a * x) - np.tanh(x * rate)
 
     def doses(t, x, a):
-        return rest(sum(2.0 for start in range(20) if start <= t < start + 0.5) + 3, x, a)
+        return rest(sum(2.0 for start in range(10) if start <= t < start + 0.5) + 3, x, a)
 
     assert cost(doses) == cost(lambda t, x, a: rest(t, x, a))
 

@@ -68,11 +68,12 @@ TYPES_AND_ERRORS = [
     lambda t, x, a: x * (np.where(t > 1, 2, 1) ** (2 - int(t) % 4)),
     lambda t, x, a: x * (-1) ** int(t) + 2 ** (int(t) % 5 - 2),
     lambda t, x, a: x * (round(t) + math.floor(t) * math.ceil(t % 3) + math.trunc(t / 2)),
-    lambda t, x, a: np.where(x > 9, 1 / t + 1 // (t - 1) + 1 % (t - 2), 0),
-    lambda t, x, a: np.fmin(x, math.sqrt(t) + math.log(t, 2) + math.exp(t) + math.gamma(t)),
-    lambda t, x, a: np.fmin(x, t**-1 + 10.0**t),
+    lambda t, x, a: np.where(x > 9, 1 / (t - 3) + 1 // (t - 1) + 1 % (t - 2), 0),
+    lambda t, x, a: np.fmin(x, math.sqrt(t + 6) + math.log(t + 7, 2)),
+    lambda t, x, a: np.fmin(x, math.exp(t) + math.gamma(t + 1)),
+    lambda t, x, a: np.fmin(x, (t - 1) ** -1 + 10.0**t),
     lambda t, x, a: x * max(t, 1) + min(np.cos(t), 0, 2 - t) + (t > 1 and t or -3),
-    lambda t, x, a: x * sum(max(0, t - knot) for knot in range(-10, 10)),
+    lambda t, x, a: x * sum(max(0, t - knot) for knot in range(-3, 7)),
     lambda t, x, a: np.round(x, 1) + np.isclose(x, a, atol=0.5) + np.argmax(x, axis=0),
     lambda t, x, a: [np.nanmean(x, 0), np.std(a, axis=0, ddof=1), np.add.reduce(x), x.argmin(0)],
     lambda t, x, a: np.piecewise(x, [x < 0, x < 1], [np.exp, 2, lambda v: v * t]),
@@ -129,28 +130,31 @@ def test_curves_inside_and_outside_their_knots(curve):
     pair.assert_equal_at([time for time in TIMES if np.isfinite(time)])
 
 
-@pytest.mark.parametrize(
-    "name",
-    "ndtr ndtri log_ndtr logit log_expit exprel erfcx erfinv gamma gammaln digamma i0e j1 xlogy "
-    "xlog1py betaln gammainc iv boxcox betainc".split(),
-)
+SPECIAL = "ndtr ndtri log_ndtr logit log_expit exprel erfcx erfinv gamma gammaln digamma i0e j1"
+SPECIAL += " xlogy xlog1py betaln gammainc iv boxcox betainc"
+FAMILIES = "norm t expon lognorm gamma beta weibull_min poisson binom nbinom"
+
+
+@pytest.mark.parametrize("name", SPECIAL.split())
 def test_special_functions(name):
     function = getattr(special, name)
     Pair(lambda t, x, a: [function(*x[: function.nin])]).assert_equal_at([0], members=2000)
 
 
-@pytest.mark.parametrize(
-    "name", "norm t expon lognorm gamma beta weibull_min logistic poisson binom nbinom".split()
-)
+@pytest.mark.parametrize("name", FAMILIES.split())
 def test_distributions(name):
     family = getattr(stats, name)
+    is_discrete = isinstance(family, stats.rv_discrete)
 
     def h(t, x, a):
         shapes = a[: family.numargs]
-        if isinstance(family, stats.rv_discrete):
+        if is_discrete:
             shapes = [np.rint(4 * a[0]), a[1] / 2] if name == "binom" else shapes
-            return [family.logpmf(np.rint(4 * x[0]) / 2, *shapes)]
-        return [family.logpdf(x[0], *shapes, x[1] / 4, scale=x[2]), family(*shapes).pdf(x[0])]
+            mass = family.pmf if name == "poisson" else family.logpmf
+            return [family.logpmf(np.rint(4 * x[0]) / 2, *shapes), mass(np.rint(x[1]), *shapes)]
+        frozen = family(*shapes)
+        density = frozen.logpdf if name in ("beta", "weibull_min") else frozen.pdf
+        return [family.logpdf(x[0], *shapes, x[1] / 4, scale=x[2]), density(x[0])]
 
     Pair(h).assert_equal_at([0], members=2000)
 

@@ -12,14 +12,16 @@ from .graph import Graph
 from .recording import FLOAT, record
 
 
+def _are_positive(*shapes: Any) -> Any:
+    return reduce(np.logical_and, [shape > 0 for shape in shapes], True)
+
+
 class _Family(NamedTuple):
     """Each function takes the standardised value, if any, and then the shape parameters."""
 
     log_density: Callable[..., Any]
     supports: Callable[..., Any] = lambda z, *shapes: z == z
-    is_valid: Callable[..., Any] = lambda *shapes: reduce(
-        np.logical_and, [s > 0 for s in shapes], True
-    )
+    is_valid: Callable[..., Any] = _are_positive
 
 
 def _normal(z: Any) -> Any:
@@ -60,6 +62,9 @@ _FAMILIES = {
         lambda z, a, b: special.xlog1py(b - 1, -z) + special.xlogy(a - 1, z) - special.betaln(a, b),
         lambda z, a, b: (z >= 0) & (z <= 1),
     ),
+    "weibull_min": _Family(
+        lambda z, c: np.log(c) + special.xlogy(c - 1, z) - z**c, lambda z, c: z >= 0
+    ),
     "poisson": _Family(
         lambda k, mu: special.xlogy(k, mu) - special.gammaln(k + 1) - mu,
         _is_count,
@@ -72,6 +77,8 @@ _FAMILIES = {
     ),
     "nbinom": _Family(_negative_binomial, _is_count, lambda n, p: (n > 0) & (p > 0) & (p <= 1)),
 }
+# For these, SciPy's density is not the exponential of its log density at the edges.
+_ONLY_AS_LOGS = ("beta", "weibull_min", "binom", "nbinom")
 _NORMAL_TAILS = {
     "cdf": special.ndtr,
     "logcdf": special.log_ndtr,
@@ -80,20 +87,12 @@ _NORMAL_TAILS = {
 }
 
 
-def _family_of(distribution: Any) -> _Family:
-    """For a rarer continuous one, SciPy's own formula, which can often be recorded."""
-    if distribution.name in _FAMILIES:
-        return _FAMILIES[distribution.name]
-    family = _Family(distribution._logpdf, distribution._support_mask)
-    has_own_check = type(distribution)._argcheck is not stats.rv_continuous._argcheck
-    return family._replace(is_valid=distribution._argcheck) if has_own_check else family
-
-
 def _evaluate(name: str, method: str, graph: Graph, x: Any, /, *args: Any, **named: Any) -> Any:
     distribution = getattr(stats, name)
-    family = _family_of(distribution)
+    family = _FAMILIES[name]
     is_tail = name == "norm" and method in _NORMAL_TAILS
-    if not (is_tail or method in ("pdf", "logpdf", "pmf", "logpmf")):
+    is_density = method in ("pdf", "pmf") and name not in _ONLY_AS_LOGS
+    if not (is_tail or is_density or method in ("logpdf", "logpmf")):
         raise graph.refuse(f"it uses scipy.stats.{name}.{method}")
     names = [*(distribution.shapes or "").replace(",", " ").split(), "loc", "scale"]
     given = {"loc": 0.0, "scale": 1.0} | dict(zip(names, args, strict=False)) | named
@@ -129,9 +128,7 @@ def distribution_stand_in(owner: Any, method: str) -> Callable[..., Any] | None:
     """What records a call of this method of an object of scipy.stats, given the graph first."""
     distribution = getattr(owner, "dist", owner)
     name = str(getattr(distribution, "name", ""))
-    kind = type(getattr(stats, name, None))
-    is_usual = issubclass(kind, stats.rv_continuous) and kind.logpdf is stats.rv_continuous.logpdf
-    if type(distribution) is not kind or not (name in _FAMILIES or is_usual):
+    if name not in _FAMILIES or type(distribution) is not type(getattr(stats, name)):
         return None
     if distribution is not owner:
         return lambda graph, x: _evaluate(name, method, graph, x, *owner.args, **owner.kwds)

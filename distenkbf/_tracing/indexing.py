@@ -115,7 +115,7 @@ def _with_shared_masks_decided(items: tuple[Any, ...]) -> tuple[Any, ...]:
 
 
 def _fits(array: Recording, items: tuple[Any, ...]) -> bool:
-    """Whether the last item is a mask over the last axes, in which NumPy leaves the others' order."""
+    """Whether the last item is a mask over the last axes, and the other axes keep their order."""
     *leading, mask = items
     is_basic = all(isinstance(item, int | np.integer) for item in leading) or all(
         isinstance(item, slice) or item is ... for item in leading

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from .graph import Graph
+from .lowering import TRUTHS
 from .recording import (
     FLOAT,
     FUNCTIONS,
@@ -19,6 +20,7 @@ from .recording import (
     PlainNumber,
     Recording,
     combine,
+    combine_cells,
     fail_where,
     record,
     refusing,
@@ -45,6 +47,11 @@ def _operator(ufunc: np.ufunc, reflected: bool = False) -> Callable[..., Any]:
             raise self.graph.refuse("it combines a number with a list")
         if type(other) not in (bool, int, float, Number):
             return ufunc(*operands)
+        if (name := ufunc.__name__) in TRUTHS:
+            # Every path repeats its comparisons, so these go straight to the graph.
+            cells = (record(self.graph, each).cells.item() for each in operands)
+            self.graph.spend(1)
+            return Number(self.graph, combine_cells(self.graph, name, *cells), TRUTH)
         return as_number(_in_python(ufunc, *(_numpys(self.graph, each) for each in operands)))
 
     return apply

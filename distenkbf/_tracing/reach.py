@@ -6,6 +6,7 @@ import sys
 from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import suppress
+from copy import copy
 from functools import partial
 from itertools import islice
 from types import CodeType, FunctionType, MemberDescriptorType, MethodType, ModuleType
@@ -134,7 +135,7 @@ def _restorers(value: Any) -> list[Callable[[], Any]]:
     if isinstance(value, tuple | ModuleType):
         return []
     if isinstance(value, _SIZED):
-        return [partial(_refill, value, value.copy())]
+        return [partial(_refill, value, copy(value))]
     return [partial(_reset, value, _attributes(value))]
 
 

@@ -149,7 +149,7 @@ class Recording(NDArrayOperatorsMixin):
         return map(self.holding, self.cells)
 
     def __bool__(self) -> bool:
-        if self.varies or self.cells.size != 1:
+        if self.cells.size != 1 or self.cells.item() % OWNERS:
             raise self.graph.refuse("it branches on a state or a parameter")
         return self.graph.decide(self.astype(TRUTH, copy=False).cells.item() // OWNERS)
 

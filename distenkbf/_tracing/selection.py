@@ -46,7 +46,7 @@ class Selection(NDArrayOperatorsMixin):
 
     def __array_function__(self, function: Any, types: Any, args: Any, options: Any) -> Any:
         if function is np.interp and args and args[0] is self:
-            return Selection(np.interp(self.whole, *args[1:], **options), self.mask)  # type: ignore
+            return Selection(np.interp(self.whole, *args[1:], **options), self.mask)
         if function not in _ELEMENTWISE:
             raise self.graph.refuse(_MISUSED)
         return self._apply(function, args, options)

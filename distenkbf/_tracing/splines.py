@@ -19,14 +19,14 @@ def _argument(graph: Graph, x: Any, curves: tuple[int, ...] = ()) -> Any:
     return x
 
 
-def _piece(knots: Array, x: Any, side: Any = "right") -> Any:
-    """The interval that holds x, or the nearest."""
-    return np.clip(np.searchsorted(knots, x, side) - 1, 0, len(knots) - 2)
+def _piece(knots: Array, x: Any, pieces: int, side: Any = "right") -> Any:
+    """The piece that holds x, or the nearest. Each starts at a knot."""
+    return np.clip(np.searchsorted(knots, x, side) - 1, 0, pieces - 1)
 
 
 def _polynomials(graph: Graph, knots: Array, coefficients: Any, x: Any) -> Any:
     """The coefficients are of rising powers of the distance from each interval's left end."""
-    piece = _piece(knots, x)
+    piece = _piece(knots, x, len(coefficients[0]))
     distance = x - look_up(graph, knots, piece)
     total: Any = 0.0
     power: Any = 1.0
@@ -36,8 +36,8 @@ def _polynomials(graph: Graph, knots: Array, coefficients: Any, x: Any) -> Any:
 
 
 def _of_spline(graph: Graph, derivative: Any, knots: Array, degree: int, x: Any, nu: int) -> Any:
-    """`derivative(points, order)` gives the pieces' Taylor series."""
-    rows = [derivative(knots[:-1], nu + k) / math.factorial(k) for k in range(degree - nu + 1)]
+    """`derivative(points, order)` gives the pieces' Taylor series. The last knot has its own."""
+    rows = [derivative(knots, nu + k) / math.factorial(k) for k in range(degree - nu + 1)]
     if not rows:
         raise graph.refuse("it takes a derivative beyond a spline's degree")
     value = _polynomials(graph, knots, rows, x)
@@ -136,7 +136,7 @@ def _within_interp1d(graph: Graph, curve: Any, heights: Array, x: Any) -> Any:
         case "_call_linear_np":
             return np.interp(x, knots, heights)
         case "_call_linear":
-            piece = _piece(knots, x, "left")
+            piece = _piece(knots, x, last, "left")
             slopes = (np.diff(heights, axis=0).T / np.diff(knots)).T
             run = x - look_up(graph, knots, piece)
             return look_up(graph, slopes, piece) * run + look_up(graph, heights, piece)

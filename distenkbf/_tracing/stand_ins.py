@@ -17,15 +17,16 @@ from .frames import as_of, is_pandas, item_of_pandas
 from .graph import Graph
 from .indexing import get_item, item_of_dict, item_of_sequence
 from .numbers import CONVERSIONS
-from .recording import Recording, find_recording, record
+from .recording import FUNCTIONS, Recording, find_recording, record
 from .refusal import is_library
 from .rewriting import CALLEE, CONTAINER, MATRIX, hooked_code
 from .scipy_calls import scipy_package, scipy_stand_in
 
-
 _LOOK_UPS: dict[type, Callable[..., Any]] = {
-    **dict.fromkeys((np.ndarray, np.memmap), get_item),
-    **dict.fromkeys((list, tuple), item_of_sequence),
+    np.ndarray: get_item,
+    np.memmap: get_item,
+    list: item_of_sequence,
+    tuple: item_of_sequence,
     dict: item_of_dict,
 }
 
@@ -77,6 +78,7 @@ class StandIns:
             self._known[id(convert)] = partial(self._convert, convert)
         for function, recorder in CONVERSIONS.items():
             self._known[id(function)] = partial(self._either, function, recorder)
+        self._known[id(np.take)] = partial(self._either, np.take, FUNCTIONS[np.take])
         if records_new_arrays:
             for make in (np.zeros, np.ones, np.eye, np.identity):
                 self._known[id(make)] = partial(self._make, make)
@@ -130,7 +132,7 @@ class StandIns:
     def _array_method(self, method: Any) -> Any:
         if method.__name__ not in ("dot", "searchsorted", "take"):
             return method
-        return partial(getattr(np, method.__name__), method.__self__)
+        return partial(self.callee(getattr(np, method.__name__)), method.__self__)
 
     def _copy(self, function: FunctionType) -> FunctionType:
         scope, originals = dict(function.__globals__), function.__closure__ or ()

@@ -9,7 +9,7 @@ from .graph import Graph
 from .recording import FUNCTIONS, INTEGER, OWNERS, Recording, combine, plain_array, record
 
 
-def look_up(graph: Graph, table: Array, position: Recording) -> Recording:
+def look_up(graph: Graph, table: Array, position: Any) -> Recording:
     """table[position], for positions that are known to lie along its first axis."""
     table = plain_array(graph, table)
     if not table.size:

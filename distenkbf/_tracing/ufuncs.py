@@ -82,7 +82,9 @@ def _ufunc(
     elif ufunc is np.matmul:
         result = FUNCTIONS[np.matmul](graph, *operands)
     elif ufunc is np.divmod and out[0] is None:
-        return np.floor_divide(*operands), np.remainder(*operands)
+        return tuple(
+            _elementwise(graph, part, operands) for part in (np.floor_divide, np.remainder)
+        )
     else:
         result = _elementwise(graph, ufunc, operands)
         if options and result.dtype != FLOAT:
