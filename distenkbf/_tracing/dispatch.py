@@ -243,48 +243,45 @@ FUNCTIONS.update(
     {getattr(np, name): partial(_rearrange, getattr(np, name)) for name in _REARRANGING}
 )
 FUNCTIONS.update({getattr(np, name): partial(_join, getattr(np, name)) for name in _JOINING})
-FUNCTIONS.update(
-    {
-        np.shape: lambda graph, array: array.shape,
-        np.ndim: lambda graph, array: array.ndim,
-        np.take: _take,
-        np.append: _append,
-        np.insert: _insert,
-        np.pad: _pad,
-        np.full_like: _full_like,
-        np.zeros_like: partial(_like, 0.0),
-        np.empty_like: partial(_like, 0.0),
-        np.ones_like: partial(_like, 1.0),
-        np.where: _where,
-        np.select: _select,
-        np.clip: _clip,
-        np.piecewise: _piecewise,
-        np.nan_to_num: _nan_to_num,
-        np.round: _round,
-        np.around: _round,
-        np.isclose: _isclose,
-        np.sum: partial(_reduce, "add"),
-        np.prod: partial(_reduce, "multiply"),
-        np.max: partial(_reduce, "maximum"),
-        np.amax: partial(_reduce, "maximum"),
-        np.min: partial(_reduce, "minimum"),
-        np.amin: partial(_reduce, "minimum"),
-        np.any: partial(_reduce, "logical_or"),
-        np.all: partial(_reduce, "logical_and"),
-        np.mean: _mean,
-        np.nansum: partial(_without_nan, np.sum, 0),
-        np.nanprod: partial(_without_nan, np.prod, 1),
-        np.nanmean: _nanmean,
-        np.var: _var,
-        np.std: lambda *args, **options: np.sqrt(_var(*args, **options)),
-        np.argmin: partial(_position_of, np.less),
-        np.argmax: partial(_position_of, np.greater),
-        np.linalg.norm: _norm,
-        np.cumsum: partial(_accumulate, "add"),
-        np.cumprod: partial(_accumulate, "multiply"),
-        np.diff: _diff,
-        np.cross: _cross,
-        np.polyval: _polyval,
-        np.gradient: _gradient,
-    }
-)
+# One at a time, since mypy takes minutes over a dict whose keys are all overloaded functions.
+FUNCTIONS[np.shape] = lambda graph, array: array.shape
+FUNCTIONS[np.ndim] = lambda graph, array: array.ndim
+FUNCTIONS[np.take] = _take
+FUNCTIONS[np.append] = _append
+FUNCTIONS[np.insert] = _insert
+FUNCTIONS[np.pad] = _pad
+FUNCTIONS[np.full_like] = _full_like
+FUNCTIONS[np.zeros_like] = partial(_like, 0.0)
+FUNCTIONS[np.empty_like] = partial(_like, 0.0)
+FUNCTIONS[np.ones_like] = partial(_like, 1.0)
+FUNCTIONS[np.where] = _where
+FUNCTIONS[np.select] = _select
+FUNCTIONS[np.clip] = _clip
+FUNCTIONS[np.piecewise] = _piecewise
+FUNCTIONS[np.nan_to_num] = _nan_to_num
+FUNCTIONS[np.round] = _round
+FUNCTIONS[np.around] = _round
+FUNCTIONS[np.isclose] = _isclose
+FUNCTIONS[np.sum] = partial(_reduce, "add")
+FUNCTIONS[np.prod] = partial(_reduce, "multiply")
+FUNCTIONS[np.max] = partial(_reduce, "maximum")
+FUNCTIONS[np.amax] = partial(_reduce, "maximum")
+FUNCTIONS[np.min] = partial(_reduce, "minimum")
+FUNCTIONS[np.amin] = partial(_reduce, "minimum")
+FUNCTIONS[np.any] = partial(_reduce, "logical_or")
+FUNCTIONS[np.all] = partial(_reduce, "logical_and")
+FUNCTIONS[np.mean] = _mean
+FUNCTIONS[np.nansum] = partial(_without_nan, np.sum, 0)
+FUNCTIONS[np.nanprod] = partial(_without_nan, np.prod, 1)
+FUNCTIONS[np.nanmean] = _nanmean
+FUNCTIONS[np.var] = _var
+FUNCTIONS[np.std] = lambda *args, **options: np.sqrt(_var(*args, **options))
+FUNCTIONS[np.argmin] = partial(_position_of, np.less)
+FUNCTIONS[np.argmax] = partial(_position_of, np.greater)
+FUNCTIONS[np.linalg.norm] = _norm
+FUNCTIONS[np.cumsum] = partial(_accumulate, "add")
+FUNCTIONS[np.cumprod] = partial(_accumulate, "multiply")
+FUNCTIONS[np.diff] = _diff
+FUNCTIONS[np.cross] = _cross
+FUNCTIONS[np.polyval] = _polyval
+FUNCTIONS[np.gradient] = _gradient
