@@ -137,7 +137,7 @@ def test_compiled_functions_give_pythons_answer(changes, method, monkeypatch):
 
 def test_the_result_says_why_a_function_stays_in_python():
     def branching(t, x, a):
-        return swing(t, x, a) if t < 1e9 else 0 * x
+        return swing(t, x, a) if (x < 1e9).all() else 0 * x
 
     model, data = pendulum(1500)
     traced, kept = (dk.run(m, data) for m in (model, pendulum(1, drift=branching)[0]))

@@ -202,6 +202,9 @@ class Functions:
         x, a = probe.near_start(np.zeros(2)), model.parameters.probes(2)
         for t in (start, end) if self._compiled else ():
             self._operator(t, x, a)
+            self._density.spreads(t, x, a)
+            if self._density.log_density:
+                self._density.own_logs(t, self._density.typical_reading, x, a)
             if model.sigma is not None:
                 model.amplitude(t, x, a)
             model.mean_rate(t, x, a, probe.dt)
