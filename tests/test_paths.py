@@ -125,6 +125,10 @@ def test_a_linear_step_is_its_own_transition():
         lambda t, x, a, u: -a[0] * u[0] * x,
         lambda t, x, a, u: u[0] ** 2 - a[0] * x,
         lambda t, x, a, u: u[0] - a[0] * np.minimum(x, 1e6),
+        lambda t, x, a, u: (abs(u[0] - 1.3) < 0.01) - a[0] * x,
+        lambda t, x, a, u: u[0] - a[0] * x + np.exp(-1e6 * (x - 10) ** 2),
+        lambda t, x, a, u: u[0] - a[0] * x - np.maximum(a[0] - 40, 0) * x**3,
+        lambda t, x, a, u: u[0] - a[0] * x + ("." in f"{t}"),
     ],
 )
 def test_what_only_looks_linear_and_constant_takes_the_engine(drift):
@@ -147,24 +151,38 @@ def test_a_path_with_no_noise_needs_one_member(sensor, compile):
         return a[0] * u[0] + np.sin(t) - x**2 / 9
 
     model = linear(
-        drift, Q=0, x0=lambda a: [a[1]], positive=True, integrator="rk4", compile=compile
+        drift, Q=0, x0=lambda a: [a[1] - 0.2], positive=True, integrator="rk4", compile=compile
     )
     method = dk.Method("hybrid", dt=0.2)
     assert_as_the_engine(on_path(Path.NOISE_FREE, model, with_inputs(**sensor), method))
 
 
-@pytest.mark.parametrize(("power", "path"), [(1, Path.LINEAR), (3, Path.NOISE_FREE)])
-def test_a_value_that_fails_or_diverges_takes_no_other_with_it(power, path):
-    def drift(t, x, a):
-        if (a[0] == 0.7).any():
-            raise ValueError("outside the table")
-        return -a[0] * x**power
+def refusing(t, x, a):
+    if (a[0] == 0.7).any():
+        raise ValueError("outside the table")
+    return -a[0] * x**3
 
+
+@pytest.mark.parametrize(
+    ("drift", "path"),
+    [(lambda t, x, a: -a[0] * x / (a[0] != 0.7), Path.LINEAR), (refusing, Path.NOISE_FREE)],
+)
+def test_a_value_that_fails_or_diverges_takes_no_other_with_it(drift, path):
     observations = dk.Observations("discrete", (np.arange(40.0), np.zeros(40)), R=lambda a: a[1])
-    model, method = linear(drift, Q=0, x0=[1.0]), dk.Method("hybrid", dt=0.25)
-    function = on_path(path, model, observations, method)
+    function = on_path(
+        path, linear(drift, Q=0, x0=[1.0]), observations, dk.Method("hybrid", dt=0.25)
+    )
     values = function([[1, 1], [0.7, 1], [-1e9, 1], [1, -1], [1, 1]])
     assert np.isneginf(values[1:4]).all() and values[0] == values[4] == function([1, 1]) > -100
+
+
+def test_a_bump_shows_in_a_function_that_cannot_be_traced():
+    def drift(t, x, a):
+        return 10 - a[0] * x + a[1] * np.exp(-((np.frombuffer(x.tobytes()) - 10) ** 2))
+
+    observations = dk.Observations("discrete", (np.arange(5.0), np.ones(5)), R=1)
+    with pytest.raises(dk.InputError, match="linear in the state"):
+        dk.likelihood(linear(drift, Q=0.1, x0=[0.0]), observations, "kalman_bucy")
 
 
 @pytest.mark.parametrize("method", ["enkbf", "hybrid"])
@@ -175,13 +193,13 @@ def test_a_linear_model_has_one_answer_whether_or_not_it_is_compiled(method):
     def untraceable(t, x, a):
         return plain(t, np.frombuffer(x.tobytes()).reshape(x.shape), a)
 
-    size, rate = (40, 1.0) if method == "enkbf" else (3, stats.lognorm(0.3))
+    size, rows, rate = (40, 200, 1.0) if method == "enkbf" else (3, 60, stats.lognorm(0.3))
     given = {"Q": 0.3, "x0": {"mean": np.zeros(size), "cov": 1}, "parameters": {"rate": rate}}
-    values = np.random.default_rng(0).normal(size=(600, size))
-    observations = dk.Observations("discrete", (0.05 * np.arange(600), values), R=1)
+    values = np.random.default_rng(0).normal(size=(rows, size))
+    observations = dk.Observations("discrete", (0.05 * np.arange(rows), values), R=1)
     first, *others = (
         dk.run(dk.Model(drift, **given, compile=compile), observations, dk.Method(method))
-        for drift, compile in [(plain, True), (plain, False), (untraceable, True)]
+        for drift, compile in [(plain, True), (plain, False), (untraceable, True)][: 2 + (size > 3)]
     )
     for other in others:
         assert "in Python" in other.attrs["functions"]

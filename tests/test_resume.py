@@ -18,6 +18,7 @@ from cases import (
     settings,
     start,
 )
+from catalogue import PROBLEMS
 from scipy import stats
 from studies import DT, Study, counted_series, model, two_dimensional
 
@@ -203,6 +204,20 @@ def test_a_signal_stops_cleanly_and_a_running_result_can_be_read(number, ranks, 
     assert finish(process, 75).stderr.count(f"Stopped by {number.name}") == 1
     command(*RUN, *settings(output__checkpoint_seconds=600), cwd=folder)
     assert_same(unbroken(folder), dk.open_result(folder / "result.h5"))
+
+
+@pytest.mark.parametrize("refine", [True, False])
+def test_a_run_that_dies_after_its_last_pass_resumes_from_its_first(refine, tmp_path, monkeypatch):
+    """That pass has resized the result, for which no checkpoint has vouched."""
+    case = *PROBLEMS["curved_ridge"].case(0), dk.Method("hybrid", refine=refine), tmp_path / "a.h5"
+    with pytest.raises(dk.Stopped):
+        dk.run(*case, walltime=1e-9, snapshots=2)
+    with monkeypatch.context() as patched, pytest.raises(ZeroDivisionError):
+        patched.setattr("distenkbf._run.loop.Run._finish", lambda *_: 1 / 0)
+        dk.run(*case, resume=True, snapshots=2)
+    assert_same(
+        dk.run(*case[:3], snapshots=2), dk.run(*case, resume=True, snapshots=2), tolerance=0
+    )
 
 
 def test_resuming_a_finished_run_does_nothing(folder):

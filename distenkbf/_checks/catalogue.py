@@ -64,7 +64,7 @@ WARNINGS = {
 NOTES = {
     "far_mass.faint": "The estimates leave out a faint, far part of the posterior, which reaches {place}. With it the sd of {name} would be roughly {std:.1g}. Quote the 95% interval, or narrow the priors if such values are impossible.",
     "members.widened": _WIDENED,
-    "interpolation.searched": "The one pass failed its own checks, so the estimates and states are from a search, as with filter.refine = true. The parameters' history is still the pass's.",
+    "search.after_one_pass": "The one pass failed its own checks, so the estimates and states are from a search, as with filter.refine = true. The parameters' history is still the pass's.",
     "shape.particles": "The state is far from Gaussian, so the likelihood is a particle filter's.",
 }
 _EXPENSIVE = "It would cost {runs:,.0f} filter runs, or roughly {seconds:.2g} s of one core. To ask for it, set filter.budget = {budget}."

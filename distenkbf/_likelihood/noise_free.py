@@ -11,7 +11,7 @@ from .._kernels.calls import Function, apply
 from .._kernels.compile import kernel
 from .._kernels.lanes import aligned, assign
 from .._kernels.linalg import fill
-from .._kernels.positive import Positive, cut_off
+from .._kernels.positive import Positive, cut_off, reflect
 from .._kernels.records import Record, Vector
 from .._parallel.comm import Comm
 from .._problem.feed import Feed
@@ -112,6 +112,7 @@ class NoiseFreeRuns(LaneRuns):
     def _start_afresh(self) -> None:
         readings = self.readings
         self._x[0] = self.problem.origin.means(self._a, readings.in_series, readings.start_inputs)
+        reflect(self.problem.bounds, self._x)
 
     def _take(self, stop: int) -> None:
         _take_rows(self._paths, stop)

@@ -155,18 +155,13 @@ class Functions:
             "spread": _tracing.compile_observation,
             "log_density": _tracing.compile_density,
         }
-        reaches = np.geomspace(0.01, 0.9, 11)
-        x, a = probe.near_start(reaches), self.model.parameters.probes(len(reaches))
-        reading = self._density.typical_reading
-        trials = _tracing.Probes(list(probe.times()), probe.dt, x, a, probe.inputs, reading)
         self._was_tried = are_pure = True
         for name, function in self._given.items():
             plain, floor = function.plain, self.model.floor
             if name == "drift" and integrator == "rk4" and floor is not None:
                 plain = _with_floor(plain, floor)
             try:
-                own = trials if function.takes_inputs else trials._replace(inputs=None)
-                self._compiled[name] = compilers[name](plain, probes=own)
+                self._compiled[name] = compilers[name](plain, probes=self._trials(function))
             except _tracing.Untraceable as reason:
                 self._reasons[name], self.is_untraceable = str(reason), True
                 are_pure &= isinstance(reason, _tracing.TooLarge)
@@ -174,6 +169,14 @@ class Functions:
             # One that cannot be followed may change what another reads.
             self._reasons |= dict.fromkeys(self._compiled, "another function is")
             self._compiled = {}
+
+    def _trials(self, function: UserFunction) -> Any:
+        from .._tracing import Probes
+
+        probe, reaches = self._probe, np.geomspace(0.01, 0.9, 11)
+        x, a = probe.near_start(reaches), self.model.parameters.probes(len(reaches))
+        inputs = probe.inputs if function.takes_inputs else None
+        return Probes(list(probe.times()), probe.dt, x, a, inputs, self._density.typical_reading)
 
     @contextlib.contextmanager
     def forgiving(self, members: int) -> Iterator[None]:
@@ -185,16 +188,37 @@ class Functions:
             self._forgiven_members = 0
 
     @functools.cached_property
-    def are_linear(self) -> bool:
-        """Whether they are affine in the state, with constant Gaussian noise, where tried."""
+    def _linearity(self) -> tuple[bool, bool]:
+        """Whether they are linear; and whether their formulas prove them time-invariant too.
+
+        Tracing serves here even if nothing is to be compiled, so that that changes no answer.
+        """
         model = self.model
         is_gaussian = model.sigma is None and model.floor is None and self._density.code is None
-        return is_gaussian and is_affine(model, self._operator, self._probe)
+        if not (is_gaussian and is_affine(model, self._operator, self._probe)):
+            return False, False
+        from .._tracing import Structure, find_structure
+
+        least = min(
+            (
+                find_structure(f.plain, name == "step", self._trials(f))
+                for name, f in self._given.items()
+            ),
+            default=Structure.TIME_INVARIANT,
+        )
+        return least > Structure.NONLINEAR, least is Structure.TIME_INVARIANT
+
+    @property
+    def are_linear(self) -> bool:
+        """Affine in the state, with constant Gaussian noise: by their formulas, or where tried."""
+        return self._linearity[0]
 
     @functools.cached_property
     def linear_system(self) -> LinearSystem | None:
-        system = LinearSystem(self.model, self._operator, self._probe)
-        return system if self.are_linear and system.holds() else None
+        # A step takes up the inputs' turns by a rule of its own.
+        is_plain = self.model.drift or not self._probe.forcing.moves_state
+        is_proved = is_plain and self._linearity[1]
+        return LinearSystem(self.model, self._operator, self._probe) if is_proved else None
 
     def raise_pythons_error(self, start: float, end: float) -> None:
         """Compiled code gives NaN where Python would raise, as in math.sqrt(-t): ask Python."""

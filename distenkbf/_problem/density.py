@@ -11,8 +11,17 @@ from .._errors import InputError
 from .data import Data
 from .distributions import NORMAL, OWN
 from .forcing import Forcing
-from .functions import Untouchable, UserFunction, as_rows, input_argument, try_out
+from .functions import UserFunction, as_rows, input_argument, try_out
 from .sensor import Sensor
+
+
+class _Untouchable:
+    """Stands for an argument, to show that a function does not use it."""
+
+    def __eq__(self, other: object) -> bool:
+        raise TypeError
+
+    __bool__ = __array__ = __hash__ = None  # type: ignore[assignment]
 
 
 def gaussian_if_it_can_be(sensor: Sensor, a: Array) -> Sensor:
@@ -22,10 +31,10 @@ def gaussian_if_it_can_be(sensor: Sensor, a: Array) -> Sensor:
     spread, plain = sensor.spread, replace(sensor, distribution=None, spread=None)
     if not callable(spread):
         return plain if spread is None else replace(plain, R=np.square(_constant(spread)))
-    inputs = {"u": Untouchable()} if input_argument(spread, 3) else {}
+    inputs = {"u": _Untouchable()} if input_argument(spread, 3) else {}
 
     def variances(a: Array) -> Array:
-        sds = spread(Untouchable(), Untouchable(), a[:, None], **inputs)
+        sds = spread(_Untouchable(), _Untouchable(), a[:, None], **inputs)
         return np.square(np.hstack(list(sds)) if isinstance(sds, list | tuple) else sds).squeeze()
 
     with contextlib.suppress(Exception):

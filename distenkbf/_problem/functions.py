@@ -57,15 +57,6 @@ def needs_inputs(function: Any, leading: int) -> bool:
     return argument is not None and argument.default is argument.empty and not is_decorated
 
 
-class Untouchable:
-    """Stands for an argument, to show that a function does not use it."""
-
-    def __eq__(self, other: object) -> bool:
-        raise TypeError
-
-    __bool__ = __array__ = __hash__ = None  # type: ignore[assignment]
-
-
 class UserFunction:
     """Called without `u`. `plain` still takes it, by keyword, and is what gets compiled."""
 

@@ -16,6 +16,8 @@ from .model import Equation
 from .sensor import Operator
 
 _MOST_PROBED_STATES = 50
+# Scales 3% apart, between which a bump could hardly hide; fewer for a large model.
+_PROBED_SCALES, _PROBED_VALUES = 512, 2**15
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,14 +84,15 @@ def is_affine(model: Equation, operator: Operator, probe: Probe) -> bool:
     Only a function that is so near x0 is tried far from there, where another might fail or hang.
     """
     a = np.hstack([model.parameters.probes(4), model.parameters.extremes()[:, :2]])
+    count = np.clip(_PROBED_VALUES // len(probe.start), 2, _PROBED_SCALES)
 
     def holds(t: float, reaches: Array, a: Array) -> bool:
         one, other = (probe.near_start(sign * reaches) for sign in (1, -0.7))
         other = np.roll(other, 1, axis=1)
         points = np.hstack([one, other, 0.25 * one + 0.75 * other])
-        moved = points.copy()
-        model.advance(t, moved, np.tile(a, 3), probe.dt)
-        for image in (moved, operator(t, points, np.tile(a, 3))):
+        moved, a = points.copy(), np.tile(a[:, np.arange(len(reaches)) % a.shape[1]], 3)
+        model.advance(t, moved, a, probe.dt)
+        for image in (moved, operator(t, points, a)):
             one, other, between = np.split(image, 3, axis=1)
             scale = np.maximum(abs(one), abs(other)).max(axis=0)
             if not (abs(0.25 * one + 0.75 * other - between) <= 1e-12 * scale).all():
@@ -98,8 +101,10 @@ def is_affine(model: Equation, operator: Operator, probe: Probe) -> bool:
 
     try:
         with np.errstate(all="ignore"):
-            return holds(next(probe.times()), np.array([0.1, 0.05]), a[:, :2]) and all(
-                holds(t, np.array([0.1, 3, 1e3, 1e-3, 1e45, 1]), a) for t in probe.times(8)
+            return (
+                holds(next(probe.times()), np.array([0.1, 0.05]), a)
+                and holds(next(probe.times()), np.geomspace(1e-2, 1e4, count), a)
+                and all(holds(t, np.array([0.1, 3, 1e3, 1e-3, 1e45, 1]), a) for t in probe.times(8))
             )
     except Exception:  # A function that fails far from x0 is not linear either.
         return False

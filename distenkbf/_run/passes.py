@@ -145,6 +145,12 @@ class Passes:
         paused: State | None,
         columns: Callable[[Rows], Rows],
     ) -> None:
+        # A run that was killed may have had room made for a later pass than it resumes with.
+        if "ensemble_state" in self._store.dimensions:
+            wanted = filter.group_count, filter.snapshot_members
+            if self._store.shape("ensemble_state")[1:3] != wanted:
+                self._store.revise(lambda contents: set_snapshots(contents, filter))
+
         def recorder() -> Recorder:
             return Recorder(self._comm, self._store, self._schedule, filter.reached, columns)
 
@@ -187,7 +193,8 @@ class Passes:
         if self._earlier and not paused:
             take_over(self._earlier, filter)
             self._store.write({name: np.array([row]) for name, row in filter.estimate().items()})
-        copies = (_ONLINE_NAMES if method.refines else {}).items()
+        is_refined = "refine_ess" in self._store.dimensions  # by a search, if it was not asked
+        copies = (_ONLINE_NAMES if is_refined else {}).items()
         self._record(
             task,
             "Filtering",
@@ -195,18 +202,18 @@ class Passes:
             paused,
             lambda rows: rows | {new: rows[old] for old, new in copies},
         )
-        self._keep_end(filter)
+        self._keep_end(filter, is_refined)
         answer = final_answer(filter)
-        if not method.refines:
+        if not is_refined:
             self._store.write(filter_datasets(filter))
             self._forecast(filter)
         return answer
 
-    def _keep_end(self, filter: Filter) -> None:
+    def _keep_end(self, filter: Filter, is_refined: bool) -> None:
         if "end_state" in self._store.dimensions:
             self._store.write({"end_state": packed_end(filter)})
         if "end_ensemble" in self._store.dimensions:
-            rows = filter.members[:, end_rows(filter, self._request.method.refines)]
+            rows = filter.members[:, end_rows(filter, is_refined)]
             self._store.write_share("end_ensemble", 0, rows, owned_share(self._comm, filter))
 
     def _evaluate(self, task: Evaluate, paused: State | None) -> Answer:

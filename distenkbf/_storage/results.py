@@ -66,6 +66,9 @@ class MemoryStore:
         for name in contents.dimensions.keys() - contents.arrays.keys():
             contents.arrays[name] = np.full(contents.shape(name), np.nan)
 
+    def shape(self, name: str) -> tuple[int, ...]:
+        return self._contents.shape(name)
+
     def write(self, values: dict[str, Array], first_row: int = 0) -> None:
         for name, rows in values.items():
             target = self._contents.arrays[name]
@@ -157,10 +160,16 @@ class FileStore:
         self._find_places()
 
     def _find_places(self) -> None:
-        if self._comm.is_root:
+        def on_root() -> dict[str, tuple[int, ...]]:
             with slabs.open_file(self._path, "r") as file:
                 for name, dataset in file.items():
                     self._places[name] = dataset.id.get_offset(), 8 * math.prod(dataset.shape[1:])
+                return {name: dataset.shape for name, dataset in file.items()}
+
+        self._shapes = self._comm.on_root(on_root)
+
+    def shape(self, name: str) -> tuple[int, ...]:
+        return self._shapes[name]
 
     def write(self, values: dict[str, Array], first_row: int = 0) -> None:
         def on_root() -> None:

@@ -5,6 +5,7 @@
       recording    the arrays, with dtypes for NumPy's types and numbers for Python's own
       dispatch     what NumPy does to them (ufuncs, products, indexing, selection, tables)
       stand_ins    what never asks them (rewriting, frames, scipy_calls, splines, distributions)
+    structure    is the graph linear, and free of the time?
     lowering     write the graph as vector instructions (vectors, elementary, scalars)
     loop         put those in a loop over groups and members
     machine      turn that text into machine code
@@ -20,13 +21,16 @@ from .kernels import (
     compile_noise,
     compile_observation,
     compile_step,
+    find_structure,
 )
 from .machine import Compiled
 from .refusal import TooLarge, Untraceable
+from .structure import Structure
 
 __all__ = [
     "Compiled",
     "Probes",
+    "Structure",
     "TooLarge",
     "Untraceable",
     "compile_density",
@@ -34,4 +38,5 @@ __all__ = [
     "compile_noise",
     "compile_observation",
     "compile_step",
+    "find_structure",
 ]

@@ -18,7 +18,8 @@ from .loop import Loop, Rows, call_record
 from .lowering import Lowering
 from .machine import Compiled
 from .refusal import TooLarge, Untraceable, placed, refusal_for
-from .trace import stack_rows, trace
+from .structure import Structure, structure_of
+from .trace import Trace, stack_rows, trace
 
 _MOST_ROWS = 2000
 # Up to this size, two AVX-512 vectors at a time hide each other's latency and fit in registers.
@@ -81,6 +82,23 @@ def compile_density(log_density: Function, probes: Probes) -> Compiled:
 def compile_noise(sigma: Function, probes: Probes) -> Compiled:
     """out = dt (sigma(t, x, a) applied to noise)."""
     return _compile(sigma, _Kernel(_noise, "out"), probes)
+
+
+def find_structure(function: Function, is_step: bool, probes: Probes) -> Structure:
+    """Of a drift, a step or an observation function, without compiling it."""
+    kernel = _Kernel(_step, "x", 1, ("t", "x", "a", "dt"), "x") if is_step else _Kernel(_euler, "x")
+    inputs = np.empty((1, 0)) if probes.inputs is None else probes.inputs
+    kernel = kernel._replace(arguments=kernel.arguments + ("u",) * (probes.inputs is not None))
+    if len(probes.x) + len(probes.a) > _MOST_ROWS:
+        return Structure.UNKNOWN
+    try:
+        with np.errstate(all="ignore"):
+            t, dt = probes.times[0] + 0.0, probes.dt + 0.0
+            call_watched(function, _arguments(kernel, t, dt, probes.x, inputs[0], probes))
+            graph, results = _traced(function, kernel, probes, inputs.shape[1])
+    except Exception:
+        return Structure.UNKNOWN
+    return structure_of(graph, results.ravel().tolist())
 
 
 def _moved(x: Any, factor: Any, rates: Sequence[Any]) -> list[Any]:
@@ -159,13 +177,17 @@ def _arguments(
     return {name: given[name] for name in kernel.arguments}
 
 
+def _traced(function: Function, kernel: _Kernel, probes: Probes, inputs: int) -> Trace:
+    shapes = {"t": (), "dt": (), "x": (len(probes.x),), "a": (len(probes.a),)}
+    shapes |= {"u": (inputs,), "y": (len(probes.reading),)}
+    return trace(function, {name: shapes[name] for name in kernel.arguments}, kernel.may_change)
+
+
 def _build(
     function: Function, kernel: _Kernel, probes: Probes, inputs: int
 ) -> tuple[Compiled, tuple[int, ...]]:
     states, components = len(probes.x), len(probes.reading) * ("y" in kernel.arguments)
-    shapes = {"t": (), "dt": (), "x": (states,), "a": (len(probes.a),)}
-    shapes |= {"u": (inputs,), "y": (components,)}
-    graph, results = trace(function, {n: shapes[n] for n in kernel.arguments}, kernel.may_change)
+    graph, results = _traced(function, kernel, probes, inputs)
     if results.ndim > (2 if kernel.formula is _noise else 1) or (
         len(results) != states and kernel.formula is not _observation
     ):

@@ -230,7 +230,7 @@ def interpolated_run(own: Likelihood, smooths: bool) -> Script[Conclusion]:
     if is_wrong and searching.may_refit and not searching.is_expensive:
         own.budget.runs += own.settings.groups
         if not (fitted := (yield from fit(searching, _hints(online), None))).posterior.is_empty:
-            fitted.findings.append(judged("interpolation.searched", False))
+            fitted.findings.append(judged("search.after_one_pass", False))
             return (yield from _states((yield from _with_step_for_passes(fitted)), smooths))
     findings += [(yield from smoothed(online, own))] if smooths else []
     datasets = _reported(posterior, findings, posterior.weights, posterior.weights >= 0)
