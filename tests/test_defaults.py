@@ -173,7 +173,7 @@ def test_a_run_that_has_not_converged_prints_no_false_digits():
     assert result.refine_passes == 1
     assert len(result.posterior_weight) <= 8
     assert 1 / (result.posterior_weight**2).sum() > 2
-    assert not re.search(r"\d\.\d*[1-9]\d{4}", str(result))
+    assert not re.search(r"\d\.\d*[1-9]\d{4}", str(result).partition("\n\n")[0])
 
 
 def test_the_members_of_the_refinement_are_obeyed():

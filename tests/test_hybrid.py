@@ -211,7 +211,7 @@ def test_six_parameters():
     ("options", "warning"),
     [
         ({"refine": False, "mixing": "convex"}, "mixture has collapsed"),
-        ({"max_passes": 1}, "has not converged"),
+        ({"max_passes": 1, "groups": 8}, "has not converged"),
     ],
 )
 def test_a_doubtful_posterior_says_so(options, warning, tmp_path):

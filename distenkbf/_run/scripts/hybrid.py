@@ -160,9 +160,10 @@ def _states(fitted: Fit, smooths: bool) -> Script[Conclusion]:
 
 
 def _agrees(online: Answer, posterior: Posterior) -> bool:
-    mean, std = posterior.moments
-    errors = [online["parameter_mean"] - mean, online["parameter_std"] - std]
-    return bool((np.abs(errors) < INTERPOLATED * std).all())
+    if "parameter_mean" not in online:  # An earlier release's checkpoint may not have kept it.
+        return False
+    errors = np.subtract([online["parameter_mean"], online["parameter_std"]], posterior.moments)
+    return bool((abs(errors) < INTERPOLATED * posterior.moments[1]).all())
 
 
 def refined_run(own: Likelihood, smooths: bool) -> Script[Conclusion]:
