@@ -112,8 +112,10 @@ def as_rows(value: Any, shape: tuple[int, ...], name: str) -> Array:
     """A function's result as a float64 array. A list of rows may hold plain numbers."""
     if type(value) is np.ndarray and value.shape == shape and value.dtype.char == "d":
         return value if value.flags.c_contiguous else value.copy()
-    if isinstance(value, list | tuple) and all(np.shape(row) in ((), shape[1:]) for row in value):
-        value = [np.broadcast_to(row, shape[1:]) for row in value]
+    if isinstance(value, list | tuple):
+        shapes = {np.shape(row) for row in value}
+        if () in shapes and shapes <= {(), shape[1:]}:
+            value = [np.full(shape[1:], row) for row in value]
     found = np.asarray(value)
     if found.shape != shape or found.dtype.kind not in "fiub":
         what = "None" if value is None else f"shape {found.shape} of type {found.dtype}"

@@ -38,6 +38,7 @@ from .._problem.usable import features, require_noise
 
 _DISTRIBUTED = ("enkbf", "feedback_particle", "hybrid")
 _USUAL_PASSES = 100  # of a refinement, as measured on the catalogue
+_STEP_SEARCH = 32  # the first pass's steps, times which three rungs and their rivals take
 # The features of a problem that a method cannot use.
 _BEYOND = {
     "kalman_bucy": ("weighted", "positive"),
@@ -177,12 +178,13 @@ def check_likelihood(problem: Problem, method: Recipe) -> Recipe:
     raise InputError(f"{fault}.")
 
 
-def expected_work(method: Recipe, rows: Feed) -> tuple[float, int]:
+def expected_work(method: Recipe, rows: Feed, chooses_step: bool = False) -> tuple[float, int]:
     """Roughly how many model steps the engine will take, and of how many members each."""
     settings = method.settings
     if not isinstance(settings, EnsembleSettings | ParticleSettings):
         return 0, 0
     steps = max(len(rows.times), len(rows.spans), rows.spans.sum() / (settings.dt or math.inf))
+    steps *= _STEP_SEARCH if chooses_step else 1
     if isinstance(settings, HybridSettings):
         passes = _USUAL_PASSES if method.refines else 1
         return passes * steps, settings.groups * settings.members

@@ -96,7 +96,8 @@ class Run:
         self._ladder = plan_ladder(problem, method, spans, may_choose)
         self._ladder = comm.broadcast(self._ladder)
         first = self._ladder.first
-        problem.functions.compile_for(*expected_work(method.changing(dt=first.dt), problem.feed))
+        work = expected_work(method.changing(dt=first.dt), problem.feed, self._ladder.chooses)
+        problem.functions.compile_for(*work)
         self._rows = problem.feed
         if method.window > 1:
             data = data.subsampled(method.window, request.sensor.differences)
