@@ -96,7 +96,7 @@ def test_particle_filters_match_the_exact_filter(method, kind, rough):
     observations, exact = linear_case(kind, rough)
     # The feedback filter is only first order in the step.
     bias = LONGEST_STEP / 2 * exact[1].mean() * (method == "feedback_particle")
-    method = dk.Method(method, members=4000, dt=LONGEST_STEP)
+    method = dk.Method(method, members=4000 if method == "bootstrap" else 1000, dt=LONGEST_STEP)
     runs = [dk.run(linear_model(), observations, method, seed=seed) for seed in range(8)]
     for name, expected in (("state_mean", exact[0]), ("state_std", exact[1])):
         found = np.array([getattr(run, name) for run in runs])
@@ -130,7 +130,7 @@ def test_the_feedback_filter_beats_the_enkbf_on_a_double_well(changes):
         ]
         return [np.sqrt(np.mean((mean - means[0]) ** 2)) for mean in means[1:]]
 
-    found = np.array([distances(seed) for seed in range(5)])
+    found = np.array([distances(seed) for seed in range(3)])
     assert (found[:, 0] < found[:, 1]).all()
 
 

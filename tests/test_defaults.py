@@ -59,11 +59,11 @@ def test_the_hybrid_finds_the_posterior_of_the_sde(name):
 
 
 def test_a_faint_plateau_is_found_or_noted(tmp_path):
-    problem, is_noted = PROBLEMS["vague_priors"], []
-    for seed in range(2):
-        result = dk.run(*problem.case(seed), "hybrid", tmp_path / f"{seed}.h5")
-        is_noted.append("faint, far part" in dk.open_result(tmp_path / f"{seed}.h5").attrs["notes"])
-        assert is_noted[-1] or scores(result, problem.reference(seed)).is_right
+    is_noted = []
+    for name in ("broad_priors", "forcing_frequency"):
+        result = dk.run(*PROBLEMS[name].case(0), "hybrid", path := tmp_path / f"{name}.h5")
+        is_noted.append("faint, far part" in dk.open_result(path).attrs["notes"])
+        assert is_noted[-1] or scores(result, PROBLEMS[name].reference(0)).is_right
     assert any(is_noted)
     assert "faint" not in fit("logistic_growth").attrs["notes"]
 

@@ -88,7 +88,12 @@ def object_code(function: Callable[..., Any], signature: Any, name: str, vectori
     # Loops over members are vectorised by hand. The rest are short, and would only grow.
     tuning.loop_vectorization, tuning.slp_vectorization = vectorises, False
     passes = binding.create_pass_builder(machine, tuning)
-    passes.getModulePassManager().run(module, passes)
+    # A long loop body is one chain of latencies, so two go side by side. The option is global.
+    binding.set_option("", f"--force-vector-interleave={2 * vectorises}")
+    try:
+        passes.getModulePassManager().run(module, passes)
+    finally:
+        binding.set_option("", "--force-vector-interleave=0")
     return bytes(machine.emit_object(module))
 
 

@@ -1,8 +1,8 @@
 """How much memory this process may use."""
 
 import contextlib
+import functools
 import socket
-from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
 
 import psutil
@@ -14,9 +14,10 @@ from .comm import Comm
 _HIERARCHIES = {"cgroup": ("memory", "memory.limit_in_bytes"), "cgroup2": ("", "memory.max")}
 
 
-def _limit_files(process: Path) -> Iterator[Path]:
+@functools.cache
+def _limit_files(process: Path) -> list[Path]:
     """Of the process's control groups and all above them, any of which may set the limit."""
-    groups: dict[str, PurePosixPath] = {}
+    groups, found = dict[str, PurePosixPath](), list[Path]()
     for line in (process / "cgroup").read_text(errors="replace").splitlines():
         _, controllers, group = line.split(":", 2)
         groups |= dict.fromkeys(controllers.split(","), PurePosixPath(group))
@@ -28,7 +29,8 @@ def _limit_files(process: Path) -> Iterator[Path]:
             top, place = mount[3:5]
             if controller in groups and groups[controller].is_relative_to(top):
                 group_below = groups[controller].relative_to(top)
-                yield from (Path(place, up, name) for up in (group_below, *group_below.parents))
+                found += [Path(place, up, name) for up in (group_below, *group_below.parents)]
+    return found
 
 
 def memory_limit(process: Path = Path("/proc/self")) -> int:

@@ -22,7 +22,7 @@ from .structure import Structure, structure_of
 from .trace import Trace, stack_rows, trace
 
 _MOST_ROWS = 2000
-# Up to this size, two AVX-512 vectors at a time hide each other's latency and fit in registers.
+# Up to this size, 16 members at a time hide each other's latency, and mostly fit in registers.
 _MOST_INTERLEAVED_LINES = 500
 
 Function = Callable[..., Any]
@@ -195,7 +195,7 @@ def _build(
     lowering = Lowering(graph, results.ravel().tolist(), kernel.calls)
     processor = machine.host()
     is_small = lowering.size <= _MOST_INTERLEAVED_LINES and len(results) <= 8
-    loop = Loop(16 if is_small and processor.has("avx512f") else 8, processor.has("avx"))
+    loop = Loop(16 if is_small and processor.has("avx2") else 8, processor.has("avx"))
     arrays = (Rows(loop, name) for name in ("x", "a", "out", "noise"))
     given = _Operands(loop.number("t"), loop.number("dt"), *arrays)
     line = [loop.entry("line", k) for k in range(1 + 2 * inputs if inputs else 0)]

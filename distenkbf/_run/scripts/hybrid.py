@@ -219,15 +219,22 @@ def _checked_pass(own: Likelihood) -> Script[tuple[Answer, Fit]]:
     return online, Fit(posterior, own, findings)
 
 
+def _shows_it_wrong(found: Finding) -> bool:
+    """In a way that a search can mend. Particles must have moved an estimate, for they are slow."""
+    has_moved = found.code == "shape" and found.figures.get("size", 0) > INTERPOLATED
+    return found.status is Status.FAILED and (
+        has_moved or found.code in ("interpolation", "far_mass")
+    )
+
+
 def interpolated_run(own: Likelihood, smooths: bool) -> Script[Conclusion]:
     """The one pass. If it is shown wrong, and a search is affordable, that takes its place."""
     searching = replace(own, method=own.method.changing(refine=True))
     own = replace(own, method=own.method.changing(refine_members=own.settings.members))
     own.budget.runs += own.settings.groups * smooths
     online, (posterior, own, findings) = yield from _checked_pass(own)
-    failed = {found.code for found in findings if found.status is Status.FAILED}
     searching = _first_likelihood(searching.under(own.spec))
-    is_wrong = bool(failed & {"interpolation", "far_mass"}) or not posterior.has_converged
+    is_wrong = any(map(_shows_it_wrong, findings)) or not posterior.has_converged
     if is_wrong and searching.may_refit and not searching.is_expensive:
         own.budget.runs += own.settings.groups
         if not (fitted := (yield from fit(searching, _hints(online), None))).posterior.is_empty:
