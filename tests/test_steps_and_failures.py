@@ -47,7 +47,8 @@ def test_a_mode_that_only_the_step_makes_is_neither_sampled_nor_noted(seed):
     times, prior = np.arange(1.0, 13), stats.lognorm(0.6 + 0.2 * (seed % 3), scale=0.3)
     values = 200 * np.exp(-0.25 * times) + np.random.default_rng(seed).normal(0, 5, 12)
     start = {"mean": [200], "time": 0}
-    model = dk.Model(lambda t, x, a: -a * x, Q=0, x0=start, parameters={"k": prior})
+    # A trace of t keeps it from the exact transition, which has no step to go wrong.
+    model = dk.Model(lambda t, x, a: 1e-99 * t - a * x, Q=0, x0=start, parameters={"k": prior})
     result = dk.run(model, dk.Observations("discrete", (times, values), R=25), "hybrid", seed=seed)
     grid = np.linspace(0.15, 0.35, 2001)
     logs = stats.norm.logpdf(values, 200 * np.exp(-np.outer(grid, times)), 5).sum(axis=1)
@@ -74,7 +75,8 @@ def test_the_step_is_fine_enough_for_the_evidence(method):
     )
     if method == "hybrid":
         start = {"mean": [1, 0], "cov": 0.1}
-        model = dk.Model(lambda t, x, a: F @ x, Q=lambda a: a[0], x0=start, parameters={"q": prior})
+        noise = {"Q": lambda a: a[0], "parameters": {"q": prior}}
+        model = dk.Model(lambda t, x, a: F @ x + 1e-99 * t, x0=start, **noise)  # It must step.
         logs = [exact(q) for q in grid] + prior.logpdf(grid)
         expected = special.logsumexp(logs, b=np.gradient(grid))
     observations = dk.Observations("discrete", (times, values), observe=[0], R=1e-3)
