@@ -223,6 +223,11 @@ def test_every_constant_that_a_kernel_names_is_in_its_key(monkeypatch):
     assert tried > 50
 
 
+def test_every_kernel_compiles():
+    """A branch that no other test takes would otherwise first be compiled for a user."""
+    assert all(found.address for found in all_kernels().values())
+
+
 def test_keys_are_the_same_in_every_process():
     script = "from test_kernels import all_kernels; print(*sorted(all_kernels()))"
     found = python(script, cwd=ROOT / "tests", env={"PYTHONHASHSEED": "7"})

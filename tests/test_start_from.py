@@ -165,16 +165,22 @@ def test_what_cannot_go_on_is_refused(change, message):
 
 
 @pytest.mark.launches
-def test_a_run_is_cut_in_two_on_different_rank_counts(tmp_path):
+@pytest.mark.parametrize("method", ["enkbf", "hybrid"])
+def test_a_run_is_cut_in_two_on_different_rank_counts(method, tmp_path):
     data = ou_data(6, 0.1, "discrete")
     for name, rows in (("today", slice(CUT)), ("all", slice(None))):
         np.save(tmp_path / f"{name}.npy", np.column_stack([data.times[rows], data.values[rows]]))
     (tmp_path / "run.toml").write_text(
         '[model]\nbuiltin = "ou"\n[parameters]\na = { dist = "normal", mean = 0, std = 1 }\n'
         '[observations]\nkind = "discrete"\nfile = "all.npy"\nR = 0.01\n'
+        f'[filter]\nmethod = "{method}"\n'
     )
     command(
         "run", "run.toml", "-o", "1.h5", "--set=observations.file=today.npy", cwd=tmp_path, ranks=2
     )
     command("run", "run.toml", "-o", "2.h5", "--start-from", "1.h5", cwd=tmp_path, ranks=3)
-    assert_goes_on(dk.open_result(tmp_path / "2.h5"), dk.load(tmp_path / "run.toml").run())
+    second, whole = dk.open_result(tmp_path / "2.h5"), dk.load(tmp_path / "run.toml").run()
+    if method == "enkbf":
+        assert_goes_on(second, whole)
+    for name in ("posterior_mean", "posterior_std"):
+        assert abs(getattr(second, name) - getattr(whole, name)) < 0.2 * whole.posterior_std

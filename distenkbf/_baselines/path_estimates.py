@@ -11,7 +11,9 @@ from .._problem.covariance import dense, is_singular
 from .._problem.problem import Problem
 from .multiscale import estimate_area, observed_path
 
-_FEWEST_WINDOWS = 30
+# Choices: the windows that show a correlation; the parameters that a table has room for; the
+# correlation that is harmless; and its margin beyond chance, in standard errors.
+_FEWEST_WINDOWS, _MOST_FITTED, _HARMLESS, _MARGIN = 30, 10, 0.05, 1.5
 
 
 def noisy_path(problem: Problem, user: str) -> tuple[Array, Array]:
@@ -94,7 +96,7 @@ def scan_strides(problem: Problem, times: Array, path: Array) -> dict[str, Any]:
             "variance": variance,
         }
         row["h"] = float(np.linalg.norm(moves[:-1].T @ moves[1:] / (len(moves) - 1), 2) / dt**2)
-        if 0 < problem.parameters.count <= 10:
+        if 0 < problem.parameters.count <= _MOST_FITTED:
             try:
                 row["estimates"] = fit_drift(problem, times[::stride], path[::stride])
             except RunError:
@@ -102,7 +104,7 @@ def scan_strides(problem: Problem, times: Array, path: Array) -> dict[str, Any]:
         steps.append(row)
         # The drift estimate is biased by about twice this correlation.
         if suggested is None and correlation < max(
-            0.05, (1.5 + np.sqrt(problem.states)) / np.sqrt(len(white))
+            _HARMLESS, (_MARGIN + np.sqrt(problem.states)) / np.sqrt(len(white))
         ):
             suggested = stride
     area = None if suggested is None else estimate_area(times, path, suggested, Q).tolist()

@@ -17,6 +17,10 @@ _FALSE_ALARMS, _VARIANCE_FACTOR, _CORRELATION = 0.001, 1.25, 0.15
 _KURTOSIS, _CLUSTERING, _LINE_SHARE = 1.0, 0.1, 0.05
 # The readings from which the normal approximations below hold, and limits on the work.
 _FEWEST, _FEWEST_FOR_SHAPE, _MOST_COMPONENTS, _MOST_ROWS, _LAGS = 10, 50, 16, 4000, 10
+# Choices, for skewed statistics: the lagged mean's tail is this much longer than a normal one; and
+# this share of what the largest point could add to a kurtosis is put down to chance.
+_LONG_TAIL, _LARGEST_POINT = 1.5, 0.5
+_MOST_BINS = 2**15  # of a periodogram, which bounds its work
 _SMALL, _PER_STATE = 20, 1.5  # members, below which noise cannot have exact moments
 _FEW_MEMBERS = " Or there are too few members: raise filter.members, or add inflation."
 
@@ -35,7 +39,7 @@ def _departures(size: Array, correlation: Array, count: Array) -> tuple[Array, A
 
 def _strongest_line(times: Array, values: Array) -> tuple[float, float, int]:
     """The largest share of the variance at one frequency, its period, and how many were tried."""
-    spacing = max(float(np.median(np.diff(np.unique(times)))), np.ptp(times) / 2**15)
+    spacing = max(float(np.median(np.diff(np.unique(times)))), np.ptp(times) / _MOST_BINS)
     places = np.round((times - times.min()) / spacing).astype(int)
     series = np.bincount(places, values)
     powers = abs(np.fft.rfft(series, max(8, 2 * len(series)))[2:]) ** 2
@@ -55,11 +59,13 @@ def _odd_shape(times: Array, values: Array, chance: float, name: str) -> Finding
     if share > _LINE_SHARE and log_chance < math.log(chance):
         return judged("innovation_shape.cycle", True, name=name, period=period, share=share)
     lagged = np.mean([sizes[lag:] @ sizes[:-lag] for lag in range(1, _LAGS + 1)])
-    # That mean is skewed, so its tail is half as long again as a normal one.
-    if lagged / (sizes @ sizes or 1) > max(_CLUSTERING, 1.5 * limit / math.sqrt(count * _LAGS)):
+    if lagged / (sizes @ sizes or 1) > max(
+        _CLUSTERING, _LONG_TAIL * limit / math.sqrt(count * _LAGS)
+    ):
         return judged("innovation_shape.clusters", True, name=name)
-    # The kurtosis is so skewed that chance is judged by the point that would make it.
-    by_chance = limit * math.sqrt(24 / count) + 0.5 * chdtri(1, chance / count) ** 2 / count
+    by_chance = (
+        limit * math.sqrt(24 / count) + _LARGEST_POINT * chdtri(1, chance / count) ** 2 / count
+    )
     if (kurtosis := float(np.mean(values**4)) - 3) > max(_KURTOSIS, by_chance):
         return judged("innovation_shape.tails", True, name=name, kurtosis=kurtosis)
     return None

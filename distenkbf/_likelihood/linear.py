@@ -13,10 +13,11 @@ from .spec import Step
 from .transitions import Transitions, as_matrices
 
 # Of states and observed components. Beyond so many, mapping a covariance by the model itself gains
-# more from sparsity; and up to so many, a covariance for 4 vectors of lanes fits in 32 kB.
-_MOST_ROWS, _FEW_ROWS = 48, 11
+# more from sparsity; and up to so many, a covariance for a wide block of lanes fits in 32 kB.
+_MOST_ROWS, _FEW_ROWS, _WIDE = 48, 11, 4 * WIDTH
 _MOST_SPANS = 256  # whose transitions are held at once
 _TABLE_VALUES = 2**19  # of those transitions, or 4 MB
+_MOST_POINTS = 1024  # at once, by when Python's share is small
 _SAME_SPAN = 1e-9  # a share by which spans differ only through the rounding of their times
 
 
@@ -77,7 +78,7 @@ class Itinerary:
         )
         size = problem.states + problem.observed + 1 + 2 * problem.forcing.size
         spans = min(len(self.spans), _MOST_SPANS) + 1
-        self.batch = max(WIDTH, min(_TABLE_VALUES // (spans * size**2), _TABLE_VALUES // 2**9))
+        self.batch = max(WIDTH, min(_TABLE_VALUES // (spans * size**2), _MOST_POINTS))
 
     def stretch(self, row: int) -> tuple[int, int]:
         """The rows round this one that share a table of transitions."""
@@ -92,8 +93,8 @@ class LinearRuns(LaneRuns):
         self, comm: Comm, problem: Problem, itinerary: Itinerary, step: Step | None, a: Array
     ) -> None:
         states, observed, size = problem.states, problem.observed, problem.states + problem.observed
-        is_wide = size <= _FEW_ROWS and a.shape[1] >= 4 * WIDTH * comm.size
-        self._width = width = WIDTH * (4 if is_wide else 1)
+        is_wide = size <= _FEW_ROWS and a.shape[1] >= _WIDE * comm.size
+        self._width = width = _WIDE if is_wide else WIDTH
         super().__init__(comm, problem, itinerary.feed, None, a, width)
         self._itinerary, self._table_end = itinerary, 0
         self.readings.dropped = itinerary.dropped

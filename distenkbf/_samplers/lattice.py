@@ -4,6 +4,10 @@ import numpy as np
 
 from .._arrays import Array
 
+# Choices: the axes beyond which a short lattice lines up, so that shuffled strata do better; and
+# where in its stratum a point may lie, which keeps the outermost from the far tails.
+_LATTICE_AXES, _WITHIN_STRATUM = 4, (0.2, 0.8)
+
 
 def stratified_normals(dimension: int, count: int, *key: int) -> Array:
     """Evenly spread standard normal points: a randomised lattice, stratified on every axis."""
@@ -17,6 +21,6 @@ def stratified_normals(dimension: int, count: int, *key: int) -> Array:
     lattice = np.outer(ratio ** -np.arange(dimension, dtype=float), np.arange(count))
     strata = np.argsort(np.argsort((lattice + generator.random((dimension, 1))) % 1))
     strata[0] = np.arange(count)
-    if dimension > 4:
+    if dimension > _LATTICE_AXES:
         strata = generator.permuted(strata, axis=1)
-    return ndtri((strata + generator.uniform(0.2, 0.8, (dimension, 1))) / count)
+    return ndtri((strata + generator.uniform(*_WITHIN_STRATUM, (dimension, 1))) / count)

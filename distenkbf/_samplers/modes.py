@@ -21,6 +21,7 @@ _EXPLORING, _OPTIMISING = 0.2, 0.6
 # hints' share of those; how much wider than the prior they reach; the most starts and rounds.
 _SECONDS, _MOST_EXPLORED, _USUALLY_EXPLORED, _HINTS_SHARE, _WIDENING = 0.75, 2048, 256, 0.15, 1.1
 _MOST_STARTS, _USUAL_ROUNDS, _MOST_ROUNDS = 16, 25, 40
+_EVENING = 0.5  # a choice: the power of a mode's mass that is its share of the draws
 _FAINT = math.exp(-8)  # a share of the mass that a thousand draws would not reach
 
 
@@ -58,5 +59,5 @@ def find_modes(
     masses = np.exp(normalised(np.array([mode.log_mass for mode in found]))[0]).tolist()
     modes = [StudentT(own.point, own.frame, mass) for own, mass in zip(found, masses, strict=True)]
     # The masses are only guesses, so lesser modes get more than their share of the draws.
-    mixture = [mode._replace(share=mode.share**0.5) for mode in modes if mode.share > _FAINT]
+    mixture = [mode._replace(share=mode.share**_EVENING) for mode in modes if mode.share > _FAINT]
     return replace(explored, modes=modes, mixture=mixture)

@@ -23,6 +23,7 @@ _FACTORS, _LONGEST = (1, 3, 0.3), (1, 3, 0.3, 0.9)
 _DAMPED_STEPS, _DAMPING = 3, 3  # and their least damping, over the least curvature
 # It is at a mode when it can gain less than this, and its frame changes by less than this factor.
 _SETTLED, _STEADY = 0.05, 4
+_IDLE_GAIN = _SETTLED / 3  # for a round without any, so that a second such round ends it
 # It is given up if so many more gains like its last would leave it this far below the best.
 _MORE_GAINS, _HOPELESS = 10, 15.0
 
@@ -122,7 +123,7 @@ def optimise(
             points, heights = np.hstack([trials, points]), np.append(new, heights)
             gain = max(heights.max() - own.value, 0.0)
             # A round without gain has at least mended the frame, so it takes two to stop.
-            own.is_done, own.gain = gain + own.gain < _SETTLED, gain or _SETTLED / 3
+            own.is_done, own.gain = gain + own.gain < _SETTLED, gain or _IDLE_GAIN
             if gain:
                 own.point, own.value = points[:, heights.argmax()], heights.max()
         iterates = _survivors(iterates)

@@ -11,6 +11,7 @@ from .._weights import weighted_covariance
 
 # Degrees of freedom: the fewest with a finite kurtosis, and enough to pass for a Gaussian.
 _HEAVY_TAILS, LIGHT_TAILS = 5.0, 30.0
+_NEAR_MIDDLE = 0.3, 0.7  # a choice: of its stratum, so that no one draw is far out in a tail
 # The map's, tuned on the catalogue's ridges: the axes that others bend along; its covariance over
 # the posterior's; the sds to which its quadratics are followed; the draws' worth of belief in none.
 _LONG_AXES, _WIDENING, _REACH, _PRIOR_DRAWS = 4, 1.2, 6.0, 3.0
@@ -20,7 +21,7 @@ def even_uniforms(size: int, count: int, key: tuple[int, ...]) -> Array:
     """Randomised quasi-Monte Carlo points."""
     generator = np.random.default_rng(key)
     if size == 1:
-        return (np.arange(count)[None] + generator.uniform(0.3, 0.7)) / count
+        return (np.arange(count)[None] + generator.uniform(*_NEAR_MIDDLE)) / count
     from scipy.stats.qmc import Sobol
 
     with warnings.catch_warnings():
