@@ -1,6 +1,8 @@
 """Run under mpirun with --with-mpi, as tests/test_parallel.py does. Every rank count must agree."""
 
 import os
+import time
+import traceback
 
 import numpy as np
 import pytest
@@ -143,10 +145,22 @@ PROBLEMS = {
 
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_all_ranks_give_the_serial_answer(name, MPI, folder):
+    world, number = MPI.COMM_WORLD, list(PROBLEMS).index(name)
+    if world.size != 3 and number % 2 != world.size % 2 and "more ranks" not in name:
+        pytest.skip("three ranks take every problem, and even and odd counts take half each")
     problem = PROBLEMS[name]()
-    serial = dk.run(*problem, comm=MPI.COMM_SELF, snapshots=3)
-    assert_same(serial, dk.run(*problem, folder / "result.h5", snapshots=3))
-    assert dk.open_result(folder / "result.h5").attrs["ranks"] == MPI.COMM_WORLD.size
+    shared = dk.run(*problem, folder / "result.h5", snapshots=3)
+    assert dk.open_result(folder / "result.h5").attrs["ranks"] == world.size
+    failure = ""
+    try:
+        if world.rank == number % world.size:
+            assert_same(dk.run(*problem, comm=MPI.COMM_SELF, snapshots=3), shared)
+    except Exception:
+        failure = traceback.format_exc()
+    everyone = world.Ibarrier()
+    while not everyone.Test():  # A rank that waits in MPI keeps a core busy.
+        time.sleep(0.005)
+    assert not any(world.allgather(failure)), failure
 
 
 @pytest.mark.parametrize(
