@@ -109,6 +109,26 @@ def _masked(builder: Any, verb: str, result: Any, *arguments: Any) -> Any:
     return builder.call(cgutils.get_or_insert_function(builder.module, prototype, name), arguments)
 
 
+def has_avx512(context: Any) -> bool:
+    return "+avx512f" in context.codegen().magic_tuple()[2]
+
+
+def _store_part(context: Any, builder: Any, value: Any, place: Any, count: Any, mask: Any) -> None:
+    """The first lanes. Without AVX-512 a masked store can cost as much as a dozen whole ones."""
+    if has_avx512(context):
+        _masked(builder, "store", ir.VoidType(), value, place, _INT(8), mask)
+        return
+    builder.store(value, spilt := cgutils.alloca_once(builder, _VECTOR))
+    starts = [builder.bitcast(whole, _VECTOR.element.as_pointer()) for whole in (spilt, place)]
+    for size in (4, 2, 1):
+        with builder.if_then(cgutils.is_not_null(builder, builder.and_(count, _INT(size)))):
+            first, part = builder.and_(count, _INT(-2 * size)), ir.VectorType(_VECTOR.element, size)
+            source, target = (
+                builder.bitcast(builder.gep(start, [first]), part.as_pointer()) for start in starts
+            )
+            builder.store(builder.load(source, align=8), target, align=8)
+
+
 def _totals(builder: Any, vectors: list[Any]) -> list[Any]:
     """Each vector's sum. Up to eight are folded together, which shares the shuffles."""
     count = len(vectors)
@@ -156,7 +176,8 @@ class _Loop:
         whole = builder.and_(self._length, _INDEX(-WIDTH))
         with cgutils.for_range_slice(builder, _INDEX(0), whole, _INDEX(WIDTH)) as (self._index, _):
             body(self._lanes(None), None)
-        rest, self._index = builder.trunc(builder.sub(self._length, whole), _INT), whole
+        self.rest = rest = builder.trunc(builder.sub(self._length, whole), _INT)
+        self._index = whole
         lanes = ir.VectorType(_INT, WIDTH)(list(range(WIDTH)))
         mask = builder.icmp_signed("<", lanes, _splat(builder, rest))
         with builder.if_then(cgutils.is_not_null(builder, rest)):
@@ -174,7 +195,7 @@ def row_update(formula: Callable[..., Lanes]) -> Any:
             if mask is None:
                 builder.store(value, place, align=8)
             else:
-                _masked(builder, "store", ir.VoidType(), value, place, _INT(8), mask)
+                _store_part(context, builder, value, place, loop.rest, mask)
 
         loop.emit(body)
         return context.get_dummy_value()

@@ -14,6 +14,7 @@ from numba import types
 from numba.core import cgutils
 
 from .compile import instruction, kernel
+from .lanes import has_avx512
 from .records import Matrix
 
 _HEIGHT = 6
@@ -47,7 +48,7 @@ class _Tile:
             _Block(context, builder, *pair)
             for pair in zip(signature.args[:3], values, strict=False)
         )
-        self.width = 16 if "+avx512f" in context.codegen().magic_tuple()[2] else 8
+        self.width = 16 if has_avx512(context) else 8
         self.vector, self.mask = ir.VectorType(_DOUBLE, self.width), None
         last = builder.sub(self.out.shape[0], _INDEX(1))
         wanted = [builder.add(self.top, _INDEX(i)) for i in range(_HEIGHT)]
