@@ -11,7 +11,7 @@ import numpy as np
 
 from .._likelihood.cost import first_spec, own_pass_cost
 from .._likelihood.likelihood import Likelihood
-from .._likelihood.spec import Trial, dropped_rows, has_diverged
+from .._likelihood.spec import Path, Trial, dropped_rows, has_diverged
 from .._problem.settings import HybridSettings
 from .._samplers.lattice import stratified_normals
 from .._samplers.posterior import Posterior, log_prior
@@ -21,6 +21,7 @@ from .finding import Finding, judged, unchecked
 # Choices: the nominal seconds that go unnoticed, or else this share of the run; and the first rows,
 # which mostly show the harm, since it is done while the spread is wide.
 _UNNOTICED, _SHARE_OF_RUN, _FIRST_ROWS = 0.45, 0.1, 2000
+_BRIEF = 0.05  # a choice: nominal seconds, for which it is not worth compiling a faster path
 _SHORT_COST = 3  # a check of those rows tells less, so it must be this much cheaper
 # Tuned on the catalogue: the draws for each parameter and one more; their sds over the filter's.
 _DRAWS_EACH, _WIDENING = 16, 1.3
@@ -38,6 +39,8 @@ def linearity(online: Answer, own: Likelihood) -> Script[Finding]:
     spec = first_spec(problem, usual, own.spec.step, own.seed)._replace(
         dropped=dropped_rows(online)
     )
+    if count * own.pass_cost(spec) < _BRIEF:
+        spec = spec._replace(path=Path.ENGINE)
     likelihood, seconds = own.under(spec), count * own.cost_of(spec)
     unasked = max(_UNNOTICED, _SHARE_OF_RUN * own_pass_cost(problem, own.method, own.spec))
     if not budget.allows(count, seconds <= unasked):
