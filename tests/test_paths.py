@@ -128,6 +128,8 @@ def test_a_linear_step_is_its_own_transition():
         lambda t, x, a, u: (abs(u[0] - 1.3) < 0.01) - a[0] * x,
         lambda t, x, a, u: u[0] - a[0] * x + np.exp(-1e6 * (x - 10) ** 2),
         lambda t, x, a, u: u[0] - a[0] * x - np.maximum(a[0] - 40, 0) * x**3,
+        lambda t, x, a, u: u[0] - a[0] * x + 0 * (x / x),
+        lambda t, x, a, u: u[0] - a[0] * x + ((t < 7) is False),
         lambda t, x, a, u: u[0] - a[0] * x + ("." in f"{t}"),
     ],
 )

@@ -73,6 +73,69 @@ def test_an_effect_on_a_late_branch_is_refused_and_undone(effect, reason, capsys
     assert kept.generator.normal() == np.random.default_rng(0).normal()
 
 
+PUMP = types.SimpleNamespace(is_on=False)
+
+
+def with_hysteresis(t, x, a):
+    if t > 200:
+        PUMP.is_on = True
+    elif t > 100:
+        PUMP.is_on = False
+    return PUMP.is_on - x
+
+
+def by_identity(t, x, a):
+    is_open = t < 100
+    return -x if is_open is False else 1 - x
+
+
+def through_an_alias(t, x, a):
+    rate = halved = np.where(t > 0, 2.0, 1.0)
+    if t > 100:
+        halved *= 0.5
+    return halved - rate * x
+
+
+def through_a_view(t, x, a):
+    rates = np.ones((3, 4))
+    column = rates[:, int(t) % 4]
+    if t > 100:
+        rates *= 2
+    return column[:, None] * x
+
+
+def beyond_a_table(t, x, a):
+    return x * TABLE[7] if t > 100 else x
+
+
+@pytest.mark.parametrize(
+    ("drift", "reason"),
+    [
+        (with_hysteresis, "changes is_on"),
+        (by_identity, "compares with `is`"),
+        (through_an_alias, "under another name"),
+        (through_a_view, "after looking up"),
+        (beyond_a_table, "IndexError"),
+    ],
+)
+def test_what_would_differ_only_after_the_probes_stays_in_python(drift, reason):
+    with pytest.raises(Untraceable, match=rf"{reason}.* \(test_tracing_paths.py, line \d+\)$"):
+        compile_drift(drift, "euler", probes(3, 3))
+    assert not PUMP.is_on
+
+
+def test_a_step_that_would_clear_its_own_error_stays_in_python():
+    def step(t, x, a, dt):
+        return np.where(x > 0, x, 0) + dt * TABLE[int(t)]
+
+    with pytest.raises(Untraceable, match="clears NaN"):
+        Pair(step, "step")
+
+
+def test_a_power_of_the_time_keeps_its_last_bit():
+    Pair(lambda t, x, a: x * int((t / 10) ** 3 * 1000)).assert_equal_at(range(30))
+
+
 def test_an_endless_loop_is_refused_at_its_line():
     def drift(t, x, a):
         while t > 24:

@@ -26,6 +26,7 @@ from .sensor import Operator
 _SMALLEST_CALL, _LARGEST_CALL = BLOCK_VALUES // 8, BLOCK_VALUES * 16
 # Compiling takes about as long as this many Python calls, and a call as this many values in it.
 _CALLS_A_COMPILATION, _VALUES_A_CALL = 5000, 2000
+_TIMES_ASKED = 65  # across the row that failed, among which an error's time is likely to be
 
 
 class _LinearReading(Record):
@@ -224,7 +225,7 @@ class Functions:
         """Compiled code gives NaN where Python would raise, as in math.sqrt(-t): ask Python."""
         model, probe = self.model, self._probe
         x, a = probe.near_start(np.zeros(2)), model.parameters.probes(2)
-        for t in (start, end) if self._compiled else ():
+        for t in np.linspace(start, end, _TIMES_ASKED).tolist() if self._compiled else ():
             self._operator(t, x, a)
             self._density.spreads(t, x, a)
             if self._density.log_density:

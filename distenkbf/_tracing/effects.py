@@ -15,6 +15,7 @@ from itertools import islice, pairwise, takewhile
 from types import CodeType, FrameType
 from typing import Any
 
+from .._errors import describe
 from .graph import Graph
 from .reach import Reach
 from .refusal import (
@@ -58,6 +59,7 @@ _TRUSTED = {
     "scipy.special": {"softmax", "logsumexp"},
     "scipy.stats": {"__call__", "pdf", "logpdf", "pmf", "logpmf", "cdf", "logcdf", "sf", "logsf"},
 }
+_OWN_CODE = TRACER, describe.__code__.co_filename
 _CATCHES = "it catches exceptions"
 _TYPE_TESTS = {"isinstance", "issubclass", "type", "hasattr", "isscalar"}
 _TYPE_ATTRIBUTES = {"isscalar", "__class__"}
@@ -81,8 +83,11 @@ def call_watched(function: Callable[..., Any], arguments: Mapping[str, Any]) -> 
 
 
 @contextmanager
-def guarding(function: Any, graph: Graph) -> Iterator[None]:
-    """While the function is traced. Watching is slow, so it waits for `graph.start_watching`."""
+def guarding(function: Any, graph: Graph) -> Iterator[Callable[[], None]]:
+    """While the function is traced. Watching is slow, so it waits for `graph.start_watching`.
+
+    It gives a check to make after each path, since a later path could undo an earlier one's change.
+    """
     watcher, before = _Watcher(graph.refuse), None
 
     def start() -> None:
@@ -90,14 +95,14 @@ def guarding(function: Any, graph: Graph) -> Iterator[None]:
         before = before or Reach(function)
         watcher.start()
 
-    graph.start_watching = start
-    try:
-        with watcher.ready():
-            yield
-    finally:
+    def require_unchanged() -> None:
         if before and (refusal := before.change()):
             before.restore()
             raise refusal
+
+    graph.start_watching = start
+    with watcher.ready():
+        yield require_unchanged
 
 
 class _Watcher:
@@ -131,7 +136,7 @@ class _Watcher:
 
     def _see(self, frame: FrameType, event: str, called: Any) -> None:
         code = frame.f_code
-        if code.co_filename.startswith(TRACER) or self.reason:
+        if code.co_filename.startswith(_OWN_CODE) or self.reason:
             return
         if event == "c_call":
             module = str(called.__module__ or type(called.__self__).__module__)
@@ -222,3 +227,5 @@ def _suspect_instructions(code: CodeType) -> Iterator[tuple[str, int]]:
             or (this.opname in ("LOAD_ATTR", "LOAD_METHOD") and this.argval in _TYPE_ATTRIBUTES)
         ):
             yield "it branches on a type", line
+        elif following.opname == "IS_OP" and (this.opname, this.argval) != ("LOAD_CONST", None):
+            yield "it compares with `is`", line

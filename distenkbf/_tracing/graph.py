@@ -36,6 +36,9 @@ class Graph:
         # For the path in hand: its answer to a truth, and the truths on which Python would raise.
         self.decide: Callable[[int], bool]
         self.failures: list[int] = []
+        # Arrays of which it holds a copy where NumPy gives a view, with their contents then.
+        self.viewed: list[tuple[Array, bytes]] = []
+        self.may_fail = False  # on any path
         # To be called before running any of the user's code that real numbers may not have reached.
         self.start_watching: Callable[[], None]
         self._table_numbers: dict[bytes, int] = {}
@@ -75,6 +78,10 @@ class Graph:
             self.varying.add(number)
         return number
 
+    def stale(self) -> int:
+        """A value that cannot be known, and on which no result may rest."""
+        return self.input("stale", 0, False)
+
     def apply(self, operation: str, *operands: int, detail: Any = None) -> int:
         constants = self.constants
         if operation == "where" and operands[0] in constants:
@@ -111,7 +118,9 @@ class Graph:
     def _simple_power(self, base: int, exponent: float) -> int | None:
         if exponent == 0.5:
             return self.apply("sqrt", base)
-        if not exponent.is_integer() or abs(exponent) > _LARGEST_MULTIPLIED_POWER:
+        # A value that all members share costs nothing, and int() of it would show its last bit.
+        largest = _LARGEST_MULTIPLIED_POWER if base in self.varying else 2
+        if not exponent.is_integer() or abs(exponent) > largest:
             return None
         power = ONE
         for bit in f"{int(abs(exponent)):b}":

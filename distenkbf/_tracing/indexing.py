@@ -170,7 +170,10 @@ def gather(graph: Graph, array: Any, items: tuple[Any, ...]) -> Recording:
     else:
         result = look_up(graph, source, flat)
     # NumPy gives a view for single positions, so a write to this copy would be lost.
-    result.cells.flags.writeable = any(position.ndim for position in positions)
+    result.cells.flags.writeable = is_copy = any(position.ndim for position in positions)
+    if result.ndim and not is_copy:
+        viewed = array.cells if isinstance(array, Recording) else array
+        graph.viewed.append((viewed, viewed.tobytes()))
     return result
 
 

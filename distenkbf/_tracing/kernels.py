@@ -192,6 +192,12 @@ def _build(
         len(results) != states and kernel.formula is not _observation
     ):
         raise Untraceable("its result has the wrong shape")
+    if kernel.formula is _step and graph.may_fail:
+        lost = _arguments(
+            kernel, probes.times[0], probes.dt, probes.x * np.nan, np.ones(inputs), probes
+        )
+        if not np.isnan(stack_rows(call_with(function, lost), probes.x.shape[1], np.asarray)).any():
+            raise Untraceable("it clears NaN, which would hide an error of an earlier step")
     lowering = Lowering(graph, results.ravel().tolist(), kernel.calls)
     processor = machine.host()
     is_small = lowering.size <= _MOST_INTERLEAVED_LINES and len(results) <= 8

@@ -146,7 +146,7 @@ def explore(graph: Graph, run: Callable[[Path], Array | None]) -> Array:
         raise Untraceable("its branches are too large to compile quickly") from None
     if results is None:
         raise Untraceable("it always raises an error")
-    nan = graph.constant(math.nan)
+    nan, graph.may_fail = graph.constant(math.nan), fails != ZERO
     lines = [graph.apply("where", fails, nan, line) for line in results.ravel().tolist()]
     return np.array(lines, np.int64).reshape(results.shape)
 

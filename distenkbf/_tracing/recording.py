@@ -46,8 +46,11 @@ def _as_function(function: Any) -> Callable[..., Any]:
 
 def _in_place(ufunc: np.ufunc) -> Callable[..., Any]:
     def update(self: "Recording", other: Any) -> Any:
-        # A single number is rebound by `+=`, not changed.
-        return ufunc(self, other, out=(self,)) if self.ndim else ufunc(self, other)
+        if self.ndim:
+            return ufunc(self, other, out=(self,))
+        # NumPy's scalar is rebound by `+=` and its 0-d array changed, and this may be either.
+        result, self.cells = ufunc(self, other), np.array(OWNERS * self.graph.stale())
+        return result
 
     return update
 

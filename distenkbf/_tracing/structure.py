@@ -27,7 +27,7 @@ def _degree(graph: Graph, results: Sequence[int], of_inputs: Mapping[str, float]
         elif operation in ("add", "subtract", "negative"):
             found = max(own)
         elif operation == "multiply":
-            found = -math.inf if -math.inf in own else sum(own)
+            found = math.inf if math.inf in own else sum(own)  # Zero times 0 / 0 is not zero.
         elif operation == "divide" and own[1] <= 0:
             found = own[0]
         elif operation == "where" and own[0] <= 0:

@@ -55,10 +55,19 @@ def _trace_twice(
     function: Any, shapes: Mapping[str, tuple[int, ...]], may_change: str, records_new_arrays: bool
 ) -> Trace:
     graph = Graph()
-    run = partial(_trace_once, graph, StandIns(graph, records_new_arrays).callee(function))
-    with guarding(function, graph):
+    copy = StandIns(graph, records_new_arrays).callee(function)
+    with guarding(function, graph) as require_unchanged:
+
+        def run(members: int, path: Path) -> Array | None:
+            try:
+                return _trace_once(graph, copy, shapes, may_change, members, path)
+            finally:
+                require_unchanged()
+
         # The graph numbers equal lines alike, so equal traces have equal results.
-        first, second = (explore(graph, partial(run, shapes, may_change, n)) for n in (2, 3))
+        first, second = (explore(graph, partial(run, members)) for members in (2, 3))
+    if graph.stale() in graph.needed_for(first.ravel().tolist()):
+        raise Untraceable("it changes a single value in place, and uses it under another name too")
     if not np.array_equal(first, second):
         raise Untraceable("it has hidden state, or uses the number of members")
     return Trace(graph, first)
@@ -74,7 +83,7 @@ def _trace_once(
 ) -> Array | None:
     """The lines of the results along one path, or None if it ends in an error of the user's."""
     owners = np.arange(1, members + 1)
-    arguments = {}
+    arguments, graph.viewed = {}, []
     for name, shape in shapes.items():
         varies = name in _PER_MEMBER
         lines = [graph.input(name, row, varies) for row in range(np.prod(shape, dtype=int))]
@@ -91,6 +100,8 @@ def _trace_once(
         raise refusal_for(error, graph.refusal) from error
     if graph.refusal:
         raise refusal_for(graph.refusal)
+    if any(array.tobytes() != contents for array, contents in graph.viewed):
+        raise Untraceable("it changes an array after looking up a row of it")
     if cells.ndim < 2 or cells.shape[-1] != members:
         raise Untraceable("its result does not have a column for each member")
     results, found_owners = np.divmod(cells, OWNERS)
