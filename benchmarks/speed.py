@@ -261,6 +261,7 @@ def startup(arguments):
             return spent
 
         cold = run(ou, 1)()
+        run(ou, 30)(), new_model()  # Longer runs reach further kernels.
         usage, warm, known, new = in_turns(
             arguments.rounds, command("--help"), run(ou, 1), run(ou, 30), new_model
         )
