@@ -98,14 +98,16 @@ def _shuffled(builder: Any, one: Any, other: Any, picks: list[int]) -> Any:
     return builder.shuffle_vector(one, other, ir.VectorType(_INT, len(picks))(picks))
 
 
-def _splat(builder: Any, value: Any) -> Any:
-    single = builder.insert_element(ir.VectorType(value.type, WIDTH)(None), value, _INT(0))
-    return _shuffled(builder, single, single, [0] * WIDTH)
+def splat(builder: Any, value: Any, width: int = WIDTH) -> Any:
+    single = builder.insert_element(ir.VectorType(value.type, width)(None), value, _INT(0))
+    return builder.shuffle_vector(single, single, ir.VectorType(_INT, width)(None))
 
 
-def _masked(builder: Any, verb: str, result: Any, *arguments: Any) -> Any:
-    prototype = ir.FunctionType(result, [argument.type for argument in arguments])
-    name = f"llvm.masked.{verb}.v{WIDTH}f64.p0"
+def masked(builder: Any, verb: str, result: Any, *arguments: Any) -> Any:
+    """A masked load or store, as wide as the vectors among its arguments."""
+    kinds = [argument.type for argument in arguments]
+    prototype = ir.FunctionType(result, kinds)
+    name = f"llvm.masked.{verb}.v{kinds[-1].count}f64.p0"
     return builder.call(cgutils.get_or_insert_function(builder.module, prototype, name), arguments)
 
 
@@ -116,7 +118,7 @@ def has_avx512(context: Any) -> bool:
 def _store_part(context: Any, builder: Any, value: Any, place: Any, count: Any, mask: Any) -> None:
     """The first lanes. Without AVX-512 a masked store can cost as much as a dozen whole ones."""
     if has_avx512(context):
-        _masked(builder, "store", ir.VoidType(), value, place, _INT(8), mask)
+        masked(builder, "store", ir.VoidType(), value, place, _INT(8), mask)
         return
     builder.store(value, spilt := cgutils.alloca_once(builder, _VECTOR))
     starts = [builder.bitcast(whole, _VECTOR.element.as_pointer()) for whole in (spilt, place)]
@@ -154,7 +156,7 @@ class _Loop:
             if isinstance(kind, types.Array):
                 operand, self._length = part(builder, value, DATA), part(builder, value, SHAPE, 0)
             else:
-                operand = _splat(builder, context.cast(builder, value, kind, types.float64))
+                operand = splat(builder, context.cast(builder, value, kind, types.float64))
             self._operands.insert(0, operand)
 
     def place(self, operand: int) -> Any:
@@ -167,7 +169,7 @@ class _Loop:
             if value.type != _VECTOR and mask is None:
                 value = builder.load(self.place(k), align=8)
             elif value.type != _VECTOR:
-                value = _masked(builder, "load", _VECTOR, self.place(k), _INT(8), mask, _ZERO)
+                value = masked(builder, "load", _VECTOR, self.place(k), _INT(8), mask, _ZERO)
             found.append(Lanes(builder, value))
         return found
 
@@ -179,7 +181,7 @@ class _Loop:
         self.rest = rest = builder.trunc(builder.sub(self._length, whole), _INT)
         self._index = whole
         lanes = ir.VectorType(_INT, WIDTH)(list(range(WIDTH)))
-        mask = builder.icmp_signed("<", lanes, _splat(builder, rest))
+        mask = builder.icmp_signed("<", lanes, splat(builder, rest))
         with builder.if_then(cgutils.is_not_null(builder, rest)):
             body(self._lanes(mask), mask)
 

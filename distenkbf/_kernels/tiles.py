@@ -14,7 +14,7 @@ from numba import types
 from numba.core import cgutils
 
 from .compile import instruction, kernel
-from .lanes import has_avx512
+from .lanes import has_avx512, masked, splat
 from .records import Matrix
 
 _HEIGHT = 6
@@ -56,23 +56,15 @@ class _Tile:
         self.places = [builder.select(*own, last) for own in zip(self.is_real, wanted, strict=True)]
 
     def splat(self, value: Any) -> Any:
-        single = self.builder.insert_element(
-            ir.VectorType(value.type, self.width)(None), value, _INT(0)
-        )
-        return self.builder.shuffle_vector(single, single, ir.VectorType(_INT, self.width)(None))
-
-    def _masked(self, verb: str, result: Any, *arguments: Any) -> Any:
-        prototype = ir.FunctionType(result, [argument.type for argument in arguments])
-        name = f"llvm.masked.{verb}.v{self.width}f64.p0"
-        return self.builder.call(
-            cgutils.get_or_insert_function(self.builder.module, prototype, name), arguments
-        )
+        return splat(self.builder, value, self.width)
 
     def load(self, block: _Block, row: Any) -> Any:
         place = block.at(row, self.left, self.vector)
         if self.mask is None:
             return self.builder.load(place, align=8)
-        return self._masked("load", self.vector, place, _INT(8), self.mask, self.vector(None))
+        return masked(
+            self.builder, "load", self.vector, place, _INT(8), self.mask, self.vector(None)
+        )
 
     def store(self, values: list[Any]) -> None:
         for value, row, is_real in zip(values, self.places, self.is_real, strict=True):
@@ -81,7 +73,7 @@ class _Tile:
                 if self.mask is None:
                     self.builder.store(value, place, align=8)
                 else:
-                    self._masked("store", ir.VoidType(), value, place, _INT(8), self.mask)
+                    masked(self.builder, "store", ir.VoidType(), value, place, _INT(8), self.mask)
 
     def weight(self, i: int, k: Any) -> Any:
         return self.builder.load(self.weights.at(self.places[i], k))
