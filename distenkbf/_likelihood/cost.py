@@ -25,12 +25,18 @@ _SETTLING_ROWS = 30  # after which a small model's covariance has usually settle
 MORE_MEMBERS = 4  # the factor that halves a sampling error
 
 
+def _stages_and_steps(problem: Problem, step: Step) -> tuple[int, int]:
+    """The model's calls in one step, and the steps in one pass."""
+    steps = int(all_substeps(problem.feed.spans, step.dt).sum()) * (1 + step.is_cut)
+    return (1 if step.integrator == "euler" else 4), steps
+
+
 def run_cost(
     problem: Problem, settings: EnsembleSettings, spec: FilterSpec, company: int = 256
 ) -> float:
     """Of one group's pass over all rows, among `company` groups that share Python's overhead."""
     states, observed, members, feed = problem.states, problem.observed, spec.members, problem.feed
-    stages = 1 if spec.step.integrator == "euler" else 4
+    stages, steps = _stages_and_steps(problem, spec.step)
     model, overhead = stages * states, 150 + 1000 / company
     if problem.functions.is_untraceable:
         model, overhead = 8 * model, overhead + stages * 15_000 / company
@@ -51,7 +57,6 @@ def run_cost(
     else:
         step = 1000 + states * (2 * model + 2 * states)
         row = 1000 + states * observed * (2 + 0.04 * (states + observed))
-    steps = int(all_substeps(feed.spans, spec.step.dt).sum()) * (1 + spec.step.is_cut)
     starts = 100_000 / company * (feed.series[-1] if len(feed.series) else 0)
     return float(1e-9 * (starts + steps * (step + overhead) + len(feed.times) * (row + 150)))
 
@@ -65,9 +70,8 @@ def likelihood_cost(problem: Problem, settings: EnsembleSettings, spec: FilterSp
         transitions = (8 + spans) * (400 + 3 * (size + 2 * problem.forcing.size) ** 3)
         return 1e-9 * float(transitions + unsettled * (20 + size**3) + len(feed.times) * size**2)
     if spec.path is Path.NOISE_FREE:
-        stages = 1 if spec.step.integrator == "euler" else 4
+        stages, steps = _stages_and_steps(problem, spec.step)
         step = stages * problem.states + problem.functions.is_untraceable * 60 * stages
-        steps = int(all_substeps(feed.spans, spec.step.dt).sum()) * (1 + spec.step.is_cut)
         return 1e-9 * (1000 + steps * step + len(feed.times) * (size + 15 * problem.observed))
     return run_cost(problem, settings, spec)
 
