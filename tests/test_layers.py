@@ -20,6 +20,7 @@ LEVELS = [
     ["_baselines"],
     ["_ensemble"],
     ["_problem"],
+    ["_grid"],
     ["_tracing"],
     ["_parallel", "_kernels"],
     ["_samplers"],

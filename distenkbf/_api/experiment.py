@@ -1,5 +1,6 @@
 """A model, observations and a method, ready to run."""
 
+import copy
 import math
 import operator
 import time
@@ -15,13 +16,14 @@ import numpy as np
 from .._errors import InputError
 from .._parallel.comm import Comm
 from .._parallel.job import job
-from .._problem.assembly import assemble, takes_inputs
+from .._problem.assembly import assemble, on_the_clock_of, takes_inputs
 from .._problem.data import Data, Inputs, default_every
 from .._problem.forcing import Forcing
 from .._problem.model import Equation
+from .._problem.positions import with_value_columns
 from .._problem.problem import Problem
 from .._problem.sensor import Operator, Sensor, matched_by_name, on_leading_states
-from .._problem.settings import SETTING_NAMES
+from .._problem.settings import SETTING_NAMES, is_changed
 from .._problem.start import Start
 from .._problem.twins import TwinSettings, twin_data
 from .._run.factory import check_method
@@ -50,7 +52,17 @@ def checked_parts(model: Any, observations: Any, method: Any) -> Method:
     ):
         if not isinstance(given, kind):
             raise InputError(f"The {name} must be a distenkbf.{kind.__name__}, not {given!r:.60}.")
-    return method if isinstance(method, Method) else Method(method)
+    method = method if isinstance(method, Method) else Method(method)
+    given, recipe = model._equation.start_members, method._recipe
+    if not given or recipe.members in (None, given.count):
+        return method
+    if is_changed(recipe.settings, "members"):
+        raise InputError(
+            f"filter.members = {recipe.members}, but model.x0.ensemble has {given.count}. Remove "
+            "filter.members."
+        )
+    (sized := copy.copy(method))._recipe = recipe.changing(members=given.count)
+    return sized
 
 
 def _earlier_result(comm: Comm, given: Any, output: str | Path | None) -> Contents | None:
@@ -119,7 +131,7 @@ class Experiment:
                     "be simulated."
                 )
             return observations._data
-        for key in ("errors", "series"):
+        for key in ("errors", "series", "positions"):
             if getattr(observations._settings, key) is not None:
                 raise InputError(
                     f"observations.{key} belong to the data's own rows. To simulate those rows, "
@@ -129,10 +141,16 @@ class Experiment:
 
     def _unfed(self, model: Equation, sensor: Sensor) -> Problem:
         assert self._twin
-        start = float(design.times[0]) if (design := self._design()) else 0.0
-        return assemble(
-            model, sensor, None, start, self._twin.step, self._inputs_for(model, sensor)
-        )
+        start, components = 0.0, 1
+        if design := self._design():
+            design = with_value_columns(design, model.grid)
+            model, start, components = (
+                on_the_clock_of(design, model),
+                design.times[0],
+                len(design.names),
+            )
+        inputs = self._inputs_for(model, sensor)
+        return assemble(model, sensor, None, float(start), self._twin.step, inputs, components)
 
     def _inputs_for(self, model: Equation, sensor: Sensor) -> Inputs | None:
         """The truth may know of inputs that the filter's model leaves out, or the reverse."""
@@ -177,14 +195,16 @@ class Experiment:
                 "simulate."
             )
         model, problem, sensor = self._true_model(), self._twin_problem(), self._twin_sensor()
-        if twin.model:
+        if twin.model and not sensor.has_positions:
             sensor = on_leading_states(sensor, problem.operator, self._true_states())
         stride = self._observations._settings.subsample * self.method._recipe.window
         rows = (self._twin_rows() - 1) // stride + 1
         every = self._output.every or default_every(rows, problem.states + problem.observed)
         inputs, design = self._inputs_for(model, sensor), self._design()
         design = design and replace(design, inputs=inputs)
-        found = twin_data(model, sensor, twin, seeds, stride, every, design, inputs)
+        found = twin_data(
+            model, sensor, twin, seeds, stride, every, design, inputs, self.method._recipe.cycle
+        )
         return [replace(data, inputs=problem.forcing.inputs) for data in found]
 
     def _request(self, observations: Observations) -> Request:

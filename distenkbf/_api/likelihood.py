@@ -15,7 +15,7 @@ from .._likelihood.spec import FilterSpec, Path, Scoring
 from .._likelihood.steps import plan_ladder
 from .._parallel.comm import Comm
 from .._parallel.job import blas_threads
-from .._problem.assembly import problem_of
+from .._problem.assembly import as_stepped, problem_of
 from .._run.factory import check_likelihood, expected_work
 from .._run.fit import search
 from .._run.sweep import advance
@@ -42,8 +42,8 @@ class _LogLikelihood:
     ) -> None:
         self._given, recipe = (model, observations, method, seed), method._recipe
         data = observations._required_data()
-        self._problem = problem = problem_of(model._equation, observations._sensor, data, recipe.dt)
-        recipe = check_likelihood(problem, recipe)
+        self._problem = problem = problem_of(model._equation, observations._sensor, data, recipe)
+        recipe = check_likelihood(problem, as_stepped(problem, recipe))
         problem.functions.compile_for(*expected_work(recipe, problem.feed))
         self._evaluator = Evaluator(Comm(), problem, recipe.as_hybrid)
         if spec is None:

@@ -11,7 +11,9 @@ import numpy as np
 from .._arrays import Array
 from .._errors import InputError
 from .._parallel.job import blas_threads
+from .._problem.assembly import gating_for
 from .._problem.functions import Untried
+from .._problem.network import why_singly
 from .._problem.sensor import matched_by_name
 from .._run.live import LiveRun, Row, Setup
 from .experiment import checked_parts, checked_seed
@@ -68,8 +70,15 @@ class Filter:
         )
         if settings.subsample > 1:
             raise InputError("A live filter uses every row that it is given; remove subsample.")
+        if key := why_singly(observations._sensor, recipe.cycle):
+            raise InputError(
+                f"A live filter cannot take {key}. Give each batch of readings to `run`, with "
+                "start_from."
+            )
         equation, names = model._equation, observations._column_names()
-        sensor = matched_by_name(observations._sensor, equation.state_names, names)
+        sensor = gating_for(
+            recipe, matched_by_name(observations._sensor, equation.state_names, names)
+        )
         inputs, self._has_table = observations._live_inputs()
         self._run = LiveRun(Setup(equation, sensor, recipe, checked_seed(seed), inputs, names))
         self._labels: list[Any] = []
@@ -205,7 +214,10 @@ class Filter:
         if name in _READ_ONLY and (filter := self._run.filter):
             self._estimate = self._estimate or filter.estimate()
             if name in self._estimate:
-                return copy.copy(self._estimate[name])
+                found = copy.copy(self._estimate[name])
+                if name.startswith("state_"):
+                    found[filter.problem.model.masked] = np.nan
+                return found
         raise AttributeError(
             f"This filter has no '{name}'{' yet' * (name in _READ_ONLY and not self._run.log)}."
         )

@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from .._errors import InputError, suggest
+from .._grid.datasets import read_grid
 from .._problem import builtin as builtins
 from .._problem.model import INTEGRATORS, Equation, parse_names, parse_start
 from .._problem.priors import Parameters
@@ -19,6 +20,7 @@ _KEYS = [
     "states",
     "positive",
     "compile",
+    "grid",
 ]
 
 
@@ -32,6 +34,9 @@ class Model:
     those that are never below zero. A function with a further argument `u` gets the measured
     inputs. `parameters` maps names to numbers (fixed) or frozen scipy.stats priors (estimated).
     `compile=False` keeps the functions in Python.
+
+    `grid` is a netCDF file or an xarray object whose variables are the state. `x0` may then also be
+    {"ensemble": ...}, and `Q` or `x0`'s cov a random field, {"std": ..., "length": ...}.
     """
 
     def __init__(
@@ -48,6 +53,7 @@ class Model:
         compile: bool = True,
         states: Sequence[str] | None = None,
         positive: Any = None,
+        grid: Any = None,
         **options: Any,
     ) -> None:
         known = _KEYS + ([] if builtin is None else builtins.option_names(builtin))
@@ -85,7 +91,9 @@ class Model:
         if Q is None and sigma is None:
             raise InputError("model.Q is missing: give the noise covariance per unit time, or 0.")
         priors = Parameters(entries)
-        start_mean, start_cov, start_time = parse_start(x0)
+        cells = None if grid is None else read_grid(grid)
+        if cells and states:
+            raise InputError("model.grid names the states by its variables; remove model.states.")
         if builtin and any(r.stop - r.start != 1 for r in priors.rows_of.values()):
             raise InputError(f"Each parameter of the {builtin} model is one number, not a vector.")
         self._equation = Equation(
@@ -98,9 +106,8 @@ class Model:
             Q=Q if sigma is None else 0.0,
             entries=entries,
             parameters=priors,
-            start_mean=start_mean,
-            start_cov=start_cov,
-            start_time=start_time,
+            **parse_start(x0, cells)._asdict(),
+            grid=cells,
             coordinates=made.coordinates if made else None,
             period=made.period if made else None,
             recipe=recipe,

@@ -85,17 +85,41 @@ def _check_errors(found: ObservationSettings) -> None:
         raise InputError(f"A {named.name} distribution needs observations.spread: {named.spread}.")
 
 
+def _check_positions(found: ObservationSettings) -> None:
+    if not (found.withhold is None or found.flags_withheld or 0 <= found.withhold < 1):
+        raise InputError(
+            f"observations.withhold = {found.withhold} is not valid. It should be a share below "
+            "1, such as 0.1, or a column of flags."
+        )
+    rivals = {
+        key: getattr(found, key) is not None
+        for key in ("H", "observe", "h", "series", "track", "dt")
+    }
+    rivals |= {"geographic": found.geographic, "subsample": found.subsample > 1}
+    rivals["inputs in its own columns"] = found.inputs is not None and found.forcing.file is None
+    for key in (key for key, is_given in rivals.items() if is_given and found.positions):
+        raise InputError(
+            f"A table with observations.positions cannot have {key}: each row has a time, and "
+            "reads the grid's variable that its column is named after. Remove one or the other."
+        )
+    if found.positions and found.kind != "discrete":
+        raise InputError('observations.positions are for kind = "discrete"; set that.')
+
+
 class Observations:
     """The kind ("increments", "integrated" or "discrete"), the data, and how they were taken.
 
-    `data` is a file's path, a table whose first column is time, a (times, values) pair, or a
-    pandas or xarray object. Leave it out for `simulate` or a live `Filter`. The keywords are
-    those of the run file's [observations] table: one of `H`, `observe` and `h` (by default every
-    state is observed); `R`, `errors`, a `distribution` with its `spread`, or a `log_density`; any
-    `inputs`, `series` and `period`; and options for reading.
+    `data` is a file's path, a table whose first column is time, a (times, values) pair, or a pandas
+    or xarray object. Leave it out for `simulate` or a live `Filter`. The keywords are those of the
+    run file's [observations] table: one of `H`, `observe` and `h` (by default every state is
+    observed); `R`, `errors`, a `distribution` with its `spread`, or a `log_density`; any `inputs`,
+    `series` and `period`; `positions` on the model's grid; what to `withhold`; and options for
+    reading.
     """
 
     def __init__(self, kind: str, data: Any = None, **settings: Any) -> None:
+        if type(settings.get("withhold")) is int:  # A share, and not a column's number.
+            settings["withhold"] = float(settings["withhold"])
         self._settings = found = validate(
             ObservationSettings, {"kind": kind, **settings}, "observations."
         )
@@ -119,6 +143,7 @@ class Observations:
         if differences and found.geographic:
             raise InputError('values = "differences" does not apply to geographic positions.')
         _check_errors(found)
+        _check_positions(found)
         self._sensor = Sensor(
             kind=described,
             H=found.H,
@@ -132,6 +157,8 @@ class Observations:
             spread=found.spread,
             log_density=found.log_density,
             period=found.period,
+            has_positions=bool(found.positions),
+            withholds=0.0 if found.flags_withheld else found.withhold,
         )
         self._own_inputs: Inputs | None = None
         self._data: Data | None = None if data is None else self._thinned(self._read(data))

@@ -56,6 +56,16 @@ class Result:
         labels = [name for name in SERIES_LABELS.values() if name in variables]
         return xarray.Dataset(variables, attrs=self.attrs).set_coords(labels)
 
+    def to_grid(self) -> Any:
+        """The states on the model's grid, as an xarray Dataset that follows the CF conventions.
+
+        Each variable has NAME_mean and NAME_std by time, any smoothed and forecast ones, and the
+        last NAME_ensemble by member.
+        """
+        from .._report.gridded import on_grid
+
+        return on_grid(self._contents)
+
     def to_arviz(self) -> Any:
         """The posterior for ArviZ, as one chain of equally weighted draws.
 

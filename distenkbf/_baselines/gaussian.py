@@ -45,7 +45,7 @@ class ExtendedKalmanBucy(RowByRow):
             slice(self._row, size),
         )
         self.mean, self.covariance = np.zeros(size), np.zeros((size, size))
-        self.mean[u], self.covariance[u, u] = priors.mean, priors.root @ priors.root.T
+        self.mean[u], self.covariance[u, u] = priors.mean, priors.covariance
         self._start_afresh()
         self._noise, self._R = np.zeros((size, size)), dense(problem.R.samples[0])
         self._noise[x, x] = Q = dense(problem.Q.samples[0])

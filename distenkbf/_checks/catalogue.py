@@ -11,6 +11,7 @@ OF_THE_FIT = ("innovations", "innovation_shape", "exact_readings")
 MISFIT = "The model does not fit the data. "
 _HYBRID = 'method = "hybrid"'
 _WIDENED = "With {members} members, the ensemble's own error in {name} is about {size:.2g} sd. The error bars have been widened by it; about {needed} members would remove it ({setting})."
+_REPLACED = "Members that failed, with a state that was not finite, were replaced by draws from the others: {count} in all, the first at t = {time:g}."
 _LIMITED = " Without any filter.budget or filter.max_passes, the run may mend that itself."
 
 WARNINGS = {
@@ -31,6 +32,8 @@ WARNINGS = {
     "state_spread": "The state has no spread, so the data cannot correct it. Give x0 a cov, or raise Q.",
     "ensemble_size.states": "{members} members cannot span {states} states, so the error bars may be far too narrow. Add filter.localisation, or raise filter.members.",
     "ensemble_size.readings": "{members} members are few for {observed} observed components, which narrows the error bars. Use about {needed} members, or filter.localisation.",
+    "failed_members": _REPLACED
+    + " With so many, the answer leans to wherever the model survives. {advice}",
     "step.chosen": 'The step may be too coarse: at dt = {dt:.3g}, a finer one still {moves}. Give a smaller filter.dt, with model.integrator = "rk4_split".',
     "step.given": "filter.dt = {dt:g} is too coarse: a step half as long {moves}. Start a run without filter.dt, and it will choose the step. If the model is meant to be discrete, give it as a `step`.",
     "state_step": "The step is too coarse for the states: at dt = {dt:.3g}, a finer one {moves}. Give a smaller filter.dt.",
@@ -45,8 +48,8 @@ WARNINGS = {
     "far_mass": "The estimates leave out a far part of the posterior, with about {share:.0%} of its mass, which reaches {place}. Narrow the priors if such values are impossible.",
     "smoother.diverged": "The smoother diverged, so smoothed_mean and smoothed_std are empty.",
     "smoother": "{members} members are few to smooth {states} states, so smoothed_std may be far too small. Raise filter.members.",
-    "gate.rows": "The gate dropped {dropped} of {rows} rows, too many to be bad fixes: the model or its noise levels do not fit, or observations.gate is too tight.",
-    "gate.unsettled": "The gate drops other rows with every fit, so {count} of them are in doubt. Blank the bad readings, or widen observations.gate.",
+    "gate.rows": "The gate dropped {dropped} of {count} {unit}, too many to be bad fixes: the model or its noise levels do not fit, or observations.gate is too tight.",
+    "gate.unsettled": "The gate drops other rows or readings with every fit, so {count} of them are in doubt. Blank the bad readings, or widen observations.gate.",
     "forecast": "The forecast diverged, at least for some of the posterior, so it is empty. Shorten output.forecast.",
     "exact_readings": "An exact reading needs model noise that reaches it. Give it a positive R, or raise that Q.",
     "innovations.multiscale": "{where}The path is smoother than the model's noise at this step, as multiscale data are. It needs subsampling: `distenkbf subsampling` suggests a value for observations.subsample.",
@@ -64,6 +67,7 @@ WARNINGS = {
 NOTES = {
     "far_mass.faint": "The estimates leave out a faint, far part of the posterior, which reaches {place}. With it the sd of {name} would be roughly {std:.1g}. Quote the 95% interval, or narrow the priors if such values are impossible.",
     "members.widened": _WIDENED,
+    "failed_members": _REPLACED,
     "search.after_one_pass": "The one pass failed its own checks, so the estimates and states are from a search, as with filter.refine = true. The parameters' history is still the pass's.",
     "shape.particles": "The state is far from Gaussian, so the likelihood is a particle filter's.",
 }
@@ -77,6 +81,7 @@ NOT_CHECKED = {
     "continued": "It needs the earlier rows. Run on all the data without start_from, at the cost of a whole fit.",
     "live": "It needs all the rows again. Give the whole record to `run`, at the cost of a whole fit.",
     "few_readings": "It costs nothing, but needs {needed} readings of one component.",
+    "moving": "It needs long records of fixed sensors. `plot` shows these innovations' quantiles and their map, at no cost.",
     "nonlinear": f"It would cost a fit of the hybrid. Run with {_HYBRID}, and compare.",
     "no_particles": 'No particle filter of ours suits these readings or settings. Where method = "bootstrap" does, `distenkbf evidence` with it costs one run for each value compared.',
     "sharp": "The readings are too sharp for a particle filter, which would need over {particles:,} particles. Compare the estimates with the truth in `distenkbf repeat`, at one fit a repeat.",

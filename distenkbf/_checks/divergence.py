@@ -37,7 +37,7 @@ def lost_nearby(posterior: Posterior) -> Array:
 def _undefined(problem: Problem, a: Array) -> dict[str, Array]:
     """For each part of the model, the columns at which it fails before anything can blow up."""
     levels = problem.Q, problem.R, problem.origin.cov
-    found = {f"{level.name} is no variance": level.stack_for_groups(a)[1] for level in levels}
+    found = {f"{level.name} is no variance": level.are_wild(a) for level in levels}
 
     def fails(a: Array) -> Array:
         x = np.repeat(problem.origin.typical[:, None], a.shape[1], axis=1)

@@ -7,7 +7,10 @@ import numpy as np
 
 from .._arrays import Array
 from .._ensemble.analyses.local import is_local
+from .._ensemble.failures import MANY
 from .._ensemble.noise.draws import protected_parameters
+from .._grid.recording import unmasked
+from .._problem.network import Fate
 from .._problem.problem import Problem
 from .._problem.settings import EnsembleSettings, Recipe
 from .._scripts import Answer
@@ -26,6 +29,7 @@ _PRIOR_WIDTH = 2.5  # √(2π), over which even draws of a normal are spaced at 
 _FEWEST_GROUPS = 3  # effective ones, that still have a spread
 _FEWEST_EFFECTIVE = 25  # of a fine sample, which leave a mean within 0.2 sd
 _LOST_MASS, _FEWEST_CELLS = 1e-4, 3  # of a grid: the mass that may leave in a step; cells in an sd
+_UNSTABLE = "Mend the model, or give a smaller filter.dt."
 
 
 class Record(Enum):
@@ -56,11 +60,15 @@ def _of_estimates(arrays: dict[str, Array], problem: Problem, method: Recipe) ->
         yield judged(code, which.any(), names=_listed(names, which), advice=advice, limit=_MOVED)
     if not (problem.traits.state_is_the_data or problem.traits.reads_exactly):
         is_sharp = arrays["state_std"][-1] <= _ROUNDING * abs(arrays["state_mean"][-1])
-        yield judged("state_spread", is_sharp.all())
+        yield judged("state_spread", unmasked(arrays, is_sharp).all())
 
 
 def _of_ensemble(problem: Problem, method: Recipe, members: int) -> Iterator[Finding]:
-    priors, states, near = problem.parameters, problem.states, method.localisation
+    priors, states, near = (
+        problem.parameters,
+        problem.states - len(problem.model.masked),
+        method.localisation,
+    )
     is_by_place = isinstance(method.settings, EnsembleSettings) and is_local(
         problem, method.settings
     )
@@ -142,6 +150,10 @@ def of_online_pass(
         if record is not Record.WHOLE and (size := online.get("interpolation_error")) is not None:
             figures = {"size": float(size), "name": "an estimate", "advice": advice}
             found.append(judged("interpolation", size > _LIVE_ERROR, **figures))
+    if (replaced := online.get("replaced")) is not None and replaced[0]:
+        advice, members = problem.functions.positivity_advice(), method.members or 0
+        figures = {"count": int(replaced[0]), "time": replaced[1], "advice": advice or _UNSTABLE}
+        found.append(judged("failed_members", replaced[0] > MANY * members, **figures))
     if (size := online.get("fewest_particles")) is not None:
         found.append(judged("collapse.particles", size < _FEWEST_PARTICLES, size=float(size)))
     if (share := online.get("lost_mass")) is not None:
@@ -152,17 +164,25 @@ def of_online_pass(
     return found
 
 
+def _gated(arrays: dict[str, Array], rows: int, problem: Problem) -> tuple[int, int, str]:
+    """How many the gate has dropped, of how many, and of what."""
+    if problem.network:
+        fates = arrays["reading_status"]
+        return int((fates == Fate.REJECTED).sum()), int((fates <= Fate.REJECTED).sum()), "readings"
+    if problem.sensor.gates_each:
+        dropped = int(arrays["row_reading_dropped"].sum())
+        return dropped, dropped + int(arrays["innovation_count"].sum()), "readings"
+    return int(arrays["row_dropped"].sum()), rows, "rows"
+
+
 def of_result(arrays: dict[str, Array], rows: int, problem: Problem) -> list[Finding]:
     found = []
     if problem.sensor.gate:
-        dropped = int(arrays["row_dropped"].sum())
-        found.append(
-            judged(
-                "gate.rows", dropped > max(_BAD_ROWS, _BAD_SHARE * rows), dropped=dropped, rows=rows
-            )
-        )
+        dropped, count, unit = _gated(arrays, rows, problem)
+        has_failed = dropped > max(_BAD_ROWS, _BAD_SHARE * count)
+        found.append(judged("gate.rows", has_failed, dropped=dropped, count=count, unit=unit))
     if "forecast_mean" in arrays:
-        found.append(judged("forecast", np.isnan(arrays["forecast_mean"]).any()))
+        found.append(judged("forecast", np.isnan(unmasked(arrays, arrays["forecast_mean"])).any()))
     if problem.traits.reads_exactly:
         found.append(judged("exact_readings", (arrays["innovation_size"] > _ABSURD).any()))
     return found

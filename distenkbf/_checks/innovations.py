@@ -9,6 +9,7 @@ import numpy as np
 
 from .._arrays import Array
 from .._problem.kinds import KINDS
+from .._problem.network import Fate
 from .finding import Finding, judged, unchecked
 
 # A departure must be both beyond chance and large enough to matter. These are choices, each about
@@ -20,6 +21,7 @@ _FEWEST, _FEWEST_FOR_SHAPE, _MOST_COMPONENTS, _MOST_ROWS, _LAGS = 10, 50, 16, 40
 # Choices, for skewed statistics: the lagged mean's tail is this much longer than a normal one; and
 # this share of what the largest point could add to a kurtosis is put down to chance.
 _LONG_TAIL, _LARGEST_POINT = 1.5, 0.5
+_BATCHES = 20  # few enough to be nearly independent, and enough for a variance
 _MOST_BINS = 2**15  # of a periodogram, which bounds its work
 _SMALL, _PER_STATE = 20, 1.5  # members, below which noise cannot have exact moments
 _FEW_MEMBERS = " Or there are too few members: raise filter.members, or add inflation."
@@ -73,6 +75,8 @@ def _odd_shape(times: Array, values: Array, chance: float, name: str) -> Finding
 
 def innovation_shape(arrays: dict[str, Array]) -> Finding:
     """From the kept rows, and a sample of the components."""
+    if "reading" in arrays:
+        return unchecked("innovation_shape.moving")
     rows, components = slice(_MOST_ROWS), len(arrays["observed"])
     chosen = range(0, components, -(-components // _MOST_COMPONENTS))
     found = unchecked("innovation_shape.few_readings", needed=_FEWEST_FOR_SHAPE)
@@ -100,22 +104,64 @@ def _cause(variance: float, correlation: float, observations: Mapping[str, Any])
     return "alternating" if correlation < 0 else "small"
 
 
+def normalised_innovations(arrays: Mapping[str, Array]) -> Array:
+    """Of a network's readings; NaN for those that were not used."""
+    spreads = np.hypot(arrays["reading_prior_std"], arrays["reading_error"])
+    found = (arrays["reading_value"] - arrays["reading_prior_mean"]) / spreads
+    return np.where(arrays["reading_status"] == Fate.USED, found, np.nan)
+
+
+def _worth(squares: Array) -> float:
+    """How many independent ones would give their mean as surely, by the method of batch means."""
+    if len(squares) < 2 * _BATCHES:
+        return len(squares)
+    means = np.array([batch.mean() for batch in np.array_split(squares, _BATCHES)])
+    return float(
+        np.clip(2 * _BATCHES * means.mean() ** 2 / (means.var(ddof=1) or 1), 1, len(squares))
+    )
+
+
+def _independent(arrays: dict[str, Array], count: Array) -> tuple[Array, float]:
+    """What each component's innovations are worth, and all, since those of one time correlate."""
+    if "reading" not in arrays:
+        return count, max(
+            count.max(), min(count.sum(), np.isfinite(arrays["observation"]).any(axis=1).sum())
+        )
+    squares, rows = (
+        normalised_innovations(arrays) ** 2,
+        arrays["time"].searchsorted(arrays["reading_time"]),
+    )
+    along = arrays["reading_position"][:, 0] if "position" in arrays else arrays["reading_observed"]
+    order = np.flatnonzero(np.isfinite(squares))
+    order = order[np.lexsort((along[order], rows[order]))]
+    squares, columns = squares[order], arrays["reading_observed"][order]
+    if "position" in arrays:
+        count = np.array([_worth(squares[columns == k]) for k in range(len(count))])
+    return count, _worth(squares)
+
+
 def innovations(arrays: dict[str, Array], settings: Mapping[str, Any]) -> Finding:
     """Their variance and autocorrelation, pooled and by component. `settings` is the run file."""
     count, variance, correlation = (
         np.nan_to_num(arrays[f"innovation_{name}"]) for name in ("count", "size", "autocorrelation")
     )
-    # Fitting makes a few innovations small and alike, but nothing excuses their being huge.
-    is_huge = (count > 0) & (_departures(variance, 0 * variance, np.maximum(count, 1))[0] > 0)
-    if not (used := (count >= _FEWEST) | is_huge).any():
+    if not count.any():
         return unchecked("innovations.few_readings", needed=_FEWEST)
-    count, names = count[used], arrays["observed"][used]
-    variance, correlation = (
-        np.append(np.average(each[used], weights=count), each[used])
-        for each in (variance, correlation)
-    )
-    signs = _departures(variance, correlation, np.append(count.max(), count))
+    independent, pooled = _independent(arrays, count)
+    means = [np.average(each, weights=count) for each in (variance, correlation)]
+    # Fitting makes a few innovations small and alike, but nothing excuses their being huge.
+    sizes, counts = np.append(means[0], variance), np.append(pooled, independent)
+    is_huge = (counts > 0) & (_departures(sizes, 0 * sizes, np.maximum(counts, 1))[0] > 0)
+    # Among many components that are seldom read, that is only an outlier.
+    is_huge[1:] &= len(count) <= _MOST_COMPONENTS
+    if not (used := (np.append(pooled, count) >= _FEWEST) | is_huge).any():
+        return unchecked("innovations.few_readings", needed=_FEWEST)
+    names, used[0] = arrays["observed"][used[1:]], True
+    variance, correlation = sizes[used], np.append(means[1], correlation)[used]
+    signs = _departures(variance, correlation, counts[used])
     figures: dict[str, Any] = {"variance": float(variance[0]), "correlation": float(correlation[0])}
+    if np.isnan(arrays["innovation_autocorrelation"]).all():  # No place was read twice.
+        figures["correlation"] = None
     if not len(odd := np.flatnonzero((signs[0] != 0) | (signs[1] != 0))):
         return judged("innovations", False, **figures)
     k, members = odd[0], settings["filter"].get("members", math.inf)

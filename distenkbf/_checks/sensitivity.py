@@ -211,7 +211,8 @@ def _interpolation(gauge: DrawsGauge) -> Script[Finding]:
 
 def _is_plain(likelihood: Likelihood) -> bool:
     """Whether kernels or particles can take the place of its analysis."""
-    return likelihood.settings.state_filter == "enkbf" and not likelihood.settings.localisation
+    settings, network = likelihood.settings, likelihood.problem.network
+    return settings.state_filter == "enkbf" and not (settings.localisation or network)
 
 
 def _kernel_shift(gauge: DrawsGauge) -> Script[Shift | None]:

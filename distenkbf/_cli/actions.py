@@ -128,23 +128,26 @@ def plot(results: Sequence[Path], output: Path) -> None:
 
 
 def export(result: Path, output: Path, force: bool) -> None:
+    from .._report.gridded import write_netcdf
     from .._report.table import caveats, write_table
     from .._run.output import check_target
 
     contents = results_api.open_result(result)._contents
     _protect_sources(output, result)
-    if output.suffix.lower() != ".csv":
-        raise InputError(f"export writes CSV, so the name {output} must end in .csv.")
+    if (write := {".csv": write_table, ".nc": write_netcdf}.get(output.suffix.lower())) is None:
+        raise InputError(
+            f"export writes CSV or netCDF, so the name {output} must end in .csv or .nc."
+        )
     try:
         check_target(output, force)
-        rows = write_table(contents, output)
+        rows = write(contents, output)
     except OSError as error:
         raise InputError(
             f"Cannot write {output}: {error.strerror or error}. Choose another folder."
         ) from None
     for line in caveats(contents):
         click.echo(line, err=True)
-    click.echo(f"Wrote {rows} rows to {output}")
+    click.echo(f"Wrote {rows} {'rows' if write is write_table else 'times'} to {output}")
 
 
 def _grid_axis(assignment: str) -> tuple[str, list[float]]:

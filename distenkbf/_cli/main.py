@@ -117,10 +117,10 @@ def plot(**arguments: Any) -> None:
 
 @commands.command()
 @click.argument("result", type=_PATH)
-@_output("A .csv file.")
+@_output("A .csv file, or with a grid a .nc file.")
 @_force
 def export(**arguments: Any) -> None:
-    """Write a result's data, states and forecast as a table by time."""
+    """Write a result's data, states and forecast as a table by time, or on its grid."""
     if speaks():
         _actions().export(**arguments)
 

@@ -34,6 +34,8 @@ from .._problem.readings import (
 )
 from .analyses.contract import DENSITY, DISTANCE, STOCHASTIC, TOTAL, Analysis, Row
 from .angles import Angles, turn_towards
+from .failures import Failures, mend
+from .gate import Gate, judge_each
 from .history import History, record
 from .inflation import Inflation, inflate, note_spread
 from .members import (
@@ -46,6 +48,7 @@ from .members import (
 )
 from .noise.draws import Draws, add_draws, draw
 from .noise.terms import Noise, add_reading_noise, sum_closed_noise
+from .sampling import Sampling, sample_after, sample_before
 from .tallies import tally
 
 
@@ -71,6 +74,13 @@ class Engine(Record):
     early_share: float  # of a step's noise, which comes before it
     predicts_afresh: bool  # P is no linear function of the present X
 
+    # A network's readings differ from row to row.
+    open_readings: Pointer = unset()
+    sampling: Sampling
+    close_readings: Pointer = unset()
+
+    failures: Failures
+    gate: Gate
     angles: Angles
     analysis: Analysis
     innovation: int
@@ -93,6 +103,7 @@ def take_rows(engine: Engine, stop: int) -> None:
     readings, history, early = engine.readings, engine.history, engine.early_share
     while readings.row < stop and history.count < len(history.rows) and not opens_series(readings):
         open_row(readings)
+        engine.open_readings()
         if engine.walks:
             _take_random_walk(engine)
         if engine.at_start and readings.pieces:  # increments: P = -H X ...
@@ -111,16 +122,22 @@ def take_rows(engine: Engine, stop: int) -> None:
                     apply(engine.observe, t, (1 - early) * dt)
                 if is_last and engine.analyses_first:
                     _assimilate(engine, 0.0)
+                if readings.are_moving:
+                    sample_before(engine.sampling, t, dt)
                 _step(engine, t, dt, is_last)  # X = F(X)
                 if engine.along and early:
                     apply(engine.observe, t + dt, early * dt)
                 next_t, next_dt = (t, 0.0) if ends_piece else model_step(readings, step + 1)
                 if not (is_last and engine.withholds_noise):  # X += w
                     _add_noise(engine, t + dt, (1 - early) * dt + early * next_dt, not is_last)
+                if readings.are_moving:
+                    sample_after(engine.sampling, t, dt)
                 t, dt = next_t, next_dt
         if not engine.analyses_first and (readings.pieces or not engine.noise.accumulates):
             hold_inputs(readings)
-            if engine.at_end:  # ... + H X; discrete: P = h(X)
+            if readings.are_moving:
+                sample_after(engine.sampling, readings.time, 0.0)
+            elif engine.at_end:  # ... + H X; discrete: P = h(X)
                 apply(engine.observe, readings.time, engine.at_end)
             _assimilate(engine, (1 - early) * readings.dt if engine.withholds_noise else 0.0)
         close_row(readings)
@@ -168,6 +185,8 @@ def _assimilate(engine: Engine, pending_dt: float) -> None:
     """Score the reading and analyse. Any withheld noise w is that of a step of `pending_dt`."""
     readings, ensemble, noise, row = engine.readings, engine.ensemble, engine.noise, engine.row
     members, predicted = ensemble.members, ensemble.predicted
+    if engine.failures.are_mended:
+        mend(engine.failures)
     _score(engine, pending_dt)
     _plan_update(engine)
     is_stochastic = row.innovation == STOCHASTIC
@@ -203,6 +222,9 @@ def _score(engine: Engine, pending_dt: float) -> None:
     sum_closed_noise(engine.noise, readings, pending_dt)
     if len(engine.angles.periods):
         turn_towards(engine.angles, readings.reading)
+    if len(readings.first_readings):
+        judge_each(engine.gate)
+        sum_closed_noise(engine.noise, readings, pending_dt)
     if readings.seen:
         engine.analysis.score()
     if readings.seen and gate_limit(readings) < math.inf:
@@ -215,7 +237,8 @@ def _score(engine: Engine, pending_dt: float) -> None:
         if votes[0, 0, 1] and not votes[0, 0, 0]:
             drop_row(readings)
             sum_closed_noise(engine.noise, readings, pending_dt)
-    tally(readings.reading, engine.row.normalised, engine.tallies)
+    if not readings.are_moving:
+        tally(readings.reading, engine.row.normalised, engine.tallies)
     for g in range(len(scores)):
         scores[g, DENSITY] = scores[g, DENSITY] if readings.seen else 0.0
         scores[g, TOTAL] += scores[g, DENSITY]
@@ -229,7 +252,7 @@ def _plan_update(engine: Engine) -> None:
     leaves_data = len(engine.followed) > 0 and readings.seen < len(readings.reading)
     row.innovation = STOCHASTIC if carries_noise or leaves_data else engine.innovation
     row.first = 0
-    moves_all = readings.carries or engine.inflation.adapts
+    moves_all = readings.carries or engine.inflation.adapts or row.moves_predictions
     row.stop = ensemble.members.shape[1] if moves_all else ensemble.predicted_row
 
 
@@ -259,7 +282,7 @@ def _end_analysis(engine: Engine) -> None:
     for k in range(len(readings.reading)):
         is_carried = readings.carried[k]
         noise.overdue[k] = noise.spans[k] if is_carried and noise.errors_wait else 0.0
-        for g in range(0 if is_carried else len(predicted)):
+        for g in range(0 if is_carried or readings.are_moving else len(predicted)):
             assign(predicted[g, k], 0.0)
     engine.analysis.finish()
     if readings.seen:
@@ -267,6 +290,7 @@ def _end_analysis(engine: Engine) -> None:
         refresh_parameters(ensemble)
     if len(ensemble.positive.rows):
         restore_positive(ensemble)
+    engine.close_readings()
 
 
 @kernel
@@ -283,10 +307,18 @@ def _take_random_walk(engine: Engine) -> None:
 def _strike_out_diverged(engine: Engine) -> None:
     """A diverged group has weight zero for good. If it is the only one, the pass ends."""
     ensemble, scores = engine.ensemble, engine.row.scores
-    sizes = ensemble.means[:, :1]
-    measure_sizes(ensemble, sizes)
+    sizes, failures = ensemble.means[:, :1], engine.failures
+    if not failures.are_mended:
+        measure_sizes(ensemble, sizes)
+    elif engine.analyses_first:  # A step has come since they were last mended.
+        mend(failures)
     for g in range(len(scores)):
-        if not sizes[g, 0, 0] < LARGEST_STATE**2 or scores[g, DENSITY] == -math.inf:
+        is_lost = (
+            failures.are_too_many[0]
+            if failures.are_mended
+            else not sizes[g, 0, 0] < LARGEST_STATE**2
+        )
+        if is_lost or scores[g, DENSITY] == -math.inf:
             scores[g, DENSITY] = scores[g, TOTAL] = -math.inf
             engine.pause[0] |= not engine.may_lose_groups
             restart_group(ensemble, g)

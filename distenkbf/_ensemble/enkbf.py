@@ -11,6 +11,7 @@ from .._problem.problem import Problem
 from .._problem.readings import is_kept
 from .._problem.settings import EnsembleSettings
 from .analyses.contract import TOTAL
+from .failures import Replacer
 from .filter import Filter, Rows, State, divergence, gaussian_interval, only_row
 from .members import refresh_parameters, restore_positive
 from .noise.source import Moments, NoisePlan
@@ -44,6 +45,7 @@ class EnKBF(Filter):
         group.report_totals(["log_evidence"], group.row.scores[:1, TOTAL].reshape(-1))
         self.members, self.resolved = group.members, group.resolved
         self.snapshot_members = layout.members
+        self._replacer = Replacer(group.engine.failures, layout, self.readings, seed)
         self._watch = Watch(ensemble=group.ensemble, pause=group.engine.pause)
         if analysis is None and group.row.noise.draws.is_shaped:
             group.engine.after_row = Pointer(watch_for_outliers, self._watch)
@@ -65,6 +67,9 @@ class EnKBF(Filter):
 
     def estimate(self) -> dict[str, Any]:
         return only_row(self._group.moments())
+
+    def take_scored_readings(self) -> list[Rows]:
+        return self._group.take_scored_readings()
 
     def snapshot(self) -> tuple[Array, Array]:
         return self._group.snapshot()
@@ -91,8 +96,14 @@ class EnKBF(Filter):
         return self.layout.all_groups(self._group.engine.tallies)[0]
 
     def save(self) -> State:
-        return self._group.save() | {"rows": np.array(self._watch.rows)}
+        return self._group.save() | {"rows": np.array(self._watch.rows)} | self.diagnostics()
 
     def restore(self, state: State) -> None:
         self._group.restore(state)
-        self._watch.rows = int(state["rows"])
+        self._watch.rows, self._replacer.tally[:] = int(state["rows"]), state.get("replaced", 0)
+
+    def forget_earlier_rows(self) -> None:
+        self._replacer.tally[:] = 0
+
+    def diagnostics(self) -> dict[str, Array]:
+        return {"replaced": self.layout.comm.broadcast(self._replacer.tally.copy())}

@@ -34,7 +34,8 @@ def readings_for(problem: Problem, time: float, longest_step: float | None) -> R
     return Readings(
         is_path=problem.sensor.is_path,
         longest_step=longest_step or 0.0,
-        limits=gate_limits(problem.sensor.gate, size),
+        are_moving=problem.network is not None,
+        limits=gate_limits(problem.sensor, size),
         anchors=np.full(size, np.nan),
         time=time,
         reading=np.zeros(size),
@@ -112,6 +113,10 @@ class Filter(ABC):
     def interval(self) -> dict[str, Array]:
         """The parameters' 95% ends, from a filter that knows them better than its sample does."""
         return {}
+
+    def take_scored_readings(self) -> list[Rows]:
+        """A network's readings since the last call, by `number`, with what became of them."""
+        return []
 
     def group_weights(self) -> Array:
         return np.ones(1)

@@ -40,10 +40,11 @@ class Groups(ABC):
         self.members = self.ensemble.members
         self.weights = np.full(layout.groups, 1 / layout.groups)
         self._totals: list[str] = []
+        self._scored: list[Rows] = []
 
     @abstractmethod
-    def _spread_start(self, means: Array, covariance: Covariance, stack: Array) -> None:
-        """Set the states to these means, and to each group's covariance in `stack`."""
+    def _spread_start(self, a: Array, covariance: Covariance) -> Array:
+        """Set the states to x0 at these parameters. Returns the groups that have no covariance."""
 
     @abstractmethod
     def _set_noise_levels(self, a: Array) -> Array:
@@ -79,11 +80,14 @@ class Groups(ABC):
         if not len(self.members):
             return
         a = ensemble.natural[0] if ensemble.joint else ensemble.natural[..., 0].T
-        means = origin.means(np.ascontiguousarray(a), readings.in_series, readings.start_inputs)
         covariance = origin.covariance(readings.in_series, readings.start_inputs)
-        stack, is_undefined = covariance.stack_for_groups(a)
-        self._spread_start(means[None] if ensemble.joint else means.T[..., None], covariance, stack)
-        self._lose(is_undefined)
+        self._lose(self._spread_start(np.ascontiguousarray(a), covariance))
+
+    def _start_means(self, a: Array) -> Array:
+        """(group, state, member), with a length of 1 where all are alike."""
+        readings = self.readings
+        means = self.problem.origin.means(a, readings.in_series, readings.start_inputs)
+        return means[None] if self.ensemble.joint else means.T[..., None]
 
     def rewind(self) -> None:
         """Stand before the first row again, with the present parameters."""
@@ -122,6 +126,10 @@ class Groups(ABC):
                 engine.noise.overdue[...] = 0
             take_rows(engine, stop)
             found += [self._take_history()] if engine.history.count else []
+        return found
+
+    def take_scored_readings(self) -> list[Rows]:
+        found, self._scored[:] = list(self._scored), []
         return found
 
     def moments(self) -> Rows:
@@ -167,7 +175,8 @@ class Groups(ABC):
             "scores": self.layout.all_groups(engine.row.scores),
             "ruled_out": self._ruled_out(),
             "tallies": self.layout.all_groups(engine.tallies),
-            "overdue": engine.noise.overdue,
+            # A network has none, and its width differs from one file to the next.
+            "overdue": engine.noise.overdue[: 1 if self.problem.network else None],
         }
 
     def restore(self, state: State) -> None:

@@ -46,7 +46,7 @@ def _read_states(problem: Problem) -> tuple[Array, Array]:
     if operator.selection is not None:
         return np.arange(operator.size), operator.selection
     if operator.matrix is not None:
-        components, states = np.nonzero(operator.matrix)
+        components, states = operator.matrix.nonzero()
     elif size > _MOST_PROBED_STATES:
         components, states = np.zeros(size, int), np.arange(size)
     else:

@@ -48,6 +48,8 @@ def kalman_layout(problem: Problem, comm: Comm, groups: int, lagged: int = 0) ->
 def why_not_kalman(problem: Problem, settings: EnsembleSettings) -> str | None:
     if settings.inflation != 1 or settings.localisation or settings.innovation == "deterministic":
         return "is exact, and has no inflation, localisation or deterministic innovation"
+    if problem.network:
+        return "takes no readings with positions, cycles or withholding"
     if problem.states + problem.observed > MOST_ROWS:
         return f"suits up to {MOST_ROWS} states and observed components together"
     if not problem.functions.are_linear:
@@ -217,11 +219,13 @@ class KalmanGroups(Groups):
         )
         self._map_covariances(self.engine)
 
-    def _spread_start(self, means: Array, covariance: Covariance, stack: Array) -> None:
+    def _spread_start(self, a: Array, covariance: Covariance) -> Array:
         states, first = self.problem.states, self.ensemble.predicted_row
+        stack, is_undefined = covariance.stack_for_groups(a)
         self.members[:, :states] = self.members[..., :states] = self.members[..., first:-1] = 0
-        self.members[:, :states, -1:] = means
+        self.members[:, :states, -1:] = self._start_means(a)
         _add_block(_MAGNIFIED, _as_matrices(stack, len(self.members)), 0, self.members)
+        return is_undefined
 
     def _no_draws(self) -> Noise:
         size = self.problem.observed

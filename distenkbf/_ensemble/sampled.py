@@ -18,7 +18,7 @@ from .analyses.choices import choose_innovation, uses_ensemble_space
 from .analyses.contract import Analysis
 from .analyses.density import Density, make_density
 from .analyses.ensemble_space import ensemble_space
-from .analyses.local import is_local, local_analysis
+from .analyses.local import LocalAnalysis, is_local
 from .analyses.observation_space import observation_space
 from .analyses.residuals import Residuals
 from .analyses.weighted import weighted_analysis
@@ -29,6 +29,7 @@ from .localisation.places import find_places
 from .localisation.sampling_error import make_correction
 from .localisation.tapers import tapers
 from .members import refresh_parameters
+from .moving import MovingReadings, Placer
 from .noise.draws import protected_parameters
 from .noise.maps import set_noise_terms
 from .noise.source import NoisePlan, NoiseSource
@@ -74,11 +75,14 @@ class SampledGroups(Groups):
         is_exposed = self._is_local and not protected_parameters(layout.members, joint)
         self._correction = make_correction(states, joint * is_exposed, layout.members, plan.seed)
         self._density: Density | None = None
+        self._place: Placer | None = None
         chosen = analysis(self) if analysis else self.usual_analysis()
         self.engine = make_engine(
             problem, layout, self.row, chosen, innovation, self._inflation, self.weights,
             may_lose_groups=a is not None,
         )  # fmt: skip
+        if problem.network:
+            MovingReadings(problem.network, self.engine, layout, self._place, self._scored)
         if joint and (rates := walk_rates(priors, settings.random_walk)) is not None:
             self._add_random_walk(rates)
         self.resolved = {"innovation": innovation}
@@ -86,10 +90,20 @@ class SampledGroups(Groups):
             form = "local" if self._is_local else "covariance"
             self.resolved["localisation"] = dict(localisation) | {"analysis": form}
 
-    def _spread_start(self, means: Array, covariance: Covariance, stack: Array) -> None:
-        self.members[:, : self.problem.states] = means
-        self._source.spread_start(covariance, stack, self.readings.in_series)
+    def _spread_start(self, a: Array, covariance: Covariance) -> Array:
+        states, given = self.members[:, : self.problem.states], self.problem.origin.members
+        if given and self.layout.members <= given.count:
+            for k, member in enumerate(given.each(self.layout.local.members)):
+                states[..., k] = member
+            if self.layout.members < given.count:  # A check's smaller ensemble keeps the mean.
+                states += given.mean[:, None] - self.state_means(slice(len(given.mean)))[..., None]
+            is_undefined = np.empty(0, bool)
+        else:
+            root, _, is_undefined = covariance.roots_for_groups(a, len(states))
+            states[...] = self._start_means(a)
+            self._source.spread_start(covariance, root, self.readings.in_series)
         reflect(self.ensemble.positive, self.members)
+        return is_undefined
 
     def _set_noise_levels(self, a: Array) -> Array:
         return set_noise_terms(self.row.noise, self.problem, a, self._source.rates)
@@ -118,7 +132,9 @@ class SampledGroups(Groups):
             return weighted_analysis(problem, row, self.density())
         if near and self._is_local:
             places = find_places(problem, near, joint)
-            return local_analysis(row, layout, places, self._inflation, self._correction)
+            local = LocalAnalysis(row, layout, places, self._inflation, self._correction)
+            self._place = local.place_readings if problem.network else None
+            return local.analysis
         if uses_ensemble_space(problem, layout.members, near is not None):
             return ensemble_space(row, layout, self._seed, problem.traits.noise_is_correlated)
         return observation_space(row, tapers(problem, near, joint, rows) if near else None)
@@ -137,13 +153,18 @@ class SampledGroups(Groups):
     def state_means(self, rows: slice) -> Array:
         return self.layout.team.sum(self.members[:, rows].sum(axis=2)) / self.layout.members
 
+    @property
+    def _lasting_rows(self) -> int | None:
+        """A network's rows of P are of other readings each time."""
+        return self.ensemble.predicted_row if self.problem.network else None
+
     def save(self) -> State:
         """In a local analysis, each rank has adapted the inflation of its own rows alone."""
         found, layout, inflation = super().save(), self.layout, self._inflation
         if inflation.adapts:
             logs = inflation.logs
             logs = layout.team.sum(logs * inflation.are_own) if self._is_local else logs
-            found["inflation"] = layout.all_groups(logs)
+            found["inflation"] = layout.all_groups(logs[:, : self._lasting_rows])
         if count := self._correction.shares.shape[1]:
             are_own = inflation.are_own[self._correction.first :][:count] & bool(len(self.members))
             found["chance"] = layout.comm.sum(self._correction.shares * are_own)
@@ -152,5 +173,7 @@ class SampledGroups(Groups):
     def restore(self, state: State) -> None:
         super().restore(state)
         if self._inflation.adapts:
-            self._inflation.logs[...] = state["inflation"][self.layout.local.groups]
+            self._inflation.logs[:, : self._lasting_rows] = state["inflation"][
+                self.layout.local.groups
+            ]
         self._correction.shares[...] = state.get("chance", 0)

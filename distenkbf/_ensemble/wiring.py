@@ -12,10 +12,13 @@ from .allocation import as_team
 from .analyses.contract import INNOVATIONS, STOCHASTIC, Analysis, Row
 from .angles import make_angles
 from .engine import Engine
+from .failures import Failures
+from .gate import make_gate
 from .history import make_history
 from .inflation import Inflation
 from .members import Ensemble
 from .noise.terms import Noise
+from .sampling import Sampling
 from .tallies import TALLIES
 
 
@@ -49,7 +52,7 @@ def make_engine(
     x, a, world = ensemble.members[:, : problem.states], ensemble.natural, as_team(layout.comm)
     follows = problem.traits.noise_is_correlated and INNOVATIONS[innovation] != STOCHASTIC
     is_split = problem.model.splits_noise
-    tallies = np.zeros((layout.local_groups, TALLIES, problem.observed))
+    tallies = np.zeros((layout.local_groups, TALLIES, problem.operator.size))
     return Engine(
         readings=row.readings,
         ensemble=ensemble,
@@ -69,6 +72,9 @@ def make_engine(
         withholds_noise=kind.sees_model_noise,
         early_share=0.5 * is_split,
         predicts_afresh=kind.accumulates or problem.operator.function is not None,
+        sampling=Sampling(ensemble=ensemble),
+        failures=Failures(ensemble=ensemble),
+        gate=make_gate(row, world, problem.observed * bool(problem.sensor.gates_each)),
         angles=make_angles(problem, ensemble, ensemble.predicted, turns_each=False),
         analysis=analysis,
         innovation=INNOVATIONS[innovation],

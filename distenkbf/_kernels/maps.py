@@ -3,6 +3,7 @@
 import numpy as np
 
 from .._arrays import Array
+from .calls import Function
 from .compile import kernel
 from .lanes import assign_line
 from .linalg import multiply_stacks
@@ -19,6 +20,8 @@ class LinearMap(Record):
     columns: Indices = unset()
     values: Matrix = unset()
     row_scales: Vector = unset()  # if any; a whole matrix takes the first for all its rows
+    is_implicit: bool = unset()  # too large to hold, and applied by this function:
+    function: Function = unset()  # out += dt × the matrix @ noise
 
 
 def map_of_entries(rows: Array, columns: Array, values: Array, groups: int) -> LinearMap:
@@ -43,6 +46,10 @@ def map_of_matrices(matrices: Array, groups: int) -> LinearMap:
 def add_mapped(matrix: LinearMap, factor: float, source: Stack, target: Stack) -> None:
     """target += factor * matrix @ source, on as many leading rows as the matrix has."""
     whole, values, scales = matrix.whole, matrix.values, matrix.row_scales
+    if matrix.is_implicit:
+        call = matrix.function.call
+        call.noise, call.out, call.dt = source, target, factor
+        matrix.function.run()
     if len(whole):
         scale = scales[0] if len(scales) else 1.0
         multiply_stacks(whole, source, factor * scale, 1.0, target[:, : whole.shape[1]])

@@ -34,6 +34,7 @@ class Purpose(IntEnum):
     ROTATION = 9
     RESIDUALS = 10
     CHANCE = 11
+    REPLACEMENT = 12
 
 
 @helper

@@ -10,7 +10,7 @@ from .._ensemble.analyses.local import is_local
 from .._ensemble.analyses.weighted import fewest_members
 from .._ensemble.kalman import why_not_kalman
 from .._ensemble.noise.draws import members_for_exact_moments, room_for_exact_moments
-from .._ensemble.noise.maps import model_draws, noisy_components
+from .._ensemble.noise.maps import model_draws
 from .._problem.problem import Problem
 from .._problem.readings import all_substeps
 from .._problem.settings import EnsembleSettings, HybridSettings, Recipe, is_changed
@@ -54,6 +54,8 @@ def run_cost(
         row += (
             400 * members * states * (getattr(settings, "state_filter", "") == "feedback_particle")
         )
+        step += problem.Q.is_structured * states * (400 + 8 * members)
+        row += 500_000 / company * (problem.network is not None)
     else:
         step = 1000 + states * (2 * model + 2 * states)
         row = 1000 + states * observed * (2 + 0.04 * (states + observed))
@@ -89,9 +91,9 @@ def own_pass_cost(problem: Problem, method: Recipe, spec: FilterSpec) -> float:
 def exact_members(problem: Problem) -> int | None:
     """The fewest members, in whole vectors, whose noise has exact moments throughout."""
     size = problem.states + model_draws(problem) + problem.observed * problem.kind.accumulates
-    errors = len(noisy_components(problem.R)) + problem.observed * problem.sensor.has_errors
+    errors = problem.R.draws + problem.observed * problem.sensor.has_errors
     size += errors * problem.traits.noise_is_correlated
-    members = members_for_exact_moments(max(size, len(noisy_components(problem.origin.cov))))
+    members = members_for_exact_moments(max(size, problem.origin.cov.draws))
     return members and max(_FEWEST_MEMBERS, -(-members // 8) * 8)
 
 

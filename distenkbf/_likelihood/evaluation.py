@@ -131,7 +131,7 @@ class Evaluator:
     def _filter_for(self, spec: FilterSpec) -> tuple[HybridSettings, AnalysisMaker | None]:
         changes: dict[str, Any] = {} if spec.members else {"state_filter": "kalman_bucy"}
         if (near := self._settings.localisation) and spec.reach > 1:
-            changes["localisation"] = near.model_copy(update={"radius": spec.reach * near.radius})
+            changes["localisation"] = near.widened(spec.reach)
         changes |= {"innovation": None} if spec.scoring is Scoring.PARTICLES else {}
         makers: dict[Scoring, AnalysisMaker] = {
             Scoring.KERNELS: lambda own: kernel_analysis(own.row),
@@ -163,11 +163,11 @@ class Evaluator:
         feed(readings, data)
         # Likelihoods can be compared only on the same data, so the gate is not theirs to work.
         readings.cuts_steps, readings.limits = spec.step.is_cut, np.empty(0)
-        readings.dropped = self._dropped(spec)[rows]
+        readings.dropped = self._dropped(spec)[slice(None) if len(data.first_readings) else rows]
         return groups
 
     def _dropped(self, spec: FilterSpec) -> Array:
-        return np.isin(np.arange(len(self._problem.feed.times)), spec.dropped)
+        return np.isin(np.arange(self._problem.feed.flags), spec.dropped)
 
     def _itinerary(self, spec: FilterSpec, rows: int) -> Itinerary:
         if (key := (rows, spec.dropped)) not in self._itineraries:

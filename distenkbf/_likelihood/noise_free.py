@@ -34,7 +34,11 @@ def is_noise_free(problem: Problem) -> bool:
     """And read in a way that needs nothing but each reading's own density."""
     traits = problem.traits
     is_plain = traits.is_weighted or (traits.has_plain_errors and not len(problem.periods))
-    return traits.is_deterministic and is_plain and not problem.kind.accumulates
+    return (
+        traits.is_deterministic
+        and is_plain
+        and not (problem.kind.accumulates or len(problem.feed.first_readings))
+    )
 
 
 class _Paths(Record):

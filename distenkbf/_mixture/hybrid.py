@@ -101,6 +101,9 @@ class Hybrid(Filter):
     def group_weights(self) -> Array:
         return np.exp(self.log_weights)
 
+    def take_scored_readings(self) -> list[Rows]:
+        return self._groups.take_scored_readings()
+
     def snapshot(self) -> tuple[Array, Array]:
         return self._groups.snapshot()
 

@@ -1,6 +1,7 @@
 """Making a `Problem`: a model and a sensor are checked against each other and against the data."""
 
 import contextlib
+import copy
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -14,14 +15,18 @@ from .calling import Functions
 from .covariance import Covariance
 from .data import Data, Inputs
 from .density import ReadingDensity, gaussian_if_it_can_be
-from .feed import Feed, feed_of
+from .feed import Feed, feed_of, singly
+from .fields import state_covariance
 from .forcing import Forcing
 from .functions import UserFunction, input_argument, try_out
 from .model import Equation, state_indices
+from .network import network_of, require_plain, why_singly
+from .positions import with_value_columns
 from .probing import Probe, silent_at_zero
 from .problem import Problem
 from .readings import ending_by, substeps
 from .sensor import Operator, Sensor, matched_by_name, periods
+from .settings import Recipe
 from .start import Start
 from .traits import Traits, follows_data, has_exact_readings
 from .usable import usable_values
@@ -36,15 +41,80 @@ def takes_inputs(model: Equation, sensor: Sensor) -> bool:
     return any(input_argument(f, n) for n, some in by_leading_arguments.items() for f in some)
 
 
-def problem_of(model: Equation, sensor: Sensor, data: Data, longest: float | None) -> Problem:
+def on_the_clock_of(data: Data, model: Equation) -> Equation:
+    if model.start_date is None:
+        return model
+    return replace(model, start_time=data.time_of(model.start_date), start_date=None)
+
+
+def gating_for(method: Recipe | None, sensor: Sensor) -> Sensor:
+    """With localisation a row is no unit, and the gate judges each reading by itself."""
+    if sensor.gates_each is not None:
+        return sensor
+    return replace(sensor, gates_each=bool(sensor.gate and method and method.localisation))
+
+
+def problem_of(model: Equation, sensor: Sensor, data: Data, method: Recipe | None) -> Problem:
     """Its functions are tried at the first row, with the model step that follows."""
-    data = data.starting_at(model.start_time)
-    t, spans = float(data.times[0]), np.diff(data.times)
-    span = float(spans[(spans > 0).argmax()]) if (spans > 0).any() else 1.0
+    model, sensor = on_the_clock_of(data, model), gating_for(method, sensor)
+    longest, cycle = (method.dt, method.cycle) if method else (None, None)
+    if key := why_singly(sensor, cycle):
+        require_plain(sensor, data, key)
+    data = with_value_columns(data, model.grid)
+    rows = (replace(data, positions=None, is_withheld=None) if key else data).starting_at(
+        model.start_time
+    )
+    t, spans = float(rows.times[0]), np.diff(rows.times)
+    span = cycle or (float(spans[(spans > 0).argmax()]) if (spans > 0).any() else 1.0)
     dt = span / substeps(span, longest or 0.0)
-    if t < (end := float(data.times.max())):
+    if t < (end := float(rows.times.max())):
         dt = ending_by(end, t, dt)
-    return assemble(model, sensor, data, t, dt)
+    problem = assemble(model, sensor, rows, t, dt)
+    if key:
+        return _with_network(problem, data, key, cycle, longest)
+    feed = feed_of(rows, problem.forcing)
+    feed = replace(feed, values=usable_values(problem, rows, feed.pieces.at_rows))
+    if sensor.gates_each:
+        feed = replace(feed, first_readings=singly(feed.values))
+    return replace(problem, feed=feed)
+
+
+def _with_network(
+    problem: Problem, table: Data, key: str, cycle: float | None, longest: float | None
+) -> Problem:
+    if not problem.traits.has_plain_errors or problem.origin.is_read:
+        raise InputError(
+            f"{key} needs readings whose errors are independent and above zero, and an x0 that is "
+            "not taken from them. Give R as a positive number, or one for each column."
+        )
+    model, probe = problem.model, problem.probe
+
+    def ignores_dt() -> bool:
+        x, a = probe.near_start(np.full(2, 0.01)), problem.parameters.probes(2)
+        whole, half = x.copy(), x.copy()
+        model.advance(next(probe.times()), whole, a, probe.dt)
+        model.advance(next(probe.times()), half, a, probe.dt / 2)
+        return np.array_equal(whole, half) and not np.array_equal(whole, x)
+
+    network, data = network_of(
+        model, problem.sensor, table, problem.operator, cycle, longest, ignores_dt
+    )
+    (nothing := copy.copy(problem.operator)).read_nothing(len(data.names))
+    feed = feed_of(data, problem.forcing, network.stops)
+    return replace(
+        problem,
+        sensor=replace(problem.sensor, gates_each=True),
+        operator=nothing,
+        data=data,
+        feed=replace(feed, first_readings=network.firsts),
+        network=network,
+        functions=Functions(model, nothing, problem.density, probe),
+    )
+
+
+def as_stepped(problem: Problem, method: Recipe) -> Recipe:
+    """With the step that a network's cycles call for."""
+    return method.changing(dt=problem.network.step) if problem.network else method
 
 
 def assemble(
@@ -58,8 +128,11 @@ def assemble(
 ) -> Problem:
     """`t` and `dt` are a time and a step at which the user's functions may be tried.
 
-    Without data it may be told the `inputs`, and for a log_density the number of `components`.
+    Without data it may be told the `inputs`, and the `components` that no H or h would tell. The
+    problem has no feed yet.
     """
+    if model.start_date is not None:
+        raise InputError("model.x0.time is a date, which needs dated data. Give it as a number.")
     priors, forcing = model.parameters, Forcing(data.inputs if data else inputs)
     typical_inputs, far = forcing.examples(t, 8), priors.extremes()
     sensor = matched_by_name(sensor, model.state_names, data.names if data else [])
@@ -67,12 +140,14 @@ def assemble(
     origin = Start(model, sensor, data, forcing, (priors.probes(5), far), typical_inputs)
     states, end = len(origin.typical), float(data.times.max()) if data else None
     positive = np.unique(state_indices(model.positive, states, model.state_names, "model.positive"))
-    probe = Probe(t, dt, end, origin.typical, positive, forcing, typical_inputs)
+    probe = Probe(t, dt, end, origin.typical, positive, forcing, typical_inputs, model.masked)
     _check_start(model, probe)
     # More members than any likely confusion with the number of states.
     a = priors.probes(7 if states == 5 else 5)
     x = probe.near_start(np.full(a.shape[1], 0.01))
-    Q = Covariance(model.Q, states, "Q", a, far)
+    Q = state_covariance(model.Q, model, states, "Q", (a, far))
+    if Q.is_structured and sensor.kind.sees_model_noise:  # The gain then needs Q Hᵀ.
+        Q = Covariance(Q.at if Q.varies else Q.samples[0], states, "Q", a, far)
 
     model = _bound(model, probe)
     operator = _operator(sensor, probe, data.values.shape[1] if data else components)
@@ -105,7 +180,7 @@ def assemble(
         state_is_the_data=(data is not None or model.start_time is None)
         and follows_data(sensor, operator, R, origin, data),
     )
-    problem = Problem(
+    return Problem(
         model=model,
         origin=origin,
         Q=Q,
@@ -118,17 +193,12 @@ def assemble(
         periods=turns,
         data=data,
         feed=Feed(np.empty(0), np.empty((0, 0))),
+        network=None,
         functions=Functions(model, operator, density, probe),
         probe=probe,
         traits=traits,
         responses={name: _condensed(found) for name, found in responses.items()},
     )
-    return replace(problem, feed=usable_feed(problem, data)) if data else problem
-
-
-def usable_feed(problem: Problem, data: Data) -> Feed:
-    rows = feed_of(data, problem.forcing)
-    return replace(rows, values=usable_values(problem, data, rows.pieces.at_rows))
 
 
 def _condensed(results: Array) -> Array:
@@ -172,7 +242,8 @@ def _bound(model: Equation, probe: Probe) -> Equation:
     def bound(function: Any, key: str, leading: int = 3) -> Any:
         return function and UserFunction(function, key, leading, probe.forcing)
 
-    is_positive = np.isin(range(len(probe.start)), probe.positive)
+    is_positive = np.zeros(len(probe.start), bool)
+    is_positive[probe.positive] = True
     model = replace(
         model,
         drift=bound(model.drift, "model.drift"),
@@ -187,7 +258,9 @@ def _bound(model: Equation, probe: Probe) -> Equation:
 def _operator(sensor: Sensor, probe: Probe, components: int) -> Operator:
     h = UserFunction(sensor.h, "observations.h", 3, probe.forcing) if sensor.h else None
     operator = Operator(sensor, len(probe.start), h)
-    if sensor.log_density and sensor.H is sensor.observe is sensor.h is None:
+    if (
+        sensor.log_density or sensor.has_positions
+    ) and sensor.H is sensor.observe is sensor.h is None:
         operator.read_nothing(components)
     return operator
 

@@ -12,9 +12,9 @@ from .._arrays import BLOCK_VALUES, Array, blocks
 from .._errors import RunError
 from .._kernels.calls import Call, Function
 from .._kernels.compile import kernel
-from .._kernels.lanes import aligned
+from .._kernels.lanes import aligned, assign
 from .._kernels.maps import LinearMap, add_mapped, map_of_entries, map_of_matrices
-from .._kernels.records import Pointer, Record
+from .._kernels.records import Indices, Pointer, Record, Stack
 from .density import ReadingDensity
 from .functions import UserFunction
 from .linear import LinearSystem
@@ -42,6 +42,9 @@ def _observe_linearly(reading: _LinearReading) -> None:
 def operator_map(operator: Operator, groups: int) -> LinearMap:
     if operator.selection is None:
         assert operator.matrix is not None
+        if operator.is_sparse:
+            entries = operator.matrix.tocoo()
+            return map_of_entries(entries.row, entries.col, entries.data[None], groups)
         return map_of_matrices(operator.matrix[None], groups)
     rows = np.arange(operator.size)
     return map_of_entries(rows, operator.selection, np.ones((1, operator.size)), groups)
@@ -102,9 +105,30 @@ def _in_python(call: Call, function: Callable[..., None], *stacks: Array) -> Poi
     return Pointer(side_by_side)
 
 
-def _with_floor(drift: Callable[..., Any], floor: Array) -> Callable[..., Any]:
-    """The inner stages of a step may stray below zero."""
-    return lambda t, x, a, **inputs: drift(t, np.maximum(x, floor), a, **inputs)
+def _within_bounds(drift: Callable[..., Any], bounded: Callable[[Any], Any]) -> Callable[..., Any]:
+    return lambda t, x, a, **inputs: drift(t, bounded(x), a, **inputs)
+
+
+class _Masking(Record):
+    function: Function
+    target: Stack
+    rows: Indices
+
+
+@kernel
+def _run_and_mask(masking: _Masking) -> None:
+    masking.function.run()
+    for g in range(len(masking.target)):
+        for i in masking.rows:
+            assign(masking.target[g, i], 0.0)
+
+
+def _masked(function: Function, target: Array, rows: Array) -> Function:
+    """The same, after which these rows of its result are zero."""
+    if not len(rows):
+        return function
+    masking = _Masking(function=function, target=target, rows=rows)
+    return Function(call=function.call, run=Pointer(_run_and_mask, masking))
 
 
 class Functions:
@@ -158,9 +182,9 @@ class Functions:
         }
         self._was_tried = are_pure = True
         for name, function in self._given.items():
-            plain, floor = function.plain, self.model.floor
-            if name == "drift" and integrator == "rk4" and floor is not None:
-                plain = _with_floor(plain, floor)
+            plain = function.plain
+            if name == "drift" and integrator == "rk4" and self.model.bounds_stages:
+                plain = _within_bounds(plain, self.model.stage_bounds())
             try:
                 self._compiled[name] = compilers[name](plain, probes=self._trials(function))
             except _tracing.Untraceable as reason:
@@ -263,9 +287,11 @@ class Functions:
         model, call = self.model, Call(x=x, a=a)
         if model.builtin is not None:
             call.out = aligned(1, model.builtin.work_rows, x.shape[2])
-            return Function(call=call, run=Pointer(model.builtin.step, call))
-        name = "step" if model.drift is None else "drift"
-        return self._bound(name, call, lambda t, dt, x, a: model.advance(t, x, a, dt), x, a)
+            bound = Function(call=call, run=Pointer(model.builtin.step, call))
+        else:
+            name = "step" if model.drift is None else "drift"
+            bound = self._bound(name, call, lambda t, dt, x, a: model.advance(t, x, a, dt), x, a)
+        return _masked(bound, x, model.masked)
 
     def observe(self, x: Array, a: Array, out: Array) -> Function:
         operator, call = self._operator, Call(x=x, a=a, out=out)
@@ -298,4 +324,5 @@ class Functions:
             root = model.amplitude(t, x, a)
             out[...] = factor * (root * noise if root.ndim == 2 else (root * noise).sum(axis=1))
 
-        return self._bound("sigma", call, kick, call.out, x, a, noise)
+        bound = self._bound("sigma", call, kick, call.out, x, a, noise)
+        return _masked(bound, call.out, model.masked)

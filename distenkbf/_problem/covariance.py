@@ -2,15 +2,18 @@
 
 import contextlib
 from collections.abc import Callable
-from typing import Any
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._arrays import Array, finite_array
 from .._errors import InputError, describe
+from .._kernels.maps import LinearMap, map_of_entries, map_of_matrices
 from .functions import needs_inputs
 
-_ROUNDING, _WILD = 1e-10, 1e150
+_ROUNDING, WILD = 1e-10, 1e150
+_MOST_FOR_EIGENVECTORS = 1000  # rows; they cost some 30 times what a Cholesky factor does
 
 
 def checked_covariance(value: Any, size: int, name: str) -> Array:
@@ -38,12 +41,22 @@ def checked_covariance(value: Any, size: int, name: str) -> Array:
             f"{name} is not symmetric: entry [{i}][{k}] is {matrix[i, k]:g} but [{k}][{i}] is "
             f"{matrix[k, i]:g}. Give the covariance itself, not a factor of it."
         )
-    if np.linalg.eigvalsh(scaled)[0] < -_ROUNDING * size:
+    if _ridged_factor(scaled, _ROUNDING * size) is None:
         raise InputError(
             f"{name} is not positive semidefinite: its smallest eigenvalue is "
             f"{np.linalg.eigvalsh(matrix)[0]:.3g}. Its off-diagonal entries are too large."
         )
     return (matrix + matrix.T) / 2
+
+
+def _ridged_factor(correlations: Array, ridge: float) -> Array | None:
+    """The Cholesky factor, unless an eigenvalue is below -ridge."""
+    ridged = correlations.copy()
+    ridged.flat[:: len(ridged) + 1] += ridge
+    try:
+        return np.linalg.cholesky(ridged)
+    except np.linalg.LinAlgError:
+        return None
 
 
 def _deviations(matrices: Array) -> Array:
@@ -75,17 +88,51 @@ def roots(stack: Array) -> Array:
     """F with F Fᵀ = each covariance of a stack. It is smooth in them, singular or not."""
     if stack.ndim == 2:
         return np.sqrt(stack)
+    size, deviations = stack.shape[1], np.sqrt(diagonals(stack))[..., None]
+    if size > _MOST_FOR_EIGENVECTORS:
+        return deviations * np.array([_large_root(own) for own in _correlations(stack)])
     values, vectors = np.linalg.eigh(_correlations(stack))
-    values[values < 1e-14 * stack.shape[1]] = 0
-    symmetric = (vectors * np.sqrt(values)[:, None]) @ vectors.swapaxes(1, 2)
-    return np.sqrt(np.diagonal(stack, axis1=1, axis2=2))[..., None] * symmetric
+    values[values < 1e-14 * size] = 0
+    return deviations * ((vectors * np.sqrt(values)[:, None]) @ vectors.swapaxes(1, 2))
+
+
+def _large_root(correlations: Array) -> Array:
+    """With the least ridge that makes up for rounding."""
+    ridges = np.array([1e-3, 2]) * _ROUNDING * len(correlations)
+    factors = (_ridged_factor(correlations, ridge) for ridge in ridges)
+    return next(factor for factor in factors if factor is not None)
+
+
+def root_map(root: Array, noisy: Array, groups: int) -> LinearMap:
+    if root.ndim == 2:
+        return map_of_entries(noisy, np.arange(len(noisy)), root[:, noisy], groups)
+    return map_of_matrices(root[:, :, noisy], groups)
+
+
+class Roots(NamedTuple):
+    """A covariance at each group's parameters."""
+
+    map: LinearMap  # from standard normal draws
+    stack: Array  # the covariances; only their variances if they are structured
+    is_wild: Array  # the groups that have none
 
 
 class Covariance:
     """A constant, or a function of the parameters, tried on typical and extreme (Na, n) values."""
 
-    def __init__(self, value: Any, size: int, name: str, probes: Array, extremes: Array) -> None:
-        self.size, self.name = size, name
+    is_structured = False  # ensembles draw from it without forming the matrix
+
+    def __init__(
+        self,
+        value: Any,
+        size: int,
+        name: str,
+        probes: Array,
+        extremes: Array,
+        is_live: Array | None = None,
+    ) -> None:
+        self.size, self.name, self._is_live, self._probes = size, name, is_live, probes
+        self._value = value
         self._function: Callable[[Array], Any] | None = value if callable(value) else None
         if name in ("Q", "R") and needs_inputs(value, 1):
             other = (
@@ -94,11 +141,7 @@ class Covariance:
                 else 'distribution = "normal" with spread(t, x, a, u)'
             )
             raise InputError(f"{name}(a) has no time, and so no inputs u. Use {other}.")
-        if self._function is None:
-            self.samples = checked_covariance(value, size, name)[None]
-        else:
-            self.samples = self._evaluate(probes)
-        self.varies = bool((self.samples != self.samples[0]).any())
+        self.varies = bool((self.samples[1:] != self.samples[0]).any())
         if self._function is not None and not self.varies:
             try:
                 self.varies = not all(
@@ -109,6 +152,48 @@ class Covariance:
         self.is_diagonal = self.samples.ndim == 2
         self.is_zero = not (self.varies or self.samples.any())
 
+    @cached_property
+    def samples(self) -> Array:
+        """At typical parameters: a stack of matrices, or of their diagonals."""
+        if self._function is None:
+            return self._checked(self._value, self.name)[None]
+        return self._evaluate(self._probes)
+
+    @property
+    def outline(self) -> Array:
+        """Numbers by which a resumed run knows it."""
+        return self.samples
+
+    @cached_property
+    def noisy(self) -> Array:
+        """Components that need draws; all, if that could differ between groups and so ranks."""
+        return np.arange(self.size) if self.varies else np.flatnonzero(diagonals(self.samples)[0])
+
+    @property
+    def draws(self) -> int:
+        """The standard normals that one member's noise takes."""
+        return len(self.noisy)
+
+    @cached_property
+    def _constant_root(self) -> Array:
+        return roots(self.samples[:1])
+
+    def roots_of(self, stack: Array) -> Array:
+        return roots(stack) if self.varies else self._constant_root
+
+    def roots_for_groups(self, parameters: Array, groups: int) -> Roots:
+        stack, is_wild = self.stack_for_groups(parameters)
+        return Roots(root_map(self.roots_of(stack), self.noisy, groups), stack, is_wild)
+
+    def are_wild(self, parameters: Array) -> Array:
+        return self.stack_for_groups(parameters)[1]
+
+    def _checked(self, value: Any, name: str) -> Array:
+        found, is_live = checked_covariance(value, self.size, name), self._is_live
+        if is_live is None:
+            return found
+        return found * is_live if found.ndim == 1 else found * is_live * is_live[:, None]
+
     def _evaluate(self, parameters: Array) -> Array:
         assert self._function is not None
         found = []
@@ -118,7 +203,7 @@ class Covariance:
             except Exception as error:
                 raise InputError(f"{self.name}(a) failed for a = {a}: {describe(error)}") from error
             try:
-                found.append(checked_covariance(value, self.size, f"{self.name}(a)"))
+                found.append(self._checked(value, f"{self.name}(a)"))
             except InputError as error:
                 raise InputError(
                     f"{error} This was for a = {a}; a variance needs a prior that keeps it "
@@ -142,14 +227,15 @@ class Covariance:
             if (
                 values.shape[1:] in ((), (self.size,))
                 and (values >= 0).all()
-                and values.max() < _WILD
+                and values.max() < WILD
             ):
-                return values.reshape(len(values), -1) * np.ones(self.size), is_wild
+                live = np.ones(self.size) if self._is_live is None else self._is_live
+                return values.reshape(len(values), -1) * live, is_wild
         found = []
         for k in range(parameters.shape[1]):
             try:
                 found.append(self._evaluate(parameters[:, [k]])[0])
-                is_wild[k] = abs(found[k]).max() >= _WILD
+                is_wild[k] = abs(found[k]).max() >= WILD
             except InputError:
                 found.append(self.samples[0])
                 is_wild[k] = True

@@ -1,5 +1,6 @@
 """Observed rows with what they bring, and which of them a history keeps."""
 
+import datetime
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -22,6 +23,16 @@ class Truth:
     # Its step, the integrator that this amounts to, if any, and whether it has a drift. None if
     # it is declared to be another model than the filter's.
     stepping: tuple[float, str | None, bool] | None
+    times: Array | None = None  # in place of `rows`, for readings that have positions
+
+
+@dataclass(frozen=True)
+class Positions:
+    """Where each row of a table was read."""
+
+    names: list[str]
+    values: Array  # (row, axis), with NaN for missing
+    has_chosen_values: bool  # the user has said which columns hold the readings
 
 
 @dataclass(frozen=True)
@@ -74,6 +85,8 @@ class Data:
     inputs: Inputs | None = None
     source: str = "The data"
     source_rows: Array | None = None  # each row's number, as its author would count it
+    positions: Positions | None = None
+    is_withheld: Array | None = None  # for each row
 
     def place(self, row: int) -> str:
         if len(self.times) == 1 and self.source_rows is None:
@@ -92,6 +105,35 @@ class Data:
         """The rows of each series."""
         edges = [*self.starts.tolist(), len(self.times)]
         return [slice(*ends) for ends in zip(edges, edges[1:], strict=False)]
+
+    def time_of(self, date: datetime.date) -> float:
+        """On these data's clock, which is in UTC if they had a zone."""
+        import pandas as pd
+
+        unit, _, origin = self.time_unit.partition(" since ")
+        try:
+            given = pd.Timestamp(date)
+            given = given.tz_convert(None) if given.tzinfo else given
+            since = given - pd.Timestamp(datetime.datetime.fromisoformat(origin))
+            return float(since / pd.Timedelta(**{unit: 1}))
+        except (ValueError, TypeError):
+            raise InputError(
+                f"model.x0.time is the date {date}, but the data's times are not dates that count "
+                "in days, hours or the like. Give it as a number, on their own clock."
+            ) from None
+
+    def only(self, rows: Array) -> "Data":
+        """These rows. Any series are left as they are."""
+        own, positions = self.source_rows, self.positions
+        return replace(
+            self,
+            times=self.times[rows],
+            values=self.values[rows],
+            errors=None if self.errors is None else self.errors[rows],
+            source_rows=rows if own is None else own[rows],
+            positions=positions and replace(positions, values=positions.values[rows]),
+            is_withheld=None if self.is_withheld is None else self.is_withheld[rows],
+        )
 
     def starting_at(self, time: float | None) -> "Data":
         """With an empty row at this time before each series that begins later; its number is -1."""
@@ -129,14 +171,8 @@ class Data:
         for own, first in zip(picks, starts, strict=True) if sums else ():
             whole = self.values[own[0] + 1 : own[-1] + 1].reshape(-1, stride, values.shape[1])
             values[first + 1 : first + len(own)] = whole.sum(axis=1)
-        return replace(
-            self,
-            times=self.times[rows],
-            values=values,
-            errors=None if self.errors is None else self.errors[rows],
-            series=self.series and replace(self.series, starts=starts),
-            source_rows=rows if self.source_rows is None else self.source_rows[rows],
-        )
+        series = self.series and replace(self.series, starts=starts)
+        return replace(self.only(rows), values=values, series=series)
 
 
 def most_kept_rows(width: int) -> int:

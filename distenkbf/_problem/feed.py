@@ -20,20 +20,27 @@ class Feed:
     errors: Array = field(default_factory=lambda: np.empty((0, 0)))
     series: Array = field(default_factory=lambda: np.empty(0, np.int64))  # each row's number
     pieces: Pieces = NO_PIECES
+    # Where readings count singly: the number of each row's first among all, and then the end's.
+    first_readings: Array = field(default_factory=lambda: np.empty(0, np.int64))
+
+    @property
+    def flags(self) -> int:
+        """How many things the gate can drop: readings if they count singly, and else rows."""
+        return int(self.first_readings[-1]) if len(self.first_readings) else len(self.times)
 
     def __getitem__(self, rows: slice) -> "Feed":
         first, stop, _ = rows.indices(len(self.times))
         firsts, at_rows = self.pieces.firsts[first : stop + 1], self.pieces.at_rows[rows]
         pieces = self.pieces._replace(firsts=firsts, at_rows=at_rows)
-        return Feed(
-            self.times[rows], self.values[rows], self.errors[rows], self.series[rows], pieces
-        )
+        parts = self.times[rows], self.values[rows], self.errors[rows], self.series[rows]
+        return Feed(*parts, pieces, self.first_readings[first : stop + 1])
 
     def __add__(self, later: "Feed") -> "Feed":
         names = "times", "values", "errors", "series"
         arrays = [np.concatenate([getattr(self, name), getattr(later, name)]) for name in names]
         pieces = joined([self.pieces, later.pieces]) if len(self.pieces.firsts) else NO_PIECES
-        return Feed(*arrays, pieces=pieces)  # type: ignore[misc, arg-type]
+        firsts = np.append(self.first_readings, self.flags + later.first_readings[1:])
+        return Feed(*arrays, pieces=pieces, first_readings=firsts)  # type: ignore[misc, arg-type]
 
     @property
     def series_rows(self) -> list[slice]:
@@ -59,7 +66,28 @@ class Feed:
         return ends - starts
 
 
-def feed_of(data: Data, forcing: Forcing) -> Feed:
+def singly(values: Array) -> Array:
+    """`first_readings`, for a (row, component) table."""
+    return values.shape[1] * np.arange(len(values) + 1)
+
+
+def _with_stops(times: Array, stops: Array, forcing: Forcing) -> Pieces:
+    """For rows within which the model must also stop at these times."""
+    edges = np.union1d(times, stops)
+    bare = Pieces(
+        firsts=np.append(0, np.arange(len(edges))),
+        lines=edges[:-1, None].copy(),
+        at_rows=np.empty((len(edges), 0)),
+        first_turns=np.zeros(len(edges), np.int64),
+        turns=np.empty((0, 1)),
+    )
+    pieces, rows = forcing.cut(0, edges) if forcing.is_used else bare, edges.searchsorted(times)
+    return pieces._replace(
+        firsts=pieces.firsts[np.append(0, rows + 1)], at_rows=pieces.at_rows[rows]
+    )
+
+
+def feed_of(data: Data, forcing: Forcing, stops: Array | None = None) -> Feed:
     parts: dict[str, Array] = {}
     if data.errors is not None:
         parts["errors"] = np.where(np.isnan(data.values), 0.0, data.errors)
@@ -71,4 +99,6 @@ def feed_of(data: Data, forcing: Forcing) -> Feed:
         times, fix = data.times[rows], "Add the missing inputs, or shorten the record."
         forcing.require_cover(series, times[0], times[-1], data.called(series), fix)
         cuts.append(forcing.cut(series, times))
+    if stops is not None and len(stops):
+        cuts = [_with_stops(data.times, stops, forcing)]
     return Feed(data.times, data.values, pieces=joined(cuts) if cuts else NO_PIECES, **parts)

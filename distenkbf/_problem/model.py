@@ -1,14 +1,18 @@
 """The hidden dynamics: dX = f(t, X, a) dt + Q^½ dW."""
 
+import datetime
 import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._arrays import Array, finite_array
 from .._errors import InputError, suggest
+from .._grid.datasets import as_states, is_dataset
+from .._grid.ensembles import Members
+from .._grid.grid import Grid
 from .._validation import Table, validate
 from .builtin import Builtin
 from .functions import as_rows
@@ -20,9 +24,20 @@ INTEGRATORS = ("euler", "rk4", SPLIT)
 
 
 class _Start(Table):
-    mean: Any
-    cov: Any = 0.0
-    time: float | None = None
+    mean: Any = None
+    cov: Any = None
+    ensemble: Any = None
+    time: float | datetime.datetime | datetime.date | None = None
+
+
+class GivenStart(NamedTuple):
+    """`x0`, under the names of `Equation`'s fields."""
+
+    start_mean: Array | Callable[..., Any] | None
+    start_cov: Any
+    start_members: Members | None
+    start_time: float | None
+    start_date: datetime.date | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +55,10 @@ class Equation:
     parameters: Parameters
     start_mean: Array | Callable[..., Any] | None  # None for the data's first row
     start_cov: Any
+    start_members: Members | None  # if so, `start_mean` is the first of them
     start_time: float | None  # None for the first row's
+    start_date: datetime.date | None  # in its place, until the data's clock is known
+    grid: Grid | None
     coordinates: Array | None
     period: float | None
     recipe: dict[str, Any]  # the plain keys that a resumed run must repeat
@@ -65,15 +83,30 @@ class Equation:
         """The same model with some parameters fixed, and perhaps another start."""
         a = self.parameters.with_values(self.parameters.probes(1), values, "grid")[:, 0]
         entries = {**self.entries, **{name: a[self.parameters.rows_of[name]] for name in values}}
-        mean, cov, time = (self.start_mean, self.start_cov, None) if x0 is None else parse_start(x0)
-        return replace(
-            self,
-            entries=entries,
-            parameters=Parameters(entries),
-            start_mean=mean,
-            start_cov=cov,
-            start_time=self.start_time if time is None else time,
-        )
+        start = {} if x0 is None else parse_start(x0, self.grid)._asdict()
+        if start and start["start_time"] is start["start_date"] is None:
+            del start["start_time"], start["start_date"]
+        return replace(self, entries=entries, parameters=Parameters(entries), **start)
+
+    @property
+    def masked(self) -> Array:
+        """The rows that are always zero."""
+        return self.grid.masked if self.grid else np.empty(0, np.int64)
+
+    @property
+    def bounds_stages(self) -> bool:
+        return self.floor is not None or len(self.masked) > 0
+
+    def stage_bounds(self) -> Callable[[Any], Any]:
+        """For the inner stages of a step, which may stray below zero or into masked cells."""
+        floor = self.floor
+        live = self.grid.is_live[:, None] if self.grid and len(self.masked) else None
+
+        def bounded(x: Any) -> Any:
+            x = x if live is None else np.where(live, x, 0)
+            return x if floor is None else np.maximum(x, floor)
+
+        return bounded
 
     def advance(self, t: float, x: Array, a: Array, dt: float) -> None:
         """One noise-free step, in place."""
@@ -92,10 +125,12 @@ class Equation:
             k3 = self.rate(t + dt / 2, x + dt / 2 * k2, a).copy()
             k4 = self.rate(t + dt, x + dt * k3, a)
             x += dt / 6 * (k1 + 2 * (k2 + k3) + k4)
+        if self.grid:
+            x[self.masked] = 0
 
     def rate(self, t: float, x: Array, a: Array) -> Array:
         assert self.drift is not None
-        x = x if self.floor is None else np.maximum(x, self.floor)
+        x = self.stage_bounds()(x) if self.bounds_stages else x
         return as_rows(self.drift(t, x, a), x.shape, "The model's drift")
 
     def mean_rate(self, t: float, x: Array, a: Array, dt: float) -> Array:
@@ -115,23 +150,42 @@ class Equation:
         return as_rows(value, shape, "The model's sigma")
 
 
-def parse_start(x0: Any) -> tuple[Array | Callable[..., Any] | None, Any, float | None]:
-    if x0 is None:
-        raise InputError("model.x0 is missing: give the starting state, or its mean and cov.")
-    covariance, time = 0.0, None
-    if isinstance(x0, Mapping):
-        start = validate(_Start, x0, "model.x0.")
-        x0, covariance, time = start.mean, start.cov, start.time
-    if isinstance(x0, str) and x0 == "data":
-        if time is not None:
-            raise InputError('With the mean "data", x0 is at the first row; remove model.x0.time.')
-        return None, covariance, None
-    if callable(x0):
-        return x0, covariance, time
-    mean = np.atleast_1d(finite_array(x0, "model.x0"))
+def _start_mean(given: Any, grid: Grid | None) -> Array | Callable[..., Any]:
+    if callable(given):
+        return given
+    if grid:
+        return as_states(given, grid, "model.x0", "_mean")
+    if is_dataset(given) and str(given).endswith(".nc"):
+        raise InputError(
+            "model.x0 is a netCDF file, which needs model.grid. The same file will do."
+        )
+    mean = np.atleast_1d(finite_array(given, "model.x0"))
     if mean.ndim != 1 or not mean.size:
         raise InputError(f"model.x0 has shape {mean.shape}, but must list one number a state.")
-    return mean, covariance, time
+    return mean
+
+
+def parse_start(x0: Any, grid: Grid | None) -> GivenStart:
+    if x0 is None:
+        raise InputError("model.x0 is missing: give the starting state, or its mean and cov.")
+    is_table = isinstance(x0, Mapping) and not is_dataset(x0)
+    given = validate(_Start, x0 if is_table else {"mean": x0}, "model.x0.")
+    time, date = (None, given.time) if isinstance(given.time, datetime.date) else (given.time, None)
+    if given.ensemble is not None:
+        if given.mean is not None or given.cov is not None:
+            raise InputError(
+                "model.x0.ensemble has a mean and a cov of its own; remove those keys."
+            )
+        members = Members(given.ensemble, grid)
+        return GivenStart(members.first, 0.0, members, time, date)
+    if given.mean is None:
+        raise InputError("The key 'model.x0.mean' is missing; add it, or give x0.ensemble.")
+    covariance = 0.0 if given.cov is None else given.cov
+    if isinstance(given.mean, str) and given.mean == "data":
+        if given.time is not None:
+            raise InputError('With the mean "data", x0 is at the first row; remove model.x0.time.')
+        return GivenStart(None, covariance, None, None, None)
+    return GivenStart(_start_mean(given.mean, grid), covariance, None, time, date)
 
 
 def parse_names(given: Any) -> list[str]:

@@ -6,6 +6,7 @@ support: u is the parameter itself (normal), its log (lognormal), or its normal 
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from types import SimpleNamespace
 from typing import Any
 
@@ -18,7 +19,7 @@ from .._kernels.transforms import LOGNORMAL, NORMAL, OTHER, UNIFORM, to_natural
 from .._validation import Table, validate
 from .covariance import checked_covariance, dense, roots
 
-_MAX_PARAMETERS = 5000
+_MAX_PARAMETERS = 10**7  # more can only be a mistaken size
 
 
 @dataclass(frozen=True)
@@ -182,17 +183,41 @@ class Parameters:
         self._others = [(rows.start, p) for rows, p in self._priors if p.shape == OTHER]
         self.has_others = bool(self._others)
         self.all_normal = all(prior.shape == NORMAL for _, prior in self._priors)
-        self.mean, self.root = np.zeros(self.count), np.zeros((self.count, self.count))
+        self.mean = np.concatenate([np.empty(0), *(prior.mean for _, prior in self._priors)])
+
+    @cached_property
+    def _roots(self) -> tuple[Array, list[tuple[slice, Array]]]:
+        """The sds of the independent ones, and the covariances' roots of the correlated."""
+        stds, correlated = np.zeros((self.count, 1)), []
         for rows, prior in self._priors:
-            self.mean[rows] = prior.mean
-            self.root[rows, rows] = dense(roots(prior.covariance[None])[0])
+            if (root := roots(prior.covariance[None])[0]).ndim == 1:
+                stds[rows, 0] = root
+            else:
+                correlated.append((rows, root))
+        return stds, correlated
+
+    @property
+    def covariance(self) -> Array:
+        """Of u."""
+        found = np.zeros((self.count, self.count))
+        for rows, prior in self._priors:
+            found[rows, rows] = dense(prior.covariance)
+        return found
 
     def unbounded(self, scores: Array) -> Array:
         """u from (parameter, n) scores that are standard normal under the prior."""
-        return self.mean[:, None] + self.root @ scores
+        stds, correlated = self._roots
+        offsets = stds * scores
+        for rows, root in correlated:
+            offsets[rows] = root @ scores[rows]
+        return self.mean[:, None] + offsets
 
     def scores(self, unbounded: Array) -> Array:
-        return np.linalg.pinv(self.root) @ (unbounded - self.mean[:, None])
+        (stds, correlated), offsets = self._roots, unbounded - self.mean[:, None]
+        scores = offsets / np.where(stds, stds, np.inf)
+        for rows, root in correlated:
+            scores[rows] = np.linalg.pinv(root) @ offsets[rows]
+        return scores
 
     def fill_others(self, unbounded: Array, natural: Array) -> None:
         """The rows of (group, Na, member) `natural` whose priors no kernel knows."""

@@ -31,9 +31,11 @@ class Probe:
     positive: Array
     forcing: Forcing
     inputs: Array  # rows of u
+    masked: Array
 
     def folded(self, x: Array) -> Array:
-        """These (state, n) values, with the positive states folded up, in place."""
+        """These (state, n) values, with the positive states folded up and the masked zero."""
+        x[self.masked] = 0
         x[self.positive] = abs(x[self.positive])
         return x
 

@@ -15,6 +15,7 @@ from .feed import Feed
 from .forcing import Forcing
 from .kinds import Kind
 from .model import Equation
+from .network import Network
 from .priors import Parameters
 from .probing import Probe
 from .sensor import Operator, Sensor
@@ -38,6 +39,7 @@ class Problem:
 
     data: Data | None
     feed: Feed
+    network: Network | None  # if the readings are taken one by one; `operator` then reads nothing
 
     functions: Functions
     probe: Probe
@@ -50,7 +52,8 @@ class Problem:
 
     @property
     def observed(self) -> int:
-        return self.operator.size
+        """The components of a row; with a network, the most readings that one has."""
+        return max(self.operator.size, self.network.most_at_once if self.network else 0)
 
     @property
     def parameters(self) -> Parameters:

@@ -14,6 +14,7 @@ from .._kernels.compile import helper, kernel
 from .._kernels.records import Flags, Indices, Matrix, Record, Vector, unset
 from .feed import Feed
 from .forcing import SAME_TIME
+from .sensor import Sensor
 
 _GOLDEN_RATIO = (1 + math.sqrt(5)) / 2
 
@@ -29,10 +30,13 @@ class Readings(Record):
     inputs: Matrix = unset()
     first_turns: Indices = unset()
     turns: Matrix = unset()
-    dropped: Flags = unset()  # by the gate; a later pass is given those that the fit has dropped
+    first_readings: Indices = unset()
+    # The rows or readings that the gate has dropped. A later pass is given the fit's.
+    dropped: Flags = unset()
     row: int = unset()  # the one in hand, or else the next
 
     is_path: bool
+    are_moving: bool = unset()  # so the row's readings are not in `values`, but are put in hand
     longest_step: float  # 0 for one step a piece
     cuts_steps: bool = unset()  # each in two, to check that it is small enough
     limits: Vector  # the gate's, on the squared distance of 1, 2, ... components; or empty
@@ -61,9 +65,11 @@ class Readings(Record):
     line: Vector  # the inputs', which the user's functions read
 
 
-def gate_limits(gate: float | None, size: int) -> Array:
-    if gate is None:
+def gate_limits(sensor: Sensor, size: int) -> Array:
+    if (gate := sensor.gate) is None:
         return np.empty(0)
+    if sensor.gates_each:
+        return np.array([gate**2])
     from scipy.special import chdtri
 
     return chdtri(np.arange(1, size + 1), max(math.erfc(gate / math.sqrt(2)), 1e-300))
@@ -75,15 +81,20 @@ def feed(readings: Readings, rows: Feed) -> None:
     readings.errors, readings.series = rows.errors, rows.series
     readings.firsts, readings.lines, readings.inputs = rows.pieces[:3]
     readings.first_turns, readings.turns = rows.pieces[3:]
-    readings.dropped, readings.row = np.zeros(len(rows.times), bool), 0
+    readings.first_readings = rows.first_readings
+    readings.dropped, readings.row = np.zeros(rows.flags, bool), 0
 
 
 def seek(readings: Readings, row: int) -> None:
     """Stand where a pass would after the rows before this one."""
     readings.row, readings.time = row, readings.times[row - 1]
     readings.in_series = readings.series[row - 1] if len(readings.series) else 0
+    if not readings.is_path:
+        return
     rows = slice(np.searchsorted(readings.series, readings.in_series), row)
-    used = ~np.isnan(readings.values[rows]) & ~readings.dropped[rows, None]
+    used = (
+        ~np.isnan(readings.values[rows]) & ~readings.dropped.reshape(len(readings.times), -1)[rows]
+    )
     latest = row - 1 - used[::-1].argmax(axis=0)
     found = readings.values[latest, np.arange(len(latest))]
     readings.anchors[:] = np.where(used.any(axis=0), found, np.nan)
@@ -125,10 +136,10 @@ def all_substeps(spans: Array, longest: float | None) -> Array:
 @kernel
 def _read(readings: Readings) -> None:
     values, reading, carried = readings.values[readings.row], readings.reading, readings.carried
-    is_dropped, is_path = readings.dropped[readings.row], readings.is_path
-    seen, carries = 0, False
-    for k in range(len(reading)):
-        value = math.nan if is_dropped else values[k]
+    is_path, singly, seen, carries = readings.is_path, len(readings.first_readings) > 0, 0, False
+    first = readings.first_readings[readings.row] if singly else readings.row
+    for k in range(len(values)):
+        value = math.nan if readings.dropped[first + k * singly] else values[k]
         reading[k] = value - readings.anchors[k] if is_path else value
         carried[k] = is_path and math.isnan(value)
         seen += not math.isnan(reading[k])
@@ -146,7 +157,8 @@ def open_row(readings: Readings) -> None:
         firsts[row + 1] - firsts[row] if len(firsts) else readings.time > readings.start
     )
     readings.steps, readings.dt = 0, 0.0
-    _read(readings)
+    if not readings.are_moving:
+        _read(readings)
 
 
 @kernel
@@ -221,7 +233,8 @@ def hold_inputs(readings: Readings) -> None:
 @helper
 def gate_limit(readings: Readings) -> float:
     """The squared distance of an innovation beyond which this row is to be dropped."""
-    return readings.limits[readings.seen - 1] if len(readings.limits) else math.inf
+    gates_rows = len(readings.limits) and not len(readings.first_readings)
+    return readings.limits[readings.seen - 1] if gates_rows else math.inf
 
 
 @kernel
@@ -229,6 +242,14 @@ def drop_row(readings: Readings) -> None:
     """The row in hand becomes a missing one."""
     readings.dropped[readings.row] = True
     _read(readings)
+
+
+@helper
+def drop_reading(readings: Readings, k: int) -> None:
+    """One component of the row in hand becomes a missing one."""
+    readings.dropped[readings.first_readings[readings.row] + k] = True
+    readings.reading[k], readings.carried[k] = math.nan, readings.is_path
+    readings.seen, readings.carries = readings.seen - 1, readings.is_path
 
 
 @kernel

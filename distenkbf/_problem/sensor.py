@@ -1,5 +1,6 @@
 """How the data depend on the state: the observation kind, H or h, and R."""
 
+import math
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -14,6 +15,8 @@ from .distributions import Distribution
 from .functions import UserFunction, as_rows, input_argument
 from .kinds import Kind
 from .model import state_indices
+
+_LARGEST_DENSE = 2**20  # entries of H, or 8 MB
 
 
 @dataclass(frozen=True)
@@ -32,6 +35,9 @@ class Sensor:
     spread: Any = None
     log_density: Callable[..., Any] | None = None
     period: Any = None
+    has_positions: bool = False
+    withholds: float | None = None  # that share; 0 if the data flag them
+    gates_each: bool | None = None  # reading, and not row; None until the method has decided
 
     @property
     def is_path(self) -> bool:
@@ -89,39 +95,72 @@ def wrapped(periods: Array, innovations: Array) -> Array:
     return innovations - turns * periods[:, None]
 
 
+def _as_matrix(given: Any) -> Any:
+    if not hasattr(given, "tocsr"):
+        return np.atleast_2d(finite_array(given, "observations.H"))
+    from scipy.sparse import csr_array
+
+    matrix = csr_array(given.reshape(-1, given.shape[-1]), copy=True)
+    matrix.data = finite_array(matrix.data, "observations.H")
+    matrix.sum_duplicates()
+    matrix.eliminate_zeros()
+    return matrix.toarray() if math.prod(matrix.shape) <= _LARGEST_DENSE else matrix
+
+
+def _ones_at(rows: Array, columns: Array, *shape: int) -> Any:
+    if math.prod(shape) <= _LARGEST_DENSE:
+        matrix = np.zeros(shape)
+        matrix[rows, columns] = 1
+        return matrix
+    from scipy.sparse import csr_array
+
+    return csr_array((np.ones(len(rows)), (rows, columns)), shape)
+
+
 class Operator:
     """A selection of distinct states, a matrix, or a function; exactly one is set."""
 
     def __init__(self, sensor: Sensor, states: int, h: UserFunction | None = None) -> None:
         self.states, self.function = states, h
         self.selection: Array | None = None
-        self.matrix: Array | None = None
+        self.matrix: Any = None  # SciPy's sparse kind, if it is large and mostly zeros
         self.size = 0
         if sensor.H is not None:
-            given = sensor.H.toarray() if hasattr(sensor.H, "toarray") else sensor.H
-            matrix = np.atleast_2d(finite_array(given, "observations.H"))
-            if matrix.ndim != 2 or matrix.shape[1] != states or not len(matrix):
+            matrix = _as_matrix(sensor.H)
+            if matrix.ndim != 2 or matrix.shape[1] != states or not matrix.shape[0]:
                 raise InputError(
                     f"observations.H has shape {matrix.shape}, but needs one row an observed "
                     f"component and {states} columns, one a state."
                 )
-            self.matrix, self.size = matrix, len(matrix)
-            picks = matrix.argmax(axis=1)
-            if np.count_nonzero(matrix) == len(matrix) and (matrix.max(axis=1) == 1).all():
-                self._select(picks)
-        elif sensor.h is None:
+            self.matrix, self.size = matrix, matrix.shape[0]
+            rows, picks = matrix.nonzero()
+            if np.array_equal(rows, np.arange(self.size)) and (matrix[rows, picks] == 1).all():
+                self._select(picks.astype(np.int64))
+        elif sensor.h is None and not sensor.has_positions:
             observe = ":" if sensor.observe is None else sensor.observe
             self._select(state_indices(observe, states, [], "observations.observe"))
             if not self.size:
                 raise InputError("observations.observe is empty; list the states that are read.")
 
     def read_nothing(self, size: int) -> None:
-        """A log_density needs no prediction, only a place for each component."""
-        self.selection, self.matrix, self.size = None, np.zeros((size, self.states)), size
+        """A log_density or a network needs no prediction from it, but only its size."""
+        none = np.empty(0, np.int64)
+        self.selection, self.matrix, self.size = None, _ones_at(none, none, size, self.states), size
 
     @property
     def reads_nothing(self) -> bool:
-        return self.matrix is not None and not self.matrix.any()
+        return self.matrix is not None and not len(self.matrix.nonzero()[0])
+
+    @property
+    def is_sparse(self) -> bool:
+        return hasattr(self.matrix, "tocoo")
+
+    @property
+    def outline(self) -> Array:
+        """Numbers by which a resumed run knows a linear one."""
+        if self.is_sparse:
+            return np.concatenate([self.matrix.indptr, self.matrix.indices, self.matrix.data])
+        return self.matrix if self.selection is None else self.selection
 
     def reading_names(self, state_names: list[str]) -> list[str]:
         """Names for data that have none."""
@@ -134,7 +173,7 @@ class Operator:
         if len(np.unique(indices)) == len(indices):
             self.selection, self.matrix = indices, None
         else:
-            self.matrix = 1.0 * (indices[:, None] == np.arange(self.states))
+            self.matrix = _ones_at(np.arange(self.size), indices, self.size, self.states)
 
     def __call__(self, t: float, x: Array, a: Array) -> Array:
         if self.function is None:
@@ -146,6 +185,11 @@ class Operator:
 
     def times(self, matrices: Array) -> Array:
         """H @ matrices, for a linear operator."""
+        if self.is_sparse and matrices.ndim > 2:
+            found = np.empty((len(matrices), self.size, matrices.shape[2]))
+            for k, own in enumerate(matrices):
+                found[k] = self.matrix @ own
+            return found
         return matrices[..., self.selection, :] if self.matrix is None else self.matrix @ matrices
 
     def seen(self, covariance: Array) -> Array:
@@ -154,7 +198,8 @@ class Operator:
             return self.times(self.times(covariance).T)
         if self.matrix is None:
             return covariance[self.selection]
-        return (self.matrix * covariance) @ self.matrix.T
+        product = (self.matrix * covariance) @ self.matrix.T
+        return product.toarray() if self.is_sparse else product
 
     def total_noise(self, Q: Array, R: Array) -> Array:
         """C = H Q Hᵀ + R"""
@@ -178,6 +223,9 @@ def on_leading_states(sensor: Sensor, operator: Operator, states: int) -> Sensor
         return lambda t, x, a: function(t, x[:size], a)
 
     sensor = replace(sensor, h=narrowed(sensor.h), spread=narrowed(sensor.spread))
+    if operator.is_sparse:
+        (wider := operator.matrix.copy()).resize(operator.size, states)
+        return replace(sensor, H=wider, observe=None)
     if operator.matrix is not None:
         return replace(
             sensor, H=np.pad(operator.matrix, [(0, 0), (0, states - size)]), observe=None

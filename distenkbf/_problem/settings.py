@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Annotated, Any, Literal
 
+import numpy as np
 from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt
 
 from .._validation import Table
@@ -12,12 +13,19 @@ _Members = Annotated[int, Field(ge=2, le=10**9)]
 
 
 class Localisation(Table):
-    radius: PositiveFloat
+    radius: PositiveFloat | list[PositiveFloat] | dict[str, PositiveFloat]
     taper: Literal["gaspari_cohn", "banded"] = "gaspari_cohn"
     coordinates: Any = None
     observed_coordinates: Any = None
     period: Any = None
     analysis: Literal["covariance", "local"] | None = None
+
+    def widened(self, factor: float) -> "Localisation":
+        if isinstance(self.radius, dict):
+            wider: Any = {axis: factor * own for axis, own in self.radius.items()}
+        else:
+            wider = np.multiply(factor, self.radius).tolist()
+        return self.model_copy(update={"radius": wider})
 
 
 class Settings(Table):
@@ -36,6 +44,7 @@ class EnsembleSettings(Settings):
     innovation: Literal["stochastic", "deterministic", "square_root"] | None = None
     inflation: Annotated[float, Field(ge=1, le=10)] | Literal["adaptive"] = 1.0
     localisation: Localisation | None = None
+    cycle: PositiveFloat | None = None
     random_walk: Mapping[str, NonNegativeFloat] = {}
 
 
@@ -149,6 +158,10 @@ class Recipe:
     @property
     def localisation(self) -> Localisation | None:
         return self.settings.localisation if isinstance(self.settings, EnsembleSettings) else None
+
+    @property
+    def cycle(self) -> float | None:
+        return self.settings.cycle if isinstance(self.settings, EnsembleSettings) else None
 
     @property
     def random_walk(self) -> Mapping[str, float]:

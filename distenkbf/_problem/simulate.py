@@ -1,6 +1,6 @@
 """Paths of the model and their observations, for twin experiments and free runs."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -10,14 +10,18 @@ from .._errors import InputError, RunError
 from .._kernels.calls import Function, apply
 from .._kernels.compile import kernel
 from .._kernels.lanes import assign
+from .._kernels.maps import add_mapped
 from .._kernels.positive import Positive, add_kicks, cut_off
 from .._kernels.random import Normals, Purpose
 from .._kernels.records import Matrix, Record, Stack, Vector
-from .covariance import roots
+from .covariance import Covariance, roots
 from .feed import Feed
 from .forcing import SAME_TIME
 from .problem import Problem
 from .readings import ending_by
+
+# It is shown some rows' numbers, and the (row, state, path) states there.
+Reader = Callable[[Array, Array], None]
 
 
 class Paths(NamedTuple):
@@ -79,7 +83,10 @@ def _walk(
 class _Series:
     """The paths of one series, a seed and a column of `a` for each."""
 
-    def __init__(self, problem: Problem, rows: Feed, seeds: Sequence[int], a: Array) -> None:
+    def __init__(
+        self, problem: Problem, rows: Feed, seeds: Sequence[int], a: Array, reader: Reader | None
+    ) -> None:
+        self._reader = reader
         self._problem, self._rows, self._seeds, self._a = problem, rows, seeds, a
         self._number = int(rows.series[0]) if len(rows.series) else 0
         self.values = np.zeros((len(rows.times), problem.observed, len(seeds)))
@@ -88,24 +95,43 @@ class _Series:
             rows.pieces.at_rows if problem.forcing.size else np.empty((len(rows.times), 0))
         )
 
-    def _draws(self, root: Array, purpose: Purpose, span: slice, part: int = 0) -> Array:
+    def _root(self, covariance: Covariance) -> Array | Covariance:
+        if covariance.is_structured:
+            return covariance
+        return covariance.roots_of(covariance.stack(self._a))
+
+    def _draws(
+        self, root: Array | Covariance, purpose: Purpose, span: slice, part: int = 0
+    ) -> Array:
         """(step, component, path) noise. Steps take the members' place in each seed's stream."""
-        out = np.empty((span.stop - span.start, root.shape[1], len(self._seeds)))
+        size, draws = (
+            (root.size, root.draws) if isinstance(root, Covariance) else root.shape[1:2] * 2
+        )
+        out = np.empty((span.stop - span.start, size, len(self._seeds)))
         for path, seed in enumerate(self._seeds):
             normals = Normals(seed, purpose, member=span.start)
-            white = normals.draw(root.shape[1], len(out), 2 * self._number + part)
-            own = root[min(path, len(root) - 1)]
-            out[..., path] = (own[:, None] * white if own.ndim == 1 else own @ white).T
+            white = normals.draw(draws, len(out), 2 * self._number + part)
+            if isinstance(root, Covariance):
+                noise = np.zeros((1, size, len(out)))
+                add_mapped(
+                    root.roots_for_groups(self._a[:, [path]], 1).map, 1.0, white[None], noise
+                )
+                out[..., path] = noise[0].T
+            else:
+                own = root[min(path, len(root) - 1)]
+                out[..., path] = (own[:, None] * white if own.ndim == 1 else own @ white).T
         return out
 
     def _start(self) -> Array:
         origin, inputs = self._problem.origin, self._inputs[0]
-        root = roots(origin.covariance(self._number, inputs).stack(self._a))
+        root = self._root(origin.covariance(self._number, inputs))
         offsets = self._draws(root, Purpose.TRUTH_START, slice(0, 1))[0]
         return self._problem.probe.folded(origin.means(self._a, self._number, inputs) + offsets)
 
     def _read(self, rows: Array, states: Array) -> None:
         problem = self._problem
+        if self._reader:
+            self._reader(rows, states)
         if problem.operator.function is None and not problem.traits.is_weighted:
             self.values[rows] = problem.operator.times(states)
             return
@@ -173,11 +199,11 @@ class _Series:
             self.values[0] = problem.operator.times(x)
 
         motions, functions = problem.traits.brownian_motions, problem.functions
-        root = np.ones((1, motions)) if motions else roots(problem.Q.stack(a))
+        root = np.ones((1, motions)) if motions else self._root(problem.Q)
         bound = x[None], np.ascontiguousarray(a)[None]
         walker = _Walker(
             advance=functions.advance(*bound),
-            diffuse=functions.diffuse(*bound, np.zeros((1, root.shape[1], a.shape[1]))),
+            diffuse=functions.diffuse(*bound, np.zeros((1, motions, a.shape[1]))),
             positive=problem.bounds,
             line=problem.forcing.line,
         )
@@ -237,7 +263,13 @@ class _Series:
 
 
 def simulate_paths(
-    problem: Problem, rows: Feed, counts: Array, seeds: Sequence[int], a: Array, keep: Array
+    problem: Problem,
+    rows: Feed,
+    counts: Array,
+    seeds: Sequence[int],
+    a: Array,
+    keep: Array,
+    reader: Reader | None = None,
 ) -> Paths:
     """One path a seed, with `counts` model steps in the rows' `spans`."""
     if problem.sensor.log_density:
@@ -247,7 +279,7 @@ def simulate_paths(
     problem.functions.compile_for(counts.sum(), len(seeds))
     found, done = [], 0
     for span in rows.series_rows:
-        series, count = _Series(problem, rows[span], seeds, a), len(rows[span].spans)
+        series, count = _Series(problem, rows[span], seeds, a, reader), len(rows[span].spans)
         own = keep[(span.start <= keep) & (keep < span.stop)] - span.start
         states, done = series.walk(counts[done : done + count], own), done + count
         series.add_errors()

@@ -8,6 +8,7 @@ from .._arrays import Array, finite_array
 from .._errors import InputError
 from .covariance import Covariance, dense
 from .data import Data
+from .fields import SampleCovariance, state_covariance
 from .forcing import Forcing
 from .functions import UserFunction, as_rows, blame
 from .model import Equation
@@ -45,6 +46,7 @@ class Start:
         inputs: Array,
     ) -> None:
         self._function, self._takes_all_at_once, self._forcing = None, False, forcing
+        self._model, self.members = model, model.start_members
         forcing.hold(inputs[0])
         if callable(model.start_mean):
             self._function = UserFunction(model.start_mean, "model.x0", 1, forcing)
@@ -53,6 +55,11 @@ class Start:
             given = model.start_mean
             self._means = _first_rows(sensor, data) if given is None else given[None]
         self.typical, self._probes = self._means[0], probes
+        if model.grid and len(self.typical) != model.grid.states:
+            raise InputError(
+                f"x0 has {len(self.typical)} values, which does not match the grid: that is "
+                f"{model.grid.describe()}. Give one for each cell."
+            )
         self.varies = self._function is not None and self._try_out(np.hstack(probes), inputs)
         self._cov = model.start_cov
         if callable(self._cov):
@@ -89,6 +96,8 @@ class Start:
         mean = np.atleast_1d(finite_array(value, f"x0(a), for a = {a},"))
         if mean.ndim != 1 or not mean.size:
             raise InputError(f"x0(a) has shape {mean.shape}, but must list one number a state.")
+        if (grid := self._model.grid) and len(mean) == grid.states:
+            mean[grid.masked] = 0
         return mean
 
     def _try_out(self, a: Array, inputs: Array) -> bool:
@@ -99,12 +108,15 @@ class Start:
             together = []
             for own in inputs:
                 self._forcing.hold(own)
-                together.append(as_rows(self._function(a.copy()), singly.shape[1:], "x0"))
+                together.append(as_rows(self._function(a.copy()), singly.shape[1:], "x0").copy())
+                together[-1][self._model.masked] = 0
             self._takes_all_at_once = np.allclose(together, singly, rtol=1e-13, atol=0)
         return bool((singly != singly[..., :1]).any())
 
     def means(self, a: Array, series: int, inputs: Array) -> Array:
         """(state, n), or (state, 1) if all are alike; NaN where the function fails."""
+        if self.members:
+            return self.members.mean[:, None]
         if self._function is None:
             return self._means[min(series, len(self._means) - 1), :, None]
         self._forcing.hold(inputs)
@@ -112,7 +124,9 @@ class Start:
         with np.errstate(all="ignore"):
             with contextlib.suppress(Exception):
                 if self._takes_all_at_once:
-                    return as_rows(self._function(a.copy()), found.shape, "x0")
+                    found[...] = as_rows(self._function(a.copy()), found.shape, "x0")
+                    found[self._model.masked] = 0
+                    return found
             for k, own in enumerate(a.T):
                 with contextlib.suppress(ValueError):
                     found[:, k] = self._one(own)
@@ -120,7 +134,9 @@ class Start:
 
     def _given_covariance(self, inputs: Array) -> Covariance:
         self._forcing.hold(inputs)
-        return Covariance(self._cov, len(self.typical), "x0.cov", *self._probes)
+        if self.members:
+            return SampleCovariance(self.members, self._probes[0])
+        return state_covariance(self._cov, self._model, len(self.typical), "x0.cov", self._probes)
 
     def _with_errors(self, errors: Array) -> Covariance:
         def widened(a: Array) -> Array:

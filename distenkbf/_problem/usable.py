@@ -99,13 +99,14 @@ def usable_values(problem: Problem, data: Data, inputs: Array, series: int = 0) 
 
 def require_noise(problem: Problem) -> None:
     """Every filter divides by the variance of the reading that it expects."""
-    operator, Q, R = problem.operator, problem.Q.samples, problem.R.samples
+    operator, R = problem.operator, problem.R.samples
     if problem.kind.accumulates and problem.sensor.has_errors:
         errors = problem.data.errors if problem.data else None
         least = np.nanmin(errors, axis=0, initial=1) if errors is not None else 1.0
         R = R + least**2 * (np.eye(problem.observed) if R.ndim == 3 else 1)
     if problem.kind.sees_model_noise:
-        pairs = zip(*(itertools.islice(itertools.cycle(c), 7) for c in (Q, R)), strict=True)
+        levels = problem.Q.samples, R
+        pairs = zip(*(itertools.islice(itertools.cycle(c), 7) for c in levels), strict=True)
         if any(is_singular(operator.total_noise(*pair)) for pair in pairs):
             raise InputError(
                 "H Q Hᵀ + R is singular: some combination of the observed increments has no "
@@ -147,6 +148,7 @@ def features(problem: Problem) -> dict[str, str]:
         "series": problem.data and problem.data.series and "observations.series",
         "errors": sensor.has_errors and "observations.errors",
         "period": len(problem.periods) and "observations.period",
+        "network": problem.network and "observations.positions, withhold or filter.cycle",
         "start": problem.origin.varies and "an x0 that depends on unknown parameters",
     }
     return {key: words for key, words in found.items() if isinstance(words, str)}

@@ -7,16 +7,20 @@ import numpy as np
 
 from .._arrays import Array
 from .._errors import InputError
-from .._problem.data import Data, Inputs
+from .._problem.data import Data, Inputs, Positions
 from .inputs import inputs_from_file
 from .options import ReadOptions
 from .records import arrange, open_table, read_values
 from .sources.layouts import without_numbered_header
 from .tables.columns import Columns, Roles
+from .tables.contents import labels_of
 from .tables.geography import east_and_north, put_longitude_first, require_degrees
 from .tables.repeats import vet_repeats
 from .times.clock import start_clock
 from .times.stamps import Stamps
+
+_FLAGS = dict.fromkeys(("1", "true", "t", "yes", "y"), True)
+_FLAGS |= dict.fromkeys(("0", "false", "f", "no", "n"), False)
 
 
 def _error_bars(table: Columns, roles: Roles, values: Array, options: ReadOptions) -> Array:
@@ -35,6 +39,22 @@ def _error_bars(table: Columns, roles: Roles, values: Array, options: ReadOption
     return errors
 
 
+def _positions(table: Columns, roles: Roles, rows: Array, options: ReadOptions) -> Positions:
+    values = read_values(table, roles.positions, options)[rows]
+    return Positions([*map(table.name, roles.positions)], values, bool(options.wanted))
+
+
+def _flags(table: Columns, columns: list[int]) -> Array:
+    codes, labels = labels_of(table.cells[columns[0]])
+    is_set = [_FLAGS.get(label.lower()) for label in labels]
+    if len(columns) > 1 or None in is_set:
+        raise InputError(
+            f"observations.withhold must be a share, such as 0.1, or one column of 1 and 0 or true "
+            f"and false. {table.listing(columns)} holds {', '.join(labels[:6])}."
+        )
+    return np.array([*is_set, False])[codes]
+
+
 def _summary(table: Columns, roles: Roles, stamps: Stamps, options: ReadOptions) -> str:
     time = table.listing(roles.time) if options.dt is None else f"0, {options.dt:g}, ..."
     if options.dt is None and options.time_unit and not stamps.unit:
@@ -44,7 +64,9 @@ def _summary(table: Columns, roles: Roles, stamps: Stamps, options: ReadOptions)
         "longitude and latitude" if options.geographic else "readings": table.listing(
             roles.observed
         ),
+        "positions": table.listing(roles.positions),
         "errors": table.listing(roles.errors),
+        "withheld": table.listing(roles.withhold),
         "inputs": table.listing(roles.inputs),
     }
     if table.series and options.track is not None:
@@ -110,7 +132,7 @@ def read_data(source: Any, options: ReadOptions, differences: bool, may_repeat: 
         require_degrees(table, values)
     rows, series, stamps = order = arrange(table, roles, values, options, may_repeat)
     clock, values = start_clock(stamps, options, table.source), values[rows]
-    if may_repeat:
+    if may_repeat and not roles.positions:
         vet_repeats(table, roles, order, values, options)
     if empty := [roles.observed[k] for k in np.flatnonzero(np.isnan(values).all(axis=0))]:
         table.notes.append(f"There is no reading at all in {table.listing(empty)}.")
@@ -128,6 +150,8 @@ def read_data(source: Any, options: ReadOptions, differences: bool, may_repeat: 
         series=series if has_series else None,
         source=table.source,
         source_rows=table.rows[rows],
+        positions=_positions(table, roles, rows, options) if roles.positions else None,
+        is_withheld=_flags(table, roles.withhold)[rows] if roles.withhold else None,
     )
     for span in data.spans if options.geographic else ():
         values[span] = east_and_north(values[span])

@@ -47,6 +47,8 @@ class ReadOptions(Table):
     errors: Any = None
     series: Any = None
     inputs: Any = None
+    withhold: Any = None  # or it is a share
+    positions: list[str] | str | None = None
 
     @property
     def wanted(self) -> list[Key]:
@@ -55,6 +57,14 @@ class ReadOptions(Table):
     @property
     def time_keys(self) -> list[Key]:
         return listed(self.time)
+
+    @property
+    def position_keys(self) -> list[Key]:
+        return listed(self.positions)
+
+    @property
+    def flags_withheld(self) -> bool:
+        return self.withhold is not None and not isinstance(self.withhold, float | np.floating)
 
     @property
     def has_time(self) -> bool:
@@ -88,4 +98,5 @@ class ReadOptions(Table):
     def named(self) -> list[Key]:
         """Every column that an option names."""
         series = listed(self.series_key)
-        return [*self.time_keys, *self.wanted, *keys_in(self.errors), *series, *self.input_keys]
+        others = [*keys_in(self.errors), *keys_in(self.withhold), *self.position_keys]
+        return [*self.time_keys, *self.wanted, *others, *series, *self.input_keys]

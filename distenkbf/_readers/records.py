@@ -10,6 +10,7 @@ from .._problem.data import Series
 from .options import ReadOptions, keys_in
 from .sources.objects import beside
 from .sources.opening import open_source
+from .sources.points import open_points
 from .tables.columns import Columns, Roles
 from .tables.contents import labels_of
 from .tables.numbers import is_marked, numbers
@@ -29,7 +30,7 @@ class Rows(NamedTuple):
 
 def open_table(source: Any, options: ReadOptions) -> tuple[Columns, Roles]:
     """With any arrays that the options hold as further columns, and only the track asked for."""
-    table = open_source(source, options)
+    table = (options.positions and open_points(source, options)) or open_source(source, options)
     if not len(table.rows):
         raise InputError(f"{table.source} holds no rows.")
     if options.series is not None and options.series_key is None:
@@ -39,7 +40,8 @@ def open_table(source: Any, options: ReadOptions) -> tuple[Columns, Roles]:
         table.series, table.series_name = labels_of(labels.cells[0]), labels.names[0]
     roles = table.roles or choose(table, options)
     own_inputs = options.forcing.columns if options.forcing.file is None else None
-    for key, given in (("errors", options.errors), ("inputs", own_inputs)):
+    flags = options.withhold if options.flags_withheld else None
+    for key, given in (("errors", options.errors), ("inputs", own_inputs), ("withhold", flags)):
         if given is not None and not keys_in(given):
             extra, width = beside(table, source, given, key), len(table.cells)
             table.names, table.cells = table.names + extra.names, table.cells + extra.cells
@@ -84,6 +86,8 @@ def arrange(
                 )
             is_usable &= ~is_lacking
     rows, series = group(table, is_usable)
+    if stamps and options.positions:  # Such a table may be in any order.
+        return Rows(rows[np.argsort(stamps.counts[rows], kind="stable")], series, stamps)
     if stamps:
         return Rows(in_time_order(table, roles, stamps, rows, series, may_repeat), series, stamps)
     times = np.full(len(values), np.nan)

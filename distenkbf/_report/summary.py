@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 
 from .._arrays import Array
+from .._grid.recording import unmasked
+from .._problem.network import Fate
 from .._storage.results import Contents
 from .._weights import weighted_mean_and_std, weighted_quantiles
 from .dates import written_dates
@@ -74,8 +76,9 @@ def _twin_scores(
 ) -> dict[str, float] | None:
     """Time means, leaving out the first tenth, while the filter settles."""
     rows = slice(reached // 10, reached)
-    errors = arrays[f"{name}_mean"][rows] - arrays["truth_state"][rows]
-    std = arrays[f"{name}_std"][rows]
+    names = f"{name}_mean", f"{name}_std", "truth_state"
+    mean, std, truth = (unmasked(arrays, arrays[own][rows]) for own in names)
+    errors = mean - truth
     known = np.isfinite(errors).all(axis=1)
     if not known.any():
         return None
@@ -83,12 +86,30 @@ def _twin_scores(
     return {
         "rmse": float(np.sqrt((errors**2).mean(axis=1)).mean()),
         "spread": float(np.sqrt((std**2).mean(axis=1)).mean()),
-        "coverage_95": float(
-            (
-                abs(errors) <= 1.96 * std + 1e-9 * abs(arrays["truth_state"][rows][known]).max()
-            ).mean()
-        ),
+        "coverage_95": float((abs(errors) <= 1.96 * std + 1e-9 * abs(truth[known]).max()).mean()),
     }
+
+
+def _of_readings(arrays: dict[str, Array]) -> dict[str, Any]:
+    """Their counts; and by column, how well the withheld ones are estimated from the others."""
+    fates, scores = arrays["reading_status"], {}
+    counts = {fate.name.lower(): int((fates == fate).sum()) for fate in Fate}
+    held = np.flatnonzero((fates == Fate.WITHHELD) & np.isfinite(arrays["reading_error"]))
+    columns = arrays["reading_observed"][held]
+    # A wide table's columns are all sensors of one field.
+    parts = enumerate(arrays["observed"]) if "position" in arrays else [(columns, "all")]
+    for column, name in parts:
+        if len(own := held[columns == column]):
+            errors = arrays["reading_value"][own] - arrays["reading_posterior_mean"][own]
+            std, noise = arrays["reading_posterior_std"][own], arrays["reading_error"][own]
+            scores[str(name)] = {
+                "count": len(own),
+                "rmse": float(np.sqrt(np.mean(errors**2))),
+                "spread": float(np.sqrt(np.mean(std**2))),
+                "error": float(np.sqrt(np.mean(noise**2))),
+                "coverage_95": float(np.mean(abs(errors) <= 1.96 * np.hypot(std, noise))),
+            }
+    return {"readings": {"total": len(fates)} | counts} | ({"withheld": scores} if scores else {})
 
 
 def _add_dates(summary: dict[str, Any], time_unit: str) -> None:
@@ -150,9 +171,8 @@ def summarise(contents: Contents) -> dict[str, Any]:
     members, states = settings["filter"].get("members"), len(arrays["state"])
     if "refine_members" in arrays and is_finished:
         members = int(arrays["refine_members"]) and max(members, int(arrays["refine_members"]))
-    has_spread = (
-        arrays["state_std"][reached - 1] > 1e-12 * abs(arrays["state_mean"][reached - 1]).max()
-    ).any()
+    mean, std = (unmasked(arrays, arrays[f"state_{kind}"][reached - 1]) for kind in ("mean", "std"))
+    has_spread = (std > 1e-12 * abs(mean).max()).any()
     if members and members < states and has_spread and "localisation" not in settings["filter"]:
         summary["notes"].append(
             f"With {members} members for {states} states and no localisation, state_std may be "
@@ -170,6 +190,10 @@ def summarise(contents: Contents) -> dict[str, Any]:
         summary["forecast"] = {"time": float(arrays["forecast_time"][-1])} | {
             kind: arrays[f"forecast_{kind}"][-1].tolist() for kind in ("mean", "std")
         }
+    if "reading" in arrays:
+        summary |= _of_readings(arrays)
+    if "row_reading_dropped" in arrays:
+        summary["rows"]["values_dropped"] = int(np.nansum(arrays["row_reading_dropped"]))
     if "row_series" in arrays:
         labels = arrays["row_series"][arrays["row_dropped"] == 1]
         summary["rows"]["dropped_series"] = labels[:_LISTED_TIMES].tolist()

@@ -76,6 +76,27 @@ def _dropped(rows: dict[str, Any], most: int = 6) -> str:
     return lead + ", ".join(places[:most]) + ", ..." * (rows["dropped"] > most)
 
 
+def _rows(summary: dict[str, Any]) -> str:
+    rows = summary["rows"]
+    counts = (
+        f"Rows: {rows['used']} {'used' if summary['status'] == 'finished' else 'to use'}, "
+        f"{rows['missing']} missing, {rows['dropped']} dropped"
+    )
+    if rows["dropped"]:
+        counts += f" (at {_dropped(rows)})"
+    values = {how: rows.get(f"values_{how}") for how in ("missing", "dropped")}
+    return counts + "".join(f"; values {how}: {count}" for how, count in values.items() if count)
+
+
+def _readings(summary: dict[str, Any]) -> list[str]:
+    counts = [f"{n:,} {fate.replace('_', ' ')}" for fate, n in summary["readings"].items()]
+    return [f"Readings: {', '.join(counts[1:])}"] + [
+        f"Withheld, {name}: RMSE {own['rmse']:.3g}, spread {own['spread']:.3g}, their own error "
+        f"{own['error']:.3g}, 95% coverage {own['coverage_95']:.1%}"
+        for name, own in summary.get("withheld", {}).items()
+    ]
+
+
 def _verdict(summary: dict[str, Any]) -> list[str]:
     health, checks, not_checked = summary["health"], summary["checks"], summary["not_checked"]
     if summary["status"] != "finished":
@@ -83,12 +104,12 @@ def _verdict(summary: dict[str, Any]) -> list[str]:
     line = f"Health: {health['verdict']}"
     line += " as far as checked" * (health["verdict"] == "healthy" and bool(not_checked))
     if (variance := health["size"]) is not None:
-        is_odd = not 0.7 < variance < 1.4 or abs(health["autocorrelation"]) > 0.3
+        is_odd = not 0.7 < variance < 1.4 or abs(health["autocorrelation"] or 0) > 0.3
         excuse = ", but so few readings can differ by chance" * (is_odd and not health["advice"])
-        line += (
-            f" (normalised innovations have variance {variance:.2f} and autocorrelation "
-            f"{health['autocorrelation']:.2f}; ideally 1 and 0{excuse})"
-        )
+        lagged = "; ideally 1"
+        if health["autocorrelation"] is not None:
+            lagged = f" and autocorrelation {health['autocorrelation']:.2f}; ideally 1 and 0"
+        line += f" (normalised innovations have variance {variance:.2f}{lagged}{excuse})"
     lines = [line]
     for status in ("passed", "failed"):
         codes = [code for code in checks if checks[code] == status]
@@ -99,7 +120,7 @@ def _verdict(summary: dict[str, Any]) -> list[str]:
 def summary_text(summary: dict[str, Any]) -> str:
     if summary["time"] is None:
         return f"This {summary['method']} run ({summary['status']}) has recorded no row."
-    rows, lines = summary["rows"], []
+    lines = []
     series = f" of series {summary['last_series']}" if "last_series" in summary else ""
     if summary["status"] != "finished":
         lines.append(
@@ -135,15 +156,7 @@ def summary_text(summary: dict[str, Any]) -> str:
         lines.append(f"Refinement: {outcome} after {spent}, {details}")
     if summary["step"]:
         lines.append(f"Step: {summary['step']}")
-    counts = (
-        f"Rows: {rows['used']} {'used' if summary['status'] == 'finished' else 'to use'}, "
-        f"{rows['missing']} missing, {rows['dropped']} dropped"
-    )
-    if rows["dropped"]:
-        counts += f" (at {_dropped(rows)})"
-    lines.append(
-        counts + f"; values missing: {rows['values_missing']}" * (rows["values_missing"] > 0)
-    )
+    lines += _readings(summary) if "readings" in summary else [_rows(summary)]
     for label, key in (("State", "twin"), ("Smoothed state", "smoothed_twin")):
         if twin := summary.get(key):
             lines.append(

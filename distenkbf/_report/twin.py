@@ -65,6 +65,10 @@ class TwinFiles:
         self, output: Path, data: Data, options: ReadOptions, sensor: Sensor, states: list[str]
     ) -> None:
         self.paths, self._is_npy = twins.twin_paths(output), output.suffix.lower() == ".npy"
+        if (data.positions or data.is_withheld is not None) and output.suffix.lower() != ".csv":
+            raise InputError(
+                "Readings with positions or flags are written as a table: end the name in .csv."
+            )
         if self._is_npy and data.series and not all(map(str.isdecimal, data.series.labels)):
             numbers = [str(k + 1) for k in range(len(data.starts))]
             data = replace(data, series=replace(data.series, labels=numbers))
@@ -115,6 +119,11 @@ class TwinFiles:
                 if not (errors < shared).any():
                     names, errors = ["error"], shared
             tables.append(("errors", _headings(options.errors, names), errors))
+        if data.positions:
+            tables.insert(0, ("positions", data.positions.names, data.positions.values))
+        if data.is_withheld is not None:
+            flags = _headings(options.withhold, ["withheld"])
+            tables.append(("withhold", flags, 1.0 * data.is_withheld[:, None]))
         if data.inputs and not self._inputs_path:
             tables.append(("inputs", data.inputs.names, data.inputs.values))
         for role, names, table in tables:
@@ -124,11 +133,11 @@ class TwinFiles:
     def _truth_columns(self, columns: list[Column], states: list[str]) -> list[Column]:
         truth = self._data.truth
         assert truth is not None
-        found = [
-            column._replace(values=column.values[truth.rows])
-            for column in columns
-            if column.role in ("time", "series")
-        ]
+        found = [column for column in columns if column.role in ("time", "series")]
+        if truth.times is None:
+            found = [column._replace(values=column.values[truth.rows]) for column in found]
+        else:
+            found = [found[0]._replace(values=truth.times)]
         states = states or [f"x{k}" for k in range(truth.states.shape[1])]
         found += [Column("columns", *pair) for pair in zip(states, truth.states.T, strict=True)]
         for name, value in truth.parameters.items():

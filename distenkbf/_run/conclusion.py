@@ -8,13 +8,13 @@ from .._arrays import Array
 from .._checks.catalogue import Report
 from .._checks.finding import Finding, Status
 from .._checks.history import of_result
-from .._checks.innovations import of_the_fit
+from .._checks.innovations import normalised_innovations, of_the_fit
 from .._ensemble.filter import Filter
 from .._ensemble.tallies import COUNT, LAGGED, SQUARES
 from .._problem.problem import Problem
 from .._problem.settings import Recipe
 from .._scripts import Answer
-from .._storage.results import Contents, FileStore, MemoryStore
+from .._storage.results import Contents, Store
 
 _COMPARED_STATES = 32  # enough to compare two passes
 
@@ -53,6 +53,8 @@ def fitted_readings(
     if "fitted_reading" not in arrays:
         return {}
     states, operator = arrays.get("smoothed_mean", arrays["state_mean"]), problem.operator
+    if len(problem.model.masked):
+        states = np.where(arrays["state_masked"], 0, states)
     if operator.function is None:
         return {"fitted_reading": operator.times(states.T).T.copy()}
     fitted = np.full(contents.shape("fitted_reading"), np.nan)
@@ -66,6 +68,29 @@ def fitted_readings(
         with np.errstate(all="ignore"), contextlib.suppress(Exception):
             fitted[row] = operator(time, np.array(states[row])[:, None], a.copy())[:, 0]
     return {"fitted_reading": fitted}
+
+
+def pooled_innovations(contents: Contents, problem: Problem) -> dict[str, Array]:
+    """A network's, by column. Each is paired with the last one before it in the same cell."""
+    if (network := problem.network) is None:
+        return {}
+    found = normalised_innovations(contents.arrays)[network.numbers]
+    cells, size = network.H.indices[network.H.indptr[:-1]], problem.operator.size
+    rows = np.repeat(np.arange(len(network.firsts) - 1), np.diff(network.firsts))
+    order = np.flatnonzero(np.isfinite(found))
+    order = order[np.lexsort((cells[order], network.columns[order]))]
+    found, columns = found[order], network.columns[order]
+    follows = (np.diff(cells[order]) == 0) & (np.diff(columns) == 0) & (np.diff(rows[order]) > 0)
+    count, squares = (np.bincount(columns, own, size) for own in (None, found**2))
+    pairs, lagged = (
+        np.bincount(columns[1:], own, size) for own in (follows, follows * found[1:] * found[:-1])
+    )
+    with np.errstate(all="ignore"):
+        return {
+            "innovation_count": 1.0 * count,
+            "innovation_size": squares / count,
+            "innovation_autocorrelation": np.where(pairs, lagged / squares, np.nan),
+        }
 
 
 def final_answer(filter: Filter) -> Answer:
@@ -97,7 +122,7 @@ def verdict_attributes(report: Report) -> dict[str, str]:
     return {"checks": "\n".join(lines), "warnings": "\n".join(report.warnings)}
 
 
-def add_note(store: MemoryStore | FileStore, note: str) -> None:
+def add_note(store: Store, note: str) -> None:
     """Once, however often a resumed run comes to it. Collective."""
     if note not in (notes := store.attributes["notes"]):
         store.revise(lambda _: None, notes=f"{notes}\n{note}".strip())

@@ -15,7 +15,6 @@ from .._ensemble.filter import Filter, require_known_noise
 from .._ensemble.inflation import require_adaptable
 from .._ensemble.kalman import kalman_layout, why_not_kalman
 from .._ensemble.noise.draws import room_for_exact_moments
-from .._ensemble.noise.maps import noisy_components
 from .._errors import InputError
 from .._likelihood.evaluation import require_room
 from .._mixture.convex import ConvexHybrid
@@ -58,12 +57,10 @@ def ensemble_bytes(problem: Problem, method: Recipe, comm: Comm, members: int) -
     groups, local = share_of(rank, ranks, count, members).shape
     is_localised = method.localisation is not None
     rows = problem.states + 2 * len(problem.parameters.fixed) + 3 * observed
-    draws = len(noisy_components(problem.Q)) + len(noisy_components(problem.R))
+    draws = problem.Q.draws + problem.R.draws
     is_exact = problem.states < room_for_exact_moments(members, True)
     copies = groups if is_exact or (hybrid and hybrid.noise == "independent") else 1
-    values = (
-        groups * rows + copies * max(draws, len(noisy_components(problem.origin.cov)))
-    ) * local
+    values = (groups * rows + copies * max(draws, problem.origin.cov.draws)) * local
     values += is_exact * (problem.states + observed) * local
     values += problem.traits.is_weighted * groups * 3 * rows * local
     if isinstance(method.settings, EnsembleSettings) and is_local(problem, method.settings):
@@ -94,6 +91,10 @@ def require_refinable(problem: Problem, method: Recipe) -> None:
 
 def _require_usable(problem: Problem, method: Recipe) -> None:
     has, members = features(problem), method.members or 0
+    state_filter = method.as_hybrid.state_filter
+    if "network" in has and not (method.name in ("enkbf", "hybrid") and state_filter == "enkbf"):
+        name = state_filter if method.name == "hybrid" else method.name
+        raise InputError(f'{name} cannot use {has["network"]}. Use "enkbf" in its place.')
     for key in (key for key in _BEYOND.get(method.name, ()) if key in has):
         raise InputError(
             f'{method.name} cannot use {has[key]}. Use method = "hybrid", or "enkbf" if no '
@@ -161,7 +162,10 @@ def check_likelihood(problem: Problem, method: Recipe) -> Recipe:
             "With observations.gate each value would drop its own rows. Blank the bad ones instead"
         )
     elif method.name == "bootstrap" and (
-        problem.kind.accumulates or traits.reads_exactly or not problem.R.is_diagonal
+        problem.network
+        or problem.kind.accumulates
+        or traits.reads_exactly
+        or not problem.R.is_diagonal
     ):
         fault = (
             'A particle likelihood needs discrete readings with independent errors. Use "hybrid"'

@@ -16,6 +16,8 @@ from .._ensemble.filter import Filter, State
 from .._errors import InputError
 from .._problem.data import Data
 from .._problem.forcing import SAME_TIME
+from .._problem.network import why_singly
+from .._problem.positions import with_value_columns
 from .._problem.readings import seek
 from .._storage.results import Contents
 from .record import Request
@@ -25,7 +27,7 @@ _LARGEST_STATE = 2**22  # values, or 32 MB: a larger covariance would dwarf the 
 
 def _end_state(filter: Filter) -> State:
     anchors = np.where(filter.readings.is_path, filter.readings.anchors, np.nan)
-    return filter.save() | {"anchors": anchors}
+    return filter.save() | {"anchors": anchors[: filter.problem.operator.size]}
 
 
 def end_rows(filter: Filter, refines: bool) -> slice:
@@ -92,6 +94,7 @@ def take_over(earlier: Contents, filter: Filter) -> None:
             filter.members[:, : filter.problem.states] = states.swapaxes(1, 2)
         if len(rows):
             filter.members[:, rows] = arrays["end_ensemble"][0][layout.local].swapaxes(1, 2)
+        filter.members[:, filter.problem.model.masked] = 0
     seek(filter.readings, 1)
     filter.restore(_unpacked(earlier))
     filter.forget_earlier_rows()
@@ -151,13 +154,42 @@ def _require_agreement(earlier: Contents, data: Data, slack: float, is_thinned: 
         )
 
 
-def _later_rows(earlier: Contents, request: Request) -> Data:
+def _later_readings(earlier: Contents, request: Request) -> Data:
+    """For a network, whose first row is to be at the earlier end and have no reading."""
     data, arrays = _on_the_clock_of(earlier, request.data), earlier.arrays
+    data, (start, end) = with_value_columns(data, request.model.grid), arrays["time"][[0, -1]]
+    if "reading" not in arrays:
+        raise _refuse("it had no positions, cycle or withhold. Use the same settings")
+    _require_columns(arrays, data)
+    slack = SAME_TIME * (request.method.cycle or np.diff(arrays["time"]).min(initial=1))
+    rows, columns = np.nonzero(~np.isnan(data.values))
+    is_within = (start + slack < data.times[rows]) & (data.times[rows] <= end + slack)
+    if (is_new := is_within & ~np.isin(data.values[rows, columns], arrays["reading_value"])).any():
+        raise _refuse(
+            f"{data.place(rows[is_new.argmax()])} is not after t = {end:g}, where that run ended, "
+            "but it did not have that reading. Remove it, or run again from before its time"
+        )
+    if not (data.times[rows] > end + slack).any():
+        raise _refuse(f"it ended at t = {end:g}, and the data have no later row. Add the new rows")
+    notes = [*data.notes, f"It goes on from the end of an earlier run, at t = {end:g}."]
+    return replace(
+        data.only(np.flatnonzero(data.times > end + slack)),
+        notes=notes,
+        truth=data.truth if data.positions else None,
+    )
+
+
+def _require_columns(arrays: dict[str, Array], data: Data) -> None:
     if data.names != arrays["observed"].tolist():
         raise _refuse(
             f"it read {', '.join(arrays['observed'][:6])}, and these data have "
             f"{', '.join(data.names[:6])}. Give the same columns, in the same order"
         )
+
+
+def _later_rows(earlier: Contents, request: Request) -> Data:
+    data, arrays = _on_the_clock_of(earlier, request.data), earlier.arrays
+    _require_columns(arrays, data)
     end, spans = float(arrays["time"][-1]), np.diff(np.append(arrays["time"][-2:], data.times))
     slack = SAME_TIME * float(np.min(spans[spans > 1e-9 * abs(spans).max(initial=0)], initial=1))
     _require_agreement(earlier, data, slack, request.method.window > 1)
@@ -193,11 +225,14 @@ def continued(request: Request, earlier: Contents) -> Request:
         raise _refuse("these data have several series, each with its own start. Give one series")
     if request.output.smooth:
         raise _refuse("the smoother needs all the rows. Remove output.smooth")
-    model = replace(request.model, start_time=None)
+    model = replace(request.model, start_time=None, start_date=None)
     if method.name == "multiscale":  # It has no state of its own, but adds the path to x0.
         model = replace(model, start_mean=earlier.arrays["state_mean"][-1])
     if model.drift and not model.names_integrator:
         model = replace(model, integrator=old["model"].get("integrator", model.integrator))
     method = method.changing(dt=method.dt or old["filter"].get("dt"), refine=False)
     method = method.changing(area=old["filter"].get("area"))
+    if why_singly(request.sensor, method.cycle):
+        model = replace(model, start_time=float(earlier.arrays["time"][-1]))
+        return replace(request, model=model, method=method, data=_later_readings(earlier, request))
     return replace(request, model=model, method=method, data=_later_rows(earlier, request))

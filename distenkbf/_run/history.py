@@ -9,12 +9,13 @@ import numpy as np
 
 from .._arrays import BLOCK_VALUES, Array
 from .._ensemble.filter import Filter, Rows
+from .._grid.recording import recorded
 from .._parallel.comm import Comm
 from .._parallel.layout import Share
 from .._problem.data import Data, Series, kept_rows
 from .._problem.problem import Problem
 from .._states.forecasting import Horizon
-from .._storage.results import Contents, FileStore, MemoryStore
+from .._storage.results import Contents, Store
 
 _HISTORY_AXES = {
     "state_mean": ("time", "state"),
@@ -31,6 +32,7 @@ _REFINED_AXES: dict[str, tuple[str, ...]] = {
     **dict.fromkeys(("online_state_mean", "online_state_std"), ("time", "state")),
     **dict.fromkeys(("posterior_state_mean", "posterior_state_std"), ("state",)),
 }
+_OF_A_READING = "error", "prior_mean", "prior_std", "posterior_mean", "posterior_std"
 _THIN_ROWS, _THIN_STATES = 100, 50
 
 
@@ -130,9 +132,23 @@ def plan_contents(filter: Filter, data: Data, schedule: Schedule, is_refined: bo
         add("ensemble_state", "snapshot", "group", "member", "state")
         add("ensemble_parameter", "snapshot", "group", "member", "parameter")
         add("ensemble_weight", "snapshot", "group")
-    if problem.sensor.gate:
+    if network := problem.network:
+        add_axis("reading", len(network.table["reading_time"]))
+        if data.positions:
+            add_axis("position", np.array(data.positions.names, dtype=str))
+        for name, values in network.table.items():
+            add(name, *("reading", "position")[: values.ndim], values=values.copy())
+        for name in _OF_A_READING:
+            add(f"reading_{name}", "reading")
+    if grid := problem.model.grid:
+        contents.attributes["grid"], datasets = recorded(grid)
+        for name, (axes, values) in datasets.items():
+            add(name, *axes, values=values)
+    if problem.sensor.gate and not network:
         add_axis("row", data.times)
         add("row_dropped", "row")
+        if problem.sensor.gates_each:
+            add("row_reading_dropped", "row", "observed")
         if data.series:
             add("row_series", "row", values=labels[problem.feed.series])
     if (truth := data.truth) is not None:
@@ -140,6 +156,7 @@ def plan_contents(filter: Filter, data: Data, schedule: Schedule, is_refined: bo
         size = min(problem.states, truth.states.shape[1])
         rows = schedule.kept if data.source_rows is None else data.source_rows[schedule.kept]
         states[np.isin(rows, truth.rows), :size] = truth.states[np.isin(truth.rows, rows), :size]
+        states[:, problem.model.masked] = np.nan
         add("truth_state", "time", "state", values=states)
         add(
             "truth_parameter",
@@ -187,6 +204,7 @@ class ThinHistory:
 
     def advance(self, filter: Filter, stop: int) -> None:
         history = filter.advance(stop, self._every)
+        filter.take_scored_readings()
         for name, column in self.columns.items():
             self.columns[name] = np.vstack(
                 [column, *(rows[name][:, :: self._stride] for rows in history)]
@@ -203,13 +221,17 @@ class ThinHistory:
         """It is kept in the checkpoint, and not in the result."""
 
 
+def _joined(parts: list[Rows]) -> Rows:
+    return {name: np.concatenate([rows[name] for rows in parts]) for name in parts[0]}
+
+
 class Recorder:
     """Stores the `columns` of the history from a given row on, and what falls due on the way."""
 
     def __init__(
         self,
         comm: Comm,
-        store: MemoryStore | FileStore,
+        store: Store,
         schedule: Schedule,
         row: int,
         columns: Callable[[Rows], Rows],
@@ -218,6 +240,7 @@ class Recorder:
         self._columns = columns
         self._written = int(np.searchsorted(schedule.kept, row))
         self._waiting: list[Rows] = []
+        self._scored: list[Rows] = []
         # The last series is forecast after the pass.
         self._series_ends = (
             schedule.horizon.last_rows[:-1] if schedule.horizon else np.empty(0, int)
@@ -236,7 +259,9 @@ class Recorder:
                 first = filter.readings.in_series * schedule.horizon.length
                 self._store.write(schedule.horizon.forecast_aside(filter), first)
         self._waiting += filter.advance(stop, schedule.every)
-        if sum(rows["state_mean"].size for rows in self._waiting) > 4 * BLOCK_VALUES:
+        self._scored += filter.take_scored_readings()
+        sizes = [rows["state_mean"].size for rows in self._waiting]
+        if sum(sizes + [rows["number"].size for rows in self._scored]) > 4 * BLOCK_VALUES:
             self.flush()
 
     def _take_snapshot(self, filter: Filter, number: int) -> None:
@@ -250,9 +275,10 @@ class Recorder:
         self._store.write({"ensemble_weight": filter.group_weights()[None]}, number)
 
     def flush(self) -> None:
-        if waiting := self._waiting:
-            columns = {
-                name: np.concatenate([rows[name] for rows in waiting]) for name in waiting[0]
-            }
+        if self._scored:
+            scored, self._scored = _joined(self._scored), []
+            self._store.write_at(scored.pop("number"), scored)
+        if self._waiting:
+            columns = _joined(self._waiting)
             self._store.write(self._columns(columns), self._written)
             self._written, self._waiting = self._written + len(columns["state_mean"]), []

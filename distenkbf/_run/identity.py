@@ -1,6 +1,7 @@
 """What a run was: its resolved settings for the record, and a fingerprint for resuming."""
 
 import ast
+import datetime
 import hashlib
 import inspect
 import json
@@ -25,8 +26,10 @@ _OF_ONE_RUN = (
     *("seed", "start_from", "output.", "truth.", "the data", "the simulated", "the output of"),
     *("model.x0", "the code of model.x0", "model.integrator", "observations.gate"),
     *("observations.errors", "observations.inputs", "filter.dt", "filter.refine", "filter.budget"),
-    "filter.max_passes",
+    *("filter.max_passes", "observations.withhold"),
 )
+# A run that has none of these cannot have been begun with them.
+_NEVER_IGNORED = ("model.grid", "filter.cycle", "observations.withhold")
 
 
 def _digest(data: Any) -> str:
@@ -35,7 +38,7 @@ def _digest(data: Any) -> str:
 
 def plain(value: Any) -> Any:
     """As TOML can hold it. Long arrays, functions and priors are described, not stored."""
-    if isinstance(value, Mapping):
+    if isinstance(value, Mapping) and not hasattr(value, "coords"):
         return {str(key): plain(item) for key, item in value.items() if item is not None}
     if isinstance(value, np.ndarray) and value.size > _LISTED_VALUES:
         return f"array of shape {value.shape}, sha256 {_digest(np.ascontiguousarray(value))}"
@@ -43,7 +46,7 @@ def plain(value: Any) -> Any:
         return value.tolist()
     if isinstance(value, list | tuple | range):
         return [plain(item) for item in value]
-    if isinstance(value, str | int | float):
+    if isinstance(value, str | int | float | datetime.date):
         return value
     if hasattr(value, "dist") and hasattr(value, "kwds"):
         arguments = [*map(str, value.args), *(f"{key}={item}" for key, item in value.kwds.items())]
@@ -92,7 +95,8 @@ def fingerprint(
     model_files: list[Path],
 ) -> str:
     """`model` and `sensor` are as the user gave them."""
-    operator, data = problem.operator, problem.data
+    data, network = problem.data, problem.network
+    operator = network.operator if network else problem.operator
     assert data is not None
     found: dict[str, Any] = {
         "seed": resolved["seed"],
@@ -114,16 +118,21 @@ def fingerprint(
     }
     arrays |= {
         "model.x0": problem.origin.typical,
-        "model.x0.cov": problem.origin.given_cov.samples,
-        "model.Q": problem.Q.samples,
+        "model.x0.cov": problem.origin.given_cov.outline,
+        "model.Q": problem.Q.outline,
     }
     arrays["observations.R"] = problem.R.samples
     if operator.function is None:
-        arrays["observations.H"] = (
-            operator.matrix if operator.selection is None else operator.selection
-        )
+        arrays["observations.H"] = operator.outline
+    if grid := model.grid:
+        along = [own.values.ravel() for each in grid.variables for own in each.coordinates]
+        arrays["model.grid"] = np.concatenate([grid.masked, *along])
+    if network:
+        found["observations.withhold"] = sensor.withholds
+        each = network.times, network.values, network.is_withheld, network.H.indices, network.H.data
+        arrays["the data's readings"] = np.concatenate(each if data.truth is None else each[::2])
     found["observations.distribution"] = sensor.distribution and sensor.distribution.name
-    found["model.x0.time"] = model.start_time
+    found["model.x0.time"] = problem.model.start_time
     found["model.states"] = _digest(" ".join(model.state_names).encode())
     rows = problem.feed
     arrays |= {
@@ -209,6 +218,7 @@ def require_same(attributes: Mapping[str, Any], present: str, path: Path) -> Non
     # The functions' own output is compared, so a number that they only count in may differ.
     compared = [key for key in old if not key.startswith(_READ_BY)]
     changed = [key for key in compared if not _same(key, old[key], new.get(key))]
+    changed += [key for key in _NEVER_IGNORED if key not in old and new.get(key) is not None]
     if changed:
         raise InputError(
             f"Cannot resume {path}, which was started differently: {_causes(changed, old, new)}. "

@@ -17,7 +17,7 @@ from .._mixture.interpolation import InterpolatingHybrid
 from .._parallel.comm import Comm
 from .._problem.assembly import assemble
 from .._problem.data import Data, Inputs, most_kept_rows
-from .._problem.feed import Feed
+from .._problem.feed import Feed, singly
 from .._problem.forcing import NO_PIECES
 from .._problem.model import Equation
 from .._problem.problem import Problem
@@ -63,6 +63,7 @@ class _Log:
     rows_missing: int = 0
     values_missing: int = 0
     dropped: list[float] = field(default_factory=list)
+    readings_dropped: int = 0
     every: int = 1
     kept: list[Rows] = field(default_factory=list)
     past: Feed | None = None  # all the rows so far, while a hybrid may run them again
@@ -146,7 +147,8 @@ class LiveRun:
             values = usable_values(problem, data, pieces.at_rows, row.series)
         self._check_exact(data, is_first or before is None or before.time < row.time)
         errors = np.empty((0, 0)) if data.errors is None else np.nan_to_num(data.errors)
-        return Feed(data.times, values, errors, np.array([row.series]), pieces)
+        feed = Feed(data.times, values, errors, np.array([row.series]), pieces)
+        return replace(feed, first_readings=singly(values)) if problem.sensor.gates_each else feed
 
     def _check_exact(self, row: Data, is_new_time: bool) -> None:
         assert self.filter
@@ -190,7 +192,7 @@ class LiveRun:
         log.past = (log.past + rows if log.past else rows) if keeps else None
         feed(readings, log.past or rows)
         if keeps:
-            readings.row, readings.dropped[:-1] = log.rows, before
+            readings.row, readings.dropped[: len(before)] = log.rows, before
         log.is_dropped = readings.dropped
         for kept in filter.advance(len(readings.times), int(log.rows % log.every == 0)):
             log.kept.append(kept | {"time": rows.times, "observation": row.values[None]})
@@ -203,7 +205,9 @@ class LiveRun:
             log.rows_missing + int(gaps.all()),
         )
         log.values_missing += int(gaps.sum())
-        log.dropped += [row.time] * int(filter.readings.dropped[-1])
+        dropped = filter.readings.dropped[-rows.flags :]
+        log.dropped += [row.time] * int(dropped.all())
+        log.readings_dropped += int(dropped.sum())
 
     def _names(self) -> list[str]:
         assert self.filter
@@ -237,6 +241,8 @@ class LiveRun:
             "row": np.array(log.dropped),
             "row_dropped": np.ones(len(log.dropped)),
         }
+        if sensor.gates_each:
+            arrays["row_reading_dropped"] = np.ones(log.readings_dropped)
         described: dict[str, Any] = {"kind": sensor.kind.name}
         described |= {"distribution": sensor.distribution.name} if sensor.distribution else {}
         settings = {"members": method.members} if method.members else {}

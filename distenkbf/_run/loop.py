@@ -13,16 +13,22 @@ from .._likelihood.steps import plan_ladder
 from .._mixture.interpolation import interpolated_groups
 from .._parallel.comm import Comm
 from .._parallel.memory import require_memory
-from .._problem.assembly import problem_of
+from .._problem.assembly import as_stepped, problem_of
 from .._problem.data import default_every
 from .._problem.feed import Feed
 from .._scripts import Script
 from .._states.forecasting import Horizon
 from .._states.smoothing import is_cheap_to_smooth, require_smoothable
 from .._storage import checkpoints, slabs
-from .._storage.results import Contents, FileStore, MemoryStore, create_file, read_everywhere
+from .._storage.results import Contents, FileStore, MemoryStore, Store, create_file, read_everywhere
 from . import identity
-from .conclusion import add_note, closing_findings, fitted_readings, verdict_attributes
+from .conclusion import (
+    add_note,
+    closing_findings,
+    fitted_readings,
+    pooled_innovations,
+    verdict_attributes,
+)
 from .factory import expected_work, require_budget, require_refinable
 from .handover import continued, plan_end
 from .history import Schedule, add_missing, plan_contents
@@ -48,13 +54,15 @@ _STRAYED = (
 
 
 def _as_begun(stored: Contents, request: Request) -> Request:
-    """A run goes on with the mixing and the analysis that it began with, whatever the defaults."""
+    """A run keeps the mixing, analysis and gate that it began with, whatever the defaults."""
     method, old = request.method, stored.settings["filter"]
     if "mixing" not in old:
         method = method.changing(mixing="convex")
     if (given := method.localisation) and "localisation" in old and not given.analysis:
         analysis = old["localisation"].get("analysis", "covariance")
         method = method.changing(localisation=given.model_copy(update={"analysis": analysis}))
+    if "row" in stored.dimensions and "row_reading_dropped" not in stored.dimensions:
+        request = replace(request, sensor=replace(request.sensor, gates_each=False))
     return replace(request, method=method)
 
 
@@ -83,7 +91,9 @@ class Run:
             self._stored = read_everywhere(comm, destination.path)
             self._request = request = _as_begun(self._stored, request)
         method = request.method
-        self._problem = problem = problem_of(request.model, request.sensor, request.data, method.dt)
+        self._problem = problem = problem_of(request.model, request.sensor, request.data, method)
+        method = as_stepped(problem, method)
+        self._request = request = replace(request, method=method)
         data = problem.data or request.data
         require_refinable(problem, method)
         require_budget(problem, method)
@@ -105,7 +115,7 @@ class Run:
         filter = filter_at(problem, method, comm, request.seed, self._rows, first)
         self._ready = {first: filter}
         rows = len(data.times)
-        every = output.every or default_every(rows, problem.states + problem.observed)
+        every = output.every or default_every(rows, problem.states + len(data.names))
         smooths, groups = output.smooth, method.as_hybrid.groups
         if smooths is None:
             smooths = method.refines and is_cheap_to_smooth(problem, method, first, groups)
@@ -117,7 +127,8 @@ class Run:
             request, filter.resolved | {"refine": method.refines}, every
         )
         self._planned = plan_contents(filter, data, self._schedule, method.refines)
-        self._planned.attributes = found = attributes(self._resolved, request, filter.problem, comm)
+        found = self._planned.attributes
+        found |= attributes(self._resolved, request, filter.problem, comm)
         found |= stepping_attributes(found, filter.problem, first)
         if output.snapshots and not data.series:
             plan_end(self._planned, filter, method.refines)
@@ -199,7 +210,7 @@ class Run:
             identity.require_same(self._stored.attributes, present, self._destination.path)
         return present
 
-    def _open_store(self, fingerprint: str) -> tuple[MemoryStore | FileStore, str, State | None]:
+    def _open_store(self, fingerprint: str) -> tuple[Store, str, State | None]:
         """The result, the run's name, and any checkpoint to go on from."""
         comm, destination, planned, stored = (
             self._comm,
@@ -239,13 +250,14 @@ class Run:
         if destination := self._destination:
             self._comm.on_root(lambda: checkpoints.remove_checkpoint(destination.path))
 
-    def _finish(self, store: MemoryStore | FileStore, conclusion: Conclusion) -> Contents:
+    def _finish(self, store: Store, conclusion: Conclusion) -> Contents:
         problem, method, findings = self._problem, self._request.method, conclusion.findings
         store.write(dict(conclusion.datasets))
         contents = store.contents()
-        if fitted := fitted_readings(contents, problem, method, self._schedule.kept):
-            store.write(fitted)
-            contents.arrays |= fitted
+        derived = fitted_readings(contents, problem, method, self._schedule.kept)
+        if derived := derived | pooled_innovations(contents, problem):
+            store.write(derived)
+            contents.arrays |= derived
         if conclusion.online is not None:
             kind = Record.CONTINUED if self._earlier else Record.WHOLE
             findings = (

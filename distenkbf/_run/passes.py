@@ -21,7 +21,7 @@ from .._problem.settings import Recipe
 from .._scripts import Answer
 from .._states import smoothing
 from .._states.last_pass import PosteriorPass
-from .._storage.results import Contents, FileStore, MemoryStore
+from .._storage.results import Contents, Store
 from .conclusion import add_note, filter_datasets, final_answer, innovation_datasets
 from .factory import make_filter
 from .handover import end_rows, keep_end_apart, packed_end, take_over
@@ -65,7 +65,7 @@ class Passes:
         problem: Problem,
         rows: Feed,
         schedule: Schedule,
-        store: MemoryStore | FileStore,
+        store: Store,
         sweeper: Sweeper,
         journal: Journal,
         ready: dict[Step, Filter],
@@ -155,8 +155,11 @@ class Passes:
             return Recorder(self._comm, self._store, self._schedule, filter.reached, columns)
 
         self._sweep(task, label, filter, paused, {}, recorder)
-        if self._problem.sensor.gate:
-            self._store.write({"row_dropped": 1.0 * filter.readings.dropped})
+        if "row" in self._store.dimensions:
+            dropped = filter.readings.dropped.reshape(len(self._rows.times), -1)
+            self._store.write({"row_dropped": np.where(dropped.all(axis=1), 1.0, 0.0)})
+            if "row_reading_dropped" in self._store.dimensions:
+                self._store.write({"row_reading_dropped": 1.0 * dropped})
 
     def _changed_step(self, filter: Filter, step: Step) -> dict[str, str]:
         """The attributes to revise, if the result says that another step was used."""
@@ -237,7 +240,7 @@ class Passes:
 
     def _gate(self, task: Gate, paused: State | None) -> Answer:
         filter = PosteriorPass(self._groups(task._replace(spec=task.spec._replace(dropped=()))))
-        filter.readings.limits = gate_limits(self._problem.sensor.gate, self._problem.observed)
+        filter.readings.limits = gate_limits(self._problem.sensor, self._problem.observed)
         self._sweep(task, "Checking", filter, paused, {})
         return {"dropped": np.flatnonzero(filter.readings.dropped)}
 

@@ -6,6 +6,7 @@ import platform
 import sys
 import textwrap
 import tomllib
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -46,16 +47,18 @@ class Request:
 def resolved_settings(request: Request, chosen: dict[str, Any], every: int) -> dict[str, Any]:
     """The run file with every default filled in; `chosen` are those that the problem decided."""
     model, sensor, settings = request.model, request.sensor, request.method.settings.model_dump()
+    start = {
+        "mean": "data" if model.start_mean is None else model.start_mean,
+        "cov": model.start_cov,
+    }
+    start = {"ensemble": model.start_members.given} if model.start_members else start
     described = {
         "model": model.recipe
         | {"drift": model.drift, "step": model.step, "sigma": model.sigma, "Q": model.Q}
         | {"states": model.state_names or None, "positive": model.positive}
         | {
-            "x0": {
-                "mean": "data" if model.start_mean is None else model.start_mean,
-                "cov": model.start_cov,
-                "time": model.start_time,
-            }
+            "x0": start | {"time": model.start_date or model.start_time},
+            "grid": model.grid and model.grid.describe(),
         },
         "parameters": model.entries,
         "observations": {
@@ -69,6 +72,7 @@ def resolved_settings(request: Request, chosen: dict[str, Any], every: int) -> d
             "spread": sensor.spread,
             "log_density": sensor.log_density,
             "period": sensor.period,
+            "positions": request.data.positions and request.data.positions.names,
         },
     }
     tables = {"seed": request.seed, **(request.source or described)}
@@ -104,15 +108,31 @@ def _early_inputs_notes(problem: Problem) -> list[str]:
     return []
 
 
+def _unmeasured_notes(problem: Problem, method: Recipe) -> list[str]:
+    """One length on the sphere says nothing of the levels."""
+    grid, model, notes = problem.model.grid, problem.model, []
+    if not (grid and grid.is_sphere and len(grid.columns) > 3):
+        return []
+    fields = {"Q.length": model.Q, "x0.cov.length": model.start_cov}
+    lengths = {key: own.get("length") for key, own in fields.items() if isinstance(own, Mapping)}
+    lengths["localisation.radius"] = method.localisation and method.localisation.radius
+    for key in (key for key, own in lengths.items() if isinstance(own, int | float)):
+        notes.append(
+            f"{key} is horizontal, so distance along '{grid.called(grid.columns[3])}' does not "
+            f"count. If it should, write {grid.example()}."
+        )
+    return notes
+
+
 def attributes(
     resolved: dict[str, Any], request: Request, problem: Problem, comm: Comm
 ) -> dict[str, Any]:
     data = request.data
-    method, notes = request.method, list(data.notes)
+    method, notes = request.method, list((problem.data or data).notes)
     if data.inputs and (count := np.isnan(data.inputs.values).sum()):
         how = "held from the one before" if data.inputs.holds else "interpolated"
         notes.append(f"{count} missing values of the inputs are {how}.")
-    notes += _early_inputs_notes(problem)
+    notes += _early_inputs_notes(problem) + _unmeasured_notes(problem, method)
     if method.ignored:
         notes.append(f"{method.name} does not use filter.{', filter.'.join(method.ignored)}.")
     gaps = np.isnan(
@@ -146,7 +166,8 @@ def stepping_attributes(attributes: dict[str, Any], problem: Problem, step: Step
         if (most := substeps(spans.max(), step.dt or 0.0)) > 1:
             text = f"dt = {step.dt:.6g}, up to {most} steps a row"
         if len(spans) > np.count_nonzero(problem.feed.row_spans):
-            text = text.replace("a row", "from each turn of an input or row to the next")
+            stop = "time of reading" if problem.network else "turn of an input or row"
+            text = text.replace("a row", f"from each {stop} to the next")
     if has_drift:
         tables["model"]["integrator"], text = step.integrator, f"{step.integrator}, {text}"
     return {"run_file": tomli_w.dumps(tables), "step": text}
@@ -166,7 +187,7 @@ def headline(
 ) -> str:
     def listed(table: dict[str, Any]) -> str:
         return ", ".join(
-            f"{key}={json.dumps(value):.70}" for key, value in table.items() if value != {}
+            f"{key}={json.dumps(value):.90}" for key, value in table.items() if value != {}
         )
 
     data, parameters = request.data, request.model.parameters
@@ -180,6 +201,12 @@ def headline(
         for name, rows in parameters.rows_of.items()
     ]
     told = [f"States: x = [{_listed(states)}]"] * bool(states)
+    told += [f"Grid: {grid.describe()}"] if (grid := request.model.grid) else []
+    if network := problem.network:
+        told.append(
+            f"Readings: {len(network.values):,} on the grid, in {len(network.firsts) - 1:,} "
+            f"analyses, with up to {network.most_at_once:,} at one"
+        )
     if inputs:
         between = "held" if inputs.holds else "linear"
         told.append(f"Inputs: u = [{_listed(inputs.names)}], {between} between their times")

@@ -12,7 +12,7 @@ import numpy as np
 from .._arrays import Array, blocks
 from .._checks.catalogue import OF_THE_FIT, report
 from .._checks.finding import Finding
-from .._errors import RunError
+from .._errors import InputError, RunError
 from .._parallel.comm import Comm
 from .._problem.assembly import problem_of
 from .._problem.data import Data
@@ -52,7 +52,12 @@ class Meter(Protocol):
 def _data_rmse(candidate: Candidate, paths: int) -> float:
     """The rms difference between the data and the observations of free runs of the model."""
     data, longest = candidate.data, candidate.method.dt
-    problem, squares = problem_of(candidate.model, candidate.sensor, data, longest), 0.0
+    problem, squares = problem_of(candidate.model, candidate.sensor, data, candidate.method), 0.0
+    if problem.network:
+        raise InputError(
+            "--rmse takes no readings with positions, cycles or withholding. Withhold some, and "
+            "compare the RMSE that each run prints."
+        )
     data = problem.data or data
     counts, firsts = all_substeps(problem.feed.spans, longest), data.starts
     for batch in blocks(0, paths, data.values.size, _BATCH_VALUES):

@@ -12,7 +12,7 @@ from .._parallel.comm import Comm
 from .._problem.functions import blame
 from .._problem.readings import seek
 from .._storage import checkpoints
-from .._storage.results import FileStore, MemoryStore
+from .._storage.results import Store
 from .history import Recorder, ThinHistory, owned_share
 from .output import Destination
 from .pace import Pace
@@ -49,7 +49,7 @@ class Sweeper:
     def __init__(
         self,
         comm: Comm,
-        store: MemoryStore | FileStore,
+        store: Store,
         destination: Destination | None,
         run: str,
         pace: Pace,

@@ -1,5 +1,6 @@
 """TOML as people save it, overrides, and making every path in them absolute."""
 
+import glob
 import re
 import tomllib
 from collections.abc import Mapping
@@ -13,7 +14,13 @@ MAX_BYTES = 10**8
 FUNCTION = re.compile(r"(.+\.py):(\w+)")
 _WINDOWS_PATH = re.compile(r'"[^"\n]*\\[^"\n]*\.(\w{1,5}|py:\w+)"')
 _DATA_FILES = ("observations.file", "observations.inputs.file")
+_GRIDDED = re.compile(r"(truth\.)?(model\.)?(grid(\.file)?|x0(\.(ensemble|mean|cov\.std))?|Q\.std)")
 _RIVALS = {"model": ("drift", "step", "builtin"), "observations": ("H", "observe", "h")}
+
+
+def _is_file(value: str, key: str) -> bool:
+    is_gridded = bool(_GRIDDED.fullmatch(key)) and value != "data"
+    return key in _DATA_FILES or value.endswith(".npy") or is_gridded
 
 
 def _anchored(value: Any, folder: Path, key: str) -> Any:
@@ -22,9 +29,7 @@ def _anchored(value: Any, folder: Path, key: str) -> Any:
             name: _anchored(item, folder, f"{key}.{name}".lstrip("."))
             for name, item in value.items()
         }
-    is_path = isinstance(value, str) and (
-        key in _DATA_FILES or value.endswith(".npy") or FUNCTION.fullmatch(value)
-    )
+    is_path = isinstance(value, str) and (_is_file(value, key) or FUNCTION.fullmatch(value))
     if is_path or isinstance(value, Path):
         return str(folder.absolute() / Path(str(value).replace("\\", "/")).expanduser())
     return value
@@ -39,7 +44,7 @@ def files_named(value: Any, key: str = "") -> list[str]:
         return []
     if reference := FUNCTION.fullmatch(value):
         return [reference[1]]
-    return [value] if key in _DATA_FILES or value.endswith(".npy") else []
+    return (glob.glob(value) or [value]) if _is_file(value, key) else []
 
 
 def read_tables(path: Path) -> dict[str, Any]:

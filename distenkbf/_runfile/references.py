@@ -30,7 +30,7 @@ class References:
                 known = [name for name in vars(module) if not name.startswith("_")]
                 raise InputError(f"{key}: {path.name} defines no '{name}'. {suggest(name, known)}")
             return getattr(module, name)
-        if value.endswith(".npy"):
+        if value.endswith(".npy") and not key.endswith("x0.ensemble"):  # Ranks read their own.
             try:
                 return np.load(value)
             except (OSError, ValueError, EOFError) as error:

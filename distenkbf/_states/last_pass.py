@@ -65,6 +65,9 @@ class PosteriorPass(FilterRuns):
             raise divergence(self.readings.time, "Every group's state")
         return history
 
+    def take_scored_readings(self) -> list[Rows]:
+        return self.groups.take_scored_readings()
+
     def snapshot(self) -> tuple[Array, Array]:
         return self.groups.snapshot()
 

@@ -4,6 +4,7 @@ import contextlib
 import math
 import os
 import tomllib
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -51,16 +52,69 @@ class Contents:
         return sum(8 * math.prod(self.shape(name)) + 1024 for name in self.dimensions)
 
 
-class MemoryStore:
-    """Every rank ends with the whole result. All methods here and in FileStore are collective."""
+class Store(ABC):
+    """A result as it fills up. Masked cells are NaN there. All its methods are collective."""
+
+    def __init__(self, comm: Comm, known: Contents) -> None:
+        self._comm, self.attributes, self.dimensions = comm, known.attributes, known.dimensions
+        self._masked = np.flatnonzero(known.arrays.get("state_masked", []))
+
+    def _are_masked(self, name: str) -> bool:
+        return len(self._masked) > 0 and self.dimensions[name][-1:] == ("state",)
+
+    def write(self, values: dict[str, Array], first_row: int = 0) -> None:
+        for name in filter(self._are_masked, values):
+            values = values | {name: values[name].copy()}
+            values[name][..., self._masked] = np.nan
+        self._write(values, first_row)
+
+    def write_share(self, name: str, snapshot: int, local: Array, share: Share) -> None:
+        """`local` is this rank's (group, row, member) share, which is too large to copy."""
+        if not self._are_masked(name):
+            self._write_share(name, snapshot, local, share)
+            return
+        local[:, self._masked] = np.nan
+        try:
+            self._write_share(name, snapshot, local, share)
+        finally:
+            local[:, self._masked] = 0
+
+    @abstractmethod
+    def write_at(self, rows: Array, values: dict[str, Array]) -> None:
+        """These entries of some datasets that have one axis."""
+
+    @abstractmethod
+    def _write(self, values: dict[str, Array], first_row: int) -> None: ...
+
+    @abstractmethod
+    def _write_share(self, name: str, snapshot: int, local: Array, share: Share) -> None: ...
+
+    @abstractmethod
+    def revise(self, change: Callable[[Contents], None], **attributes: str) -> None:
+        """Change which datasets there are, or their sizes."""
+
+    @abstractmethod
+    def shape(self, name: str) -> tuple[int, ...]: ...
+
+    @abstractmethod
+    def mark(self, **attributes: str) -> None: ...
+
+    @abstractmethod
+    def mark_failed(self) -> None: ...
+
+    @abstractmethod
+    def contents(self) -> Contents: ...
+
+
+class MemoryStore(Store):
+    """Every rank ends with the whole result."""
 
     def __init__(self, comm: Comm, contents: Contents) -> None:
-        self._comm, self._contents, self.attributes = comm, contents, contents.attributes
-        self.dimensions = contents.dimensions
+        super().__init__(comm, contents)
+        self._contents = contents
         self.revise(lambda _: None)
 
     def revise(self, change: Callable[[Contents], None], **attributes: str) -> None:
-        """Change which datasets there are, or their sizes."""
         change(contents := self._contents)
         self.mark(**attributes)
         for name in contents.dimensions.keys() - contents.arrays.keys():
@@ -69,12 +123,16 @@ class MemoryStore:
     def shape(self, name: str) -> tuple[int, ...]:
         return self._contents.shape(name)
 
-    def write(self, values: dict[str, Array], first_row: int = 0) -> None:
+    def write_at(self, rows: Array, values: dict[str, Array]) -> None:
+        for name, own in values.items():
+            self._contents.arrays[name][rows] = own
+
+    def _write(self, values: dict[str, Array], first_row: int) -> None:
         for name, rows in values.items():
             target = self._contents.arrays[name]
             target[slice(first_row, first_row + len(rows)) if target.ndim else ...] = rows
 
-    def write_share(self, name: str, snapshot: int, local: Array, share: Share) -> None:
+    def _write_share(self, name: str, snapshot: int, local: Array, share: Share) -> None:
         whole = self._contents.arrays[name][snapshot]
         whole[...] = 0
         whole[share.groups, share.members] = local[: share.shape[0]].swapaxes(1, 2)
@@ -136,12 +194,12 @@ def _lay_out(path: Path, contents: Contents) -> None:
                 write_at(raw.fileno(), offset + 8 * done, filler[: size - done])
 
 
-class FileStore:
+class FileStore(Store):
     """Root writes the history, which all ranks know; each rank writes its own members."""
 
     def __init__(self, comm: Comm, path: Path, claim: Claim, known: Contents) -> None:
-        self._comm, self._path, self._claim = comm, path, claim
-        self.attributes, self.dimensions = known.attributes, known.dimensions
+        super().__init__(comm, known)
+        self._path, self._claim = path, claim
         self._places: dict[str, tuple[int, int]] = {}
         self._find_places()
 
@@ -171,7 +229,18 @@ class FileStore:
     def shape(self, name: str) -> tuple[int, ...]:
         return self._shapes[name]
 
-    def write(self, values: dict[str, Array], first_row: int = 0) -> None:
+    def write_at(self, rows: Array, values: dict[str, Array]) -> None:
+        """The stretch that holds them is written again, so a kill can spoil no other entry."""
+        first, count = int(rows.min()), int(np.ptp(rows)) + 1
+        stretches = {}
+        for name, own in values.items() if self._comm.is_root else ():
+            stretches[name] = np.fromfile(
+                self._path, "<f8", count, offset=self._places[name][0] + 8 * first
+            )
+            stretches[name][rows - first] = own
+        self._write(stretches, first)
+
+    def _write(self, values: dict[str, Array], first_row: int) -> None:
         def on_root() -> None:
             self._claim.confirm()
             with open(self._path, "r+b", buffering=0) as file:
@@ -187,7 +256,7 @@ class FileStore:
         with slabs.writing(self._path):
             self._comm.on_root(on_root)
 
-    def write_share(self, name: str, snapshot: int, local: Array, share: Share) -> None:
+    def _write_share(self, name: str, snapshot: int, local: Array, share: Share) -> None:
         self._comm.on_root(self._claim.confirm)
         with slabs.writing(self._path), names.as_root_sees(self._comm, self._path) as alias:
             slabs.write_share(self._comm, alias, name, (snapshot,), local, share)

@@ -1,5 +1,7 @@
 """Which innovation and which form of the analysis a problem gets."""
 
+import numpy as np
+
 from ..._errors import InputError
 from ..._problem.problem import Problem
 from ..noise.maps import noise_levels
@@ -12,6 +14,11 @@ def choose_innovation(problem: Problem, asked: str | None) -> str:
             f"The {asked} innovation is not valid when model and observation noise are "
             "correlated (increments with H Q ≠ 0), unless H = I, R = 0 and x0 is known. "
             'Use innovation = "stochastic".'
+        )
+    if problem.network and asked not in (None, "square_root"):
+        raise InputError(
+            "Readings with positions, cycles or withholding take the square_root innovation. "
+            "Remove filter.innovation."
         )
     if problem.traits.is_weighted:  # It has no innovation, and this one draws nothing.
         return "square_root"
@@ -26,4 +33,5 @@ def uses_ensemble_space(problem: Problem, members: int, is_localised: bool) -> b
         or problem.traits.is_weighted
     ):
         return False
-    return noise_levels(problem, problem.Q.samples, problem.R.samples)[0].shape[2] == 1
+    Q = problem.Q.samples if problem.kind.sees_model_noise else np.empty(0)
+    return noise_levels(problem, Q, problem.R.samples)[0].shape[2] == 1

@@ -41,6 +41,7 @@ class Row(Record):
     innovation: int = unset()
     first: int = unset()  # the rows to move
     stop: int = unset()
+    moves_predictions: bool = unset()  # though none is carried, for the record
     scale: float = unset()  # of the noise's fresh draws
     solved: Stack  # for a stochastic innovation, each member's draw E from N(0, N); it leaves U
 

@@ -24,6 +24,7 @@ from ..._kernels.compile import helper, kernel
 from ..._kernels.krylov import Krylov, divide, divide_by_root, dot, four_dots, make_krylov, span
 from ..._kernels.lanes import aligned, assign, assign_line, multiply, total, whole_vectors
 from ..._kernels.linalg import cholesky, fill, solve_triangle
+from ..._kernels.neighbours import Neighbours, find_neighbours, make_neighbours
 from ..._kernels.random import fill_normals
 from ..._kernels.records import Flags, Indices, Line, Matrix, Pointer, Record, Stack, Vector, unset
 from ..._kernels.team import team_sum
@@ -32,14 +33,15 @@ from ..._parallel.transposition import Transposition
 from ..._problem.problem import Problem
 from ..._problem.settings import EnsembleSettings, HybridSettings
 from ..inflation import Inflation, adapted, mark_read_rows, widening
-from ..localisation.neighbours import Neighbours, find_neighbours, make_neighbours
 from ..localisation.places import Places
-from ..localisation.regions import regions
+from ..localisation.regions import Slabs
 from ..localisation.sampling_error import Correction, is_watched, trusted_part
+from ..localisation.tapers import gaspari_cohn
 from .contract import DENSITY, DISTANCE, Analysis, Row, settle
 
 # Beyond this many entries in the tapered gain, the local analysis is the default.
 _LARGE_GAIN = 2**20
+_NOWHERE = np.empty((0, 0))
 # For each reading: its normalised innovation, what it says of inflation, and how surely.
 _MISS, _SLOPE, _INFORMATION = range(3)
 
@@ -57,14 +59,23 @@ def why_not_local(problem: Problem, settings: EnsembleSettings) -> str | None:
 
 
 def is_local(problem: Problem, settings: EnsembleSettings) -> bool:
-    if settings.localisation is None or settings.localisation.analysis == "covariance":
+    if settings.localisation is None:
+        return False
+    if settings.localisation.analysis == "covariance":
+        if problem.network:
+            raise InputError(
+                "Readings with positions, cycles or withholding take the local analysis. Remove "
+                "localisation.analysis."
+            )
         return False
     reason = why_not_local(problem, settings)
     if settings.localisation.analysis is None:
         is_large = (problem.states + problem.observed) * problem.observed > _LARGE_GAIN
         # A tapered S understates what all readings share, so a global parameter would overshoot.
         is_joint = problem.parameters.count and not isinstance(settings, HybridSettings)
-        return not reason and bool(is_large or is_joint or problem.parameters.fields)
+        return not reason and bool(
+            is_large or is_joint or problem.parameters.fields or problem.network
+        )
     if reason:
         raise InputError(
             f'The local analysis cannot take {reason}. Use localisation.analysis = "covariance".'
@@ -79,6 +90,8 @@ class _Rows(Record):
     held_at: Indices  # in `values`
     numbers: Indices  # in the ensemble
     places: Matrix  # none for global parameters
+    first: int  # the number of the row that has the first of those
+    is_inflated: bool
     gather: Pointer = unset()
     scatter: Pointer = unset()
 
@@ -87,98 +100,98 @@ class _Local(Record):
     row: Row
     inflation: Inflation
     correction: Correction
-    neighbours: Neighbours
-    krylov: Krylov
+    is_banded: bool
     placed: _Rows  # this rank's states and fields
-    carried: _Rows  # its P, which is analysed only in a path's gap
     parameters: _Rows  # all the global ones
     first_member: int
-    near: _Rows  # the P within its reach
-    components: Indices  # of those
-    are_own: Flags
-    anomalies: Stack  # Y, for the same
-    innovations: Stack  # d, and then the slopes; NaN where there is no reading
     basis: Stack  # of the global parameters' anomalies
-    sums: (
-        Stack  # of the conditional (slopes, innovation) times themselves, then of the log variances
-    )
+    sums: Stack  # of the conditional (slopes, innovation) times themselves; then of log variances
     shift: Stack  # of the parameters, in that basis
     findings: Stack
     work: Matrix
     terms: Vector  # a row's mean and slopes
     spare_terms: Vector
-    roots: Vector  # of the neighbours' tapers
+
+    # These depend on where the readings are.
+    neighbours: Neighbours = unset()
+    krylov: Krylov = unset()
+    carried: _Rows = unset()  # its P, which is analysed only in a path's gap or for the record
+    near: _Rows = unset()  # the P within its reach
+    components: Indices = unset()  # of those
+    are_own: Flags = unset()
+    anomalies: Stack = unset()  # Y, for the same
+    innovations: Stack = unset()  # d, and then the slopes; NaN where there is no reading
+    roots: Vector = unset()  # of the neighbours' tapers
 
 
-def _rows(layout: Layout, members: Array, wanted: list[Array], places: Array) -> _Rows:
-    own = wanted[layout.team.rank]
-    if not layout.is_split:
-        return _Rows(values=members, held_at=own, numbers=own, places=places)
-    whole = aligned(1, len(own), layout.members, layout.members)
-    moves = Transposition(layout, members[0], wanted, whole[0])
-    return _Rows(
-        values=whole,
-        held_at=np.arange(len(own)),
-        numbers=own,
-        places=places,
-        gather=Pointer(moves.gather),
-        scatter=Pointer(moves.scatter),
-    )
+class LocalAnalysis:
+    def __init__(
+        self, row: Row, layout: Layout, places: Places, inflation: Inflation, correction: Correction
+    ) -> None:
+        self._layout, self._places, self._ensemble = layout, places, row.ensemble
+        self._slabs, (groups, size, _) = Slabs(places, layout.team.size), row.innovations.shape
+        width, slopes = (
+            whole_vectors(layout.members),
+            min(len(places.global_rows), layout.members - 1),
+        )
+        self._local = local = _Local(
+            row=row,
+            inflation=inflation,
+            correction=correction,
+            is_banded=places.is_banded,
+            placed=self._rows(self._slabs.rows(), places.of_rows),
+            parameters=self._rows([places.global_rows] * layout.team.size, _NOWHERE),
+            first_member=layout.local.members.start,
+            basis=aligned(groups, slopes, width),
+            sums=np.zeros((groups, slopes + 2, slopes + 1)),
+            shift=np.zeros((groups, slopes, 1)),
+            findings=np.zeros((groups, 3 if inflation.adapts else 1, size)),
+            work=aligned(1, 4, width)[0],
+            terms=np.zeros(1 + slopes),
+            spare_terms=np.zeros(1 + slopes),
+        )
+        owned = [local.placed, *[local.parameters] * layout.team.is_root]
+        if not row.readings.are_moving:
+            self.place_readings(slice(None), np.arange(size), np.arange(size))
+            owned.append(local.carried)
+        inflation.are_own = np.zeros(row.ensemble.members.shape[1], bool)
+        for rows in owned:
+            inflation.are_own[rows.numbers] = True
+        self.analysis = Analysis(score=Pointer(_score, local), update=Pointer(_update, local))
 
+    def _rows(self, wanted: list[Array], places: Array, first: int = 0) -> _Rows:
+        """`wanted` has each rank's, counted from the `first` row of the ensemble."""
+        layout, members = self._layout, self._ensemble.members
+        wanted = [first + rows for rows in wanted] if first else wanted
+        own = wanted[layout.team.rank]
+        found = _Rows(
+            values=members, held_at=own, numbers=own, places=places, first=first, is_inflated=True
+        )
+        if layout.is_split:
+            found.values = aligned(1, len(own), layout.members, layout.members)
+            moves = Transposition(layout, members[0], wanted, found.values[0])
+            found.held_at = np.arange(len(own))
+            found.gather, found.scatter = Pointer(moves.gather), Pointer(moves.scatter)
+        return found
 
-def local_analysis(
-    row: Row, layout: Layout, places: Places, inflation: Inflation, correction: Correction
-) -> Analysis:
-    members, first, (groups, size, _) = (
-        row.ensemble.members,
-        row.ensemble.predicted_row,
-        row.innovations.shape,
-    )
-    everyones, count = regions(places, layout.team.size), layout.members
-    own, width = everyones[layout.team.rank], whole_vectors(count)
-    neighbours, components = make_neighbours(places, own.near)
-    slopes, nowhere = min(len(places.global_rows), count - 1), np.empty((0, 0))
-    near = _rows(layout, members, [first + region.near for region in everyones], nowhere)
-    near.held_at = near.held_at[np.searchsorted(own.near, components)]
-    is_whole = len(own.rows) == len(places.rows)
-    local = _Local(
-        row=row,
-        inflation=inflation,
-        correction=correction,
-        neighbours=neighbours,
-        krylov=make_krylov(len(components), count),
-        placed=_rows(
-            layout,
-            members,
-            [places.rows[region.rows] for region in everyones],
-            places.of_rows if is_whole else places.of_rows[own.rows],
-        ),
-        carried=_rows(
-            layout,
-            members,
-            [first + region.readings for region in everyones],
-            places.of_readings[own.readings],
-        ),
-        parameters=_rows(layout, members, [places.global_rows] * layout.team.size, nowhere),
-        first_member=layout.local.members.start,
-        near=near,
-        components=components,
-        are_own=np.isin(components, own.readings),
-        anomalies=aligned(groups, len(components), width),
-        innovations=np.zeros((groups, len(components), 1 + slopes)),
-        basis=aligned(groups, slopes, width),
-        sums=np.zeros((groups, slopes + 2, slopes + 1)),
-        shift=np.zeros((groups, slopes, 1)),
-        findings=np.zeros((groups, 3 if inflation.adapts else 1, size)),
-        work=aligned(1, 4, width)[0],
-        terms=np.zeros(1 + slopes),
-        spare_terms=np.zeros(1 + slopes),
-        roots=np.zeros(len(components)),
-    )
-    inflation.are_own = np.zeros(members.shape[1], bool)
-    for rows in (local.placed, local.carried, *[local.parameters] * layout.team.is_root):
-        inflation.are_own[rows.numbers] = True
-    return Analysis(score=Pointer(_score, local), update=Pointer(_update, local))
+    def place_readings(self, readings: slice, used: Array, moved: Array) -> None:
+        """The components become these readings. Some are `used`, and some have P `moved`."""
+        local, slabs, rank, places = self._local, self._slabs, self._layout.team.rank, self._places
+        where, first = places.of_readings[readings], self._ensemble.predicted_row
+        near = slabs.near(where, used)
+        local.neighbours, components = make_neighbours(
+            where, places.periods, places.reaches, near[rank]
+        )
+        local.near, local.components = self._rows(near, _NOWHERE, first), components
+        local.near.held_at = local.near.held_at[np.searchsorted(near[rank], components)]
+        local.carried = self._rows(slabs.readings(where, moved), where, first)
+        local.carried.is_inflated = not local.row.readings.are_moving
+        local.are_own = np.isin(components, slabs.readings(where, used)[rank])
+        groups, slopes, width = local.basis.shape
+        local.krylov = make_krylov(len(components), self._layout.members)
+        local.anomalies = aligned(groups, len(components), width)
+        local.innovations = np.zeros((groups, len(components), 1 + slopes))
+        local.roots = np.zeros(len(components))
 
 
 @helper
@@ -232,7 +245,10 @@ def _take_neighbours(local: _Local, g: int, place: Line, before: int) -> None:
     for n in range(find_neighbours(neighbours, place)):
         k = neighbours.found[n]
         if local.components[k] < before and not math.isnan(local.innovations[g, k, 0]):
-            neighbours.found[count], local.roots[count] = k, math.sqrt(neighbours.tapers[n])
+            r = 2 * math.sqrt(neighbours.squares[n])
+            near, far = gaspari_cohn(r)
+            taper = 1.0 if local.is_banded else near if r <= 1 else far
+            neighbours.found[count], local.roots[count] = k, math.sqrt(taper)
             assign_line(rows[count], 0.0, local.roots[count], local.anomalies[g, k])
             count += 1
     local.krylov.count = count
@@ -374,7 +390,9 @@ def _analyse(local: _Local, rows: _Rows) -> None:
             _split(local, g, values, 1.0, anomalies, terms)
             before = dot(anomalies, anomalies)[0] + dot(terms[1:], terms[1:])[0]
             if is_placed:
-                _take_neighbours(local, g, rows.places[n], len(local.row.readings.reading))
+                _take_neighbours(
+                    local, g, rows.places[number - rows.first], len(local.row.readings.reading)
+                )
             if is_placed and local.krylov.count:
                 _analyse_row(local, g, number, anomalies, terms)
             for i in range(len(basis)):
@@ -384,7 +402,7 @@ def _analyse(local: _Local, rows: _Rows) -> None:
                 terms[0] += terms[1 + i] * shift[i, 0]
                 assign_line(anomalies, anomalies, terms[1 + i], basis[i])
             stretch = 1.0
-            if not (is_placed and is_watched(local.correction, number)):
+            if rows.is_inflated and not (is_placed and is_watched(local.correction, number)):
                 wanted, after = (
                     _factor_for(local, g, number, is_placed),
                     dot(anomalies, anomalies)[0],
@@ -398,7 +416,7 @@ def _update(local: _Local) -> None:
     parameters, ensemble = local.parameters, local.row.ensemble
     fill_normals(local.correction.origin, ensemble.draws, 0, 1, local.correction.noise)
     mark_read_rows(local.inflation, local.row.readings.reading)
-    for which in range(1 + local.row.readings.carries):
+    for which in range(2 if local.row.readings.carries or local.row.moves_predictions else 1):
         rows = local.carried if which else local.placed
         rows.gather()
         _analyse(local, rows)

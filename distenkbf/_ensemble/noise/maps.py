@@ -4,28 +4,14 @@ import numpy as np
 
 from ..._arrays import Array
 from ..._kernels.maps import LinearMap, map_of_entries, map_of_matrices
-from ..._problem.covariance import Covariance, diagonals, roots
+from ..._problem.covariance import diagonals, roots
 from ..._problem.problem import Problem
 from ..._problem.sensor import Operator
 from .terms import Noise
 
 
-def noisy_components(covariance: Covariance) -> Array:
-    """Components that need draws; all, if that could differ between groups and so ranks."""
-    if covariance.varies:
-        return np.arange(covariance.size)
-    return np.flatnonzero(diagonals(covariance.samples)[0])
-
-
 def model_draws(problem: Problem) -> int:
-    return problem.traits.brownian_motions or len(noisy_components(problem.Q))
-
-
-def root_map(stack: Array, noisy: Array, groups: int) -> LinearMap:
-    root = roots(stack)
-    if root.ndim == 2:
-        return map_of_entries(noisy, np.arange(len(noisy)), root[:, noisy], groups)
-    return map_of_matrices(root[:, :, noisy], groups)
+    return problem.traits.brownian_motions or problem.Q.draws
 
 
 def _correlation_maps(
@@ -56,7 +42,7 @@ def noise_levels(problem: Problem, Q: Array, R: Array) -> list[Array]:
     levels = [np.array([problem.operator.seen(q) for q in Q]) if is_seen else 0 * R[:1], R]
     if all(np.count_nonzero(level) == np.count_nonzero(diagonals(level)) for level in levels):
         return [diagonals(level)[..., None].copy() for level in levels]
-    eye = np.eye(problem.observed)
+    eye = np.eye(R.shape[1])
     return [level if level.ndim == 3 else level[..., None] * eye for level in levels]
 
 
@@ -65,22 +51,26 @@ def set_noise_terms(noise: Noise, problem: Problem, a: Array, rates: Array) -> A
 
     Returns which groups have no valid Q or R.
     """
-    groups, noisy = len(rates), noisy_components(problem.Q)
-    (Q, lacks_Q), (R, lacks_R) = problem.Q.stack_for_groups(a), problem.R.stack_for_groups(a)
-    noise.model = root_map(Q, noisy, groups)
-    noise.error = root_map(R, noisy_components(problem.R), groups)
+    groups = len(rates)
+    noise.model, Q, lacks_Q = problem.Q.roots_for_groups(a, groups)
+    noise.error, R, lacks_R = problem.R.roots_for_groups(a, groups)
+    rates[:, : problem.states] = diagonals(Q)
+    if problem.network:  # Each row's readings bring their own.
+        noise.column_levels = np.broadcast_to(R, (groups, R.shape[1]))
+        R = np.ones((1, problem.observed))
     noise.error.row_scales, noise.errors_wait = noise.root_spans, R.ndim == 2
     noise.seen = noise.cross = LinearMap()
     if problem.traits.noise_is_correlated:
-        noise.seen, noise.cross = _correlation_maps(problem.operator, Q, noisy, groups)
+        noise.seen, noise.cross = _correlation_maps(problem.operator, Q, problem.Q.noisy, groups)
     seen, error = noise_levels(problem, Q, R)
     shape = (groups, *error.shape[1:])
     noise.seen_level, noise.error_level = (
         np.broadcast_to(seen, shape),
         np.broadcast_to(error, shape),
     )
+    if problem.network:
+        noise.error_level = noise.error_level.copy()
     noise.total = np.zeros(shape)
-    rates[:, : problem.states] = diagonals(Q)
     both = seen + error
     rates[:, -problem.observed :] = both[..., 0] if shape[2] == 1 else diagonals(both)
     return lacks_Q | lacks_R

@@ -5,8 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._arrays import Array
-from ..._kernels.maps import map_of_entries
+from ..._kernels.maps import LinearMap, map_of_entries
 from ..._kernels.random import Purpose
 from ..._parallel.layout import Layout
 from ..._problem.covariance import Covariance
@@ -23,7 +22,7 @@ from .draws import (
     shape_draws,
     would_shape,
 )
-from .maps import model_draws, noisy_components, root_map
+from .maps import model_draws
 from .terms import Noise
 
 
@@ -73,24 +72,24 @@ class NoiseSource:
             shape_draws(draws, ensemble, self._room, fewest_rows, self.rates, protected)
         return draws
 
-    def spread_start(self, covariance: Covariance, stack: Array, series: int) -> None:
-        """Add draws to the states. `stack` has the start's covariance for each group."""
+    def spread_start(self, covariance: Covariance, root: LinearMap, series: int) -> None:
+        """Add draws to the states, through this root of the start's covariance."""
         ensemble = self._ensemble
-        if not len(noisy := noisy_components(covariance)):
+        if not (count := covariance.draws):
             return
-        fewest_rows = ensemble.joint + len(noisy) - 1
-        draws = self.draws(Purpose.START, len(noisy), fewest_rows, covariance.is_diagonal)
+        fewest_rows = ensemble.joint + count - 1
+        draws = self.draws(Purpose.START, count, fewest_rows, covariance.is_diagonal)
         ensemble.draws -= 1  # The start has a stream of its own, and is its step 0.
         # A smoother's rows, too, must not correlate with a new series.
         bottom = ensemble.predicted_row if series else ensemble.states + ensemble.joint
-        scale = draw(draws, ensemble, 0, len(noisy), ensemble.states, bottom, 0)
-        add_draws(draws, ensemble, root_map(stack, noisy, len(ensemble.members)), scale)
+        scale = draw(draws, ensemble, 0, count, ensemble.states, bottom, 0)
+        add_draws(draws, ensemble, root, scale)
 
     def filter_noise(self, readings: Readings, innovation: str) -> Noise:
         """The noise of the model and of the readings, whose levels are yet to be set."""
         problem, ensemble, count = self._problem, self._ensemble, model_draws(self._problem)
-        each = np.arange(problem.observed * problem.sensor.has_errors)
-        height = count + len(noisy_components(problem.R)) + len(each)
+        each = np.arange(problem.observed * (problem.sensor.has_errors and not problem.network))
+        height = count + problem.R.draws + len(each)
         own_error = map_of_entries(each, each, np.ones((1, len(each))), len(ensemble.members))
         own_error.row_scales = readings.error
         # Only then do the draws serve nothing but the model's own steps.

@@ -10,7 +10,7 @@ import math
 
 from ..._kernels.compile import kernel
 from ..._kernels.maps import LinearMap, add_mapped
-from ..._kernels.records import Record, Stack, Vector, unset
+from ..._kernels.records import Matrix, Record, Stack, Vector, unset
 from ..._problem.readings import Readings
 from .draws import Draws
 
@@ -35,6 +35,7 @@ class Noise(Record):
     seen_level: Stack = unset()  # H Q Hᵀ
     error_level: Stack = unset()  # R
     total: Stack = unset()  # N
+    column_levels: Matrix = unset()  # (group, column): R, from which a network fills `error_level`
 
 
 @kernel

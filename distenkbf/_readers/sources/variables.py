@@ -87,6 +87,7 @@ def _choose(
         "observed": options.wanted,
         "errors": keys_in(options.errors),
         "inputs": options.input_keys,
+        "withhold": keys_in(options.withhold),
     }
     chosen = {role: [_named(key, variables, source) for key in keys[role]] for role in keys}
     if options.has_time and not chosen["time"]:
@@ -125,7 +126,9 @@ def read_variables(
     table = Columns(source, [], [], grid.places[grid.along], roles=Roles())
     for role, group in chosen.items():
         for name in group:
-            cells = list(grid.rows_of(name, variables[name], role in ("errors", "inputs")).T)
+            cells = list(
+                grid.rows_of(name, variables[name], role in ("errors", "inputs", "withhold")).T
+            )
             getattr(table.roles, role).extend(len(table.cells) + k for k in range(len(cells)))
             table.names += (
                 [f"{name}[{k}]" for k in range(len(cells))] if len(cells) != 1 else [name]

@@ -38,6 +38,8 @@ class Roles:
     observed: list[int] = field(default_factory=list)
     errors: list[int] = field(default_factory=list)
     inputs: list[int] = field(default_factory=list)
+    positions: list[int] = field(default_factory=list)
+    withhold: list[int] = field(default_factory=list)
     is_time_guessed: bool = False
 
 

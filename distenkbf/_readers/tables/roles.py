@@ -64,7 +64,12 @@ def _choose_series(table: Columns, free: list[int], options: ReadOptions) -> int
     if options.series_key is not None:
         return table.find([options.series_key])[0]
     needed = (options.has_time and not options.time_keys) + (not options.wanted)
-    if table.series or len(free) <= needed or not (labels := _label_columns(table, free)):
+    if (
+        table.series
+        or options.positions
+        or len(free) <= needed
+        or not (labels := _label_columns(table, free))
+    ):
         return None
     if options.track is not None and len(labels) == 1:
         return labels[0]
@@ -87,9 +92,11 @@ def choose(table: Columns, options: ReadOptions) -> Roles:
         observed=table.find(options.wanted),
         errors=table.find(keys_in(options.errors)),
         inputs=table.find(options.input_keys),
+        positions=table.find(options.position_keys),
+        withhold=table.find(keys_in(options.withhold)),
     )
     present = [k for k in range(len(table.names)) if not is_padding(table, k)]
-    taken = {*roles.errors, *roles.inputs}
+    taken = {*roles.errors, *roles.inputs, *roles.positions, *roles.withhold}
     named = set(table.find(options.named))
     label = _choose_series(table, [k for k in present if k not in named], options)
     if label is not None:

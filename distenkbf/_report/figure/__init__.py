@@ -4,6 +4,7 @@
     path        the data, the fitted path and the forecast
     series      the same for several series, in small panels
     fields      the same for many states, as images in space and time
+    maps        the same on a grid, at the last time
     posterior   the parameters, singly and in pairs
     checks      the innovations
     online      the estimates as the data came in

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..._arrays import Array
+from ..._checks.innovations import normalised_innovations
 from ..health import health_of
 from . import marks
 from .run import Run
@@ -15,8 +16,16 @@ from .sheet import Panel, Row, Section
 _MOST_COMPONENTS, _MOST_QUANTILES = 8, 300
 
 
+def _of_a_network(run: Run) -> tuple[Array, Array]:
+    values = normalised_innovations(run.arrays)
+    used = np.flatnonzero(np.isfinite(values))
+    return run.place(run.arrays["reading_time"][used]), values[used]
+
+
 def _innovations(run: Run) -> tuple[Array, Array]:
     """Places and values, from a sample of the components."""
+    if "reading" in run.arrays:
+        return _of_a_network(run)
     columns = marks.thinned(len(run.arrays["observed"]), _MOST_COMPONENTS)
     values = run.arrays["innovation"][:, columns]
     # A row without a reading repeats the latest innovation.
@@ -63,7 +72,10 @@ def section(runs: list[Run]) -> Section | None:
     health = health_of(runs[0].contents)["health"]
     remark = "normalised innovations"
     if runs[0].is_alone and health["size"] is not None:
-        size, correlation = health["size"], round(health["autocorrelation"], 2) + 0
-        remark = f"variance {size:#.3g}, autocorrelation {correlation:.2f} (ideally 1 and 0)"
+        size, correlation = health["size"], health["autocorrelation"]
+        remark = f"variance {size:#.3g} (ideally 1)"
+        if correlation is not None:
+            correlation = round(correlation, 2) + 0
+            remark = f"variance {size:#.3g}, autocorrelation {correlation:.2f} (ideally 1 and 0)"
     panels = [Panel(partial(_in_time, runs), 1.25), Panel(partial(_against_normal, runs))]
     return Section("Checks", marks.with_minus(remark), [Row(panels, 1.05)], share=2)

@@ -5,15 +5,14 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from ..._arrays import Array
 from . import marks, readings
 from .run import Run
-from .sheet import WIDTH, Panel, Row
+from .sheet import Panel, Row
 
 _MOST_TIMES, _MOST_PLACES, _FEWEST_PLACES, _MOST_FIELDS = 800, 400, 9, 3
-_HEIGHT, _GUTTER, _BAR_ROOM = 1.0, 0.12, 0.42
+_HEIGHT, _GUTTER = 1.0, 0.12
 # Built-in models whose state is several fields, one after another.
 _PARTS: dict[str, tuple[str, ...]] = {"wave": ("u", "v")}
 
@@ -73,31 +72,16 @@ def _rows(run: Run) -> Array:
     return settled[marks.thinned(len(settled), _MOST_TIMES)]
 
 
-def _colours(image: _Image) -> dict[str, Any]:
-    known = image.scale[np.isfinite(image.scale)]
-    low, high = np.percentile(known, [0.5, 99.5]) if len(known) else (0, 1)
-    if min(-low, high) > 0.25 * max(-low, high):
-        return {"cmap": "RdBu_r", "vmin": -max(-low, high), "vmax": max(-low, high)}
-    return {"cmap": "viridis", "vmin": low, "vmax": high}
-
-
 def _draw(run: Run, image: _Image, ylabel: str, has_ticks: bool, axes: Any) -> None:
-    box = axes.get_position()
-    width = box.width - _BAR_ROOM / WIDTH
-    axes.set_position((box.x0, box.y0, width, box.height))
     mesh = axes.pcolormesh(
         image.x,
         image.places,
         image.values.T,
         shading="nearest",
         rasterized=True,
-        **_colours(image),
+        **marks.colours_for(image.scale),
     )
-    beside = axes.figure.add_axes((box.x0 + width + 0.04 / WIDTH, box.y0, 0.06 / WIDTH, box.height))
-    bar = axes.figure.colorbar(mesh, cax=beside, ticks=MaxNLocator(4, steps=[1, 2, 5]))
-    bar.formatter = FuncFormatter(lambda value, _: marks.with_minus(f"{value:g}"))
-    bar.outline.set_linewidth(0.4)
-    beside.tick_params(labelsize=6.5, length=2, width=0.5, pad=1.5)
+    marks.colour_bar(axes, mesh)
     if run.forecasts and image.x[-1] > run.x[-1]:
         axes.axvline(run.x[-1], color="black", lw=0.7)
     axes.spines[:].set_visible(True)

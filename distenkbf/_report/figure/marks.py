@@ -8,6 +8,7 @@ from matplotlib import dates, ticker
 
 from ..._arrays import Array
 from .run import UNBOUNDED, Run
+from .sheet import WIDTH
 
 # Okabe and Ito's colours, which the colour-blind can tell apart.
 COLOURS = "#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00"
@@ -15,6 +16,7 @@ FORECAST, ALARM = "#E69F00", "#B84A00"
 BAND_ALPHA, Z95, LARGEST_DOT = 0.25, 1.959964, 3.6
 TRUTH: dict[str, Any] = {"color": "black", "ls": (0, (3, 1.5)), "lw": 0.7, "label": "truth"}
 GUIDE: dict[str, Any] = {"color": "0.45", "lw": 0.5}
+_BAR_ROOM = 0.42  # inches
 # Beyond these, marks become pixels in a vector file, and then are thinned.
 _MOST_VECTORS, _MOST_POINTS = 600, 4000
 # Ticks of years, months, days, ...; those that begin a larger unit; and what they leave unsaid.
@@ -45,6 +47,27 @@ def interval(mean: Array, std: Array, bounds: tuple[float, float] = UNBOUNDED) -
 def with_minus(number: str) -> str:
     """As the ticks print it."""
     return number.replace("-", "−")
+
+
+def colours_for(scale: Array) -> dict[str, Any]:
+    """About zero if these values have both signs."""
+    known = scale[np.isfinite(scale)]
+    low, high = np.percentile(known, [0.5, 99.5]) if len(known) else (0, 1)
+    if min(-low, high) > 0.25 * max(-low, high):
+        return {"cmap": "RdBu_r", "vmin": -max(-low, high), "vmax": max(-low, high)}
+    return {"cmap": "viridis", "vmin": low, "vmax": high}
+
+
+def colour_bar(axes: Any, drawn: Any) -> None:
+    """In room that it takes from the panel."""
+    box = axes.get_position()
+    width = box.width - _BAR_ROOM / WIDTH
+    axes.set_position((box.x0, box.y0, width, box.height))
+    beside = axes.figure.add_axes((box.x0 + width + 0.04 / WIDTH, box.y0, 0.06 / WIDTH, box.height))
+    bar = axes.figure.colorbar(drawn, cax=beside, ticks=ticker.MaxNLocator(4, steps=[1, 2, 5]))
+    bar.formatter = ticker.FuncFormatter(lambda value, _: with_minus(f"{value:g}"))
+    bar.outline.set_linewidth(0.4)
+    beside.tick_params(labelsize=6.5, length=2, width=0.5, pad=1.5)
 
 
 def thinned(count: int, most: int = _MOST_POINTS) -> Array:

@@ -16,7 +16,7 @@ from ..._errors import InputError
 from ..._readers.times.clock import as_dates
 from ..._storage.results import Contents
 from ..health import health_of
-from . import checks, fonts, marks, online, path, posterior
+from . import checks, fonts, maps, marks, online, path, posterior
 from .run import Run
 from .sheet import EDGE, WIDTH, Section, lay_out, write
 
@@ -81,7 +81,7 @@ def _warnings(run: Run) -> list[str]:
 def _tiers(runs: list[Run]) -> list[list[Section]]:
     answer, fit = posterior.section(runs), checks.section(runs)
     tiers: list[list[Section | None]] = [
-        [path.section(runs)],
+        [maps.section(runs) or path.section(runs)],
         [answer],
         [fit],
         [online.section(runs)],

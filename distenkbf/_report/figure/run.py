@@ -12,6 +12,8 @@ import numpy as np
 from matplotlib.dates import date2num
 
 from ..._arrays import Array
+from ..._grid.grid import Grid
+from ..._grid.recording import grid_in, unmasked
 from ..._problem.data import kept_rows
 from ..._problem.distributions import DISTRIBUTIONS
 from ..._problem.kinds import KINDS, Kind
@@ -76,6 +78,10 @@ class Run:
     @property
     def is_twin(self) -> bool:
         return "truth_state" in self.arrays
+
+    @cached_property
+    def grid(self) -> Grid | None:
+        return grid_in(self.arrays, self.contents.attributes)
 
     @cached_property
     def reached(self) -> int:
@@ -159,7 +165,7 @@ class Run:
     @cached_property
     def forecasts(self) -> bool:
         means = self.arrays.get("forecast_mean")
-        return means is not None and bool(np.isfinite(means[-1]).all())
+        return means is not None and bool(np.isfinite(unmasked(self.arrays, means[-1])).all())
 
     @cached_property
     def observed_states(self) -> list[int]:

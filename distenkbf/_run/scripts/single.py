@@ -32,7 +32,7 @@ _LONGEST_REPEAT = 5.0  # a choice: the nominal seconds for which a particle filt
 
 # The checks whose failures stay in a filter's state, and so pass to a run that goes on from it.
 _LASTING = {"start", "step", "members", "radius", "shape", "linearity", "interpolation"}
-_LASTING |= {"divergence", "far_mass"}
+_LASTING |= {"divergence", "far_mass", "failed_members"}
 
 
 def _other_noise(online: Answer, own: Likelihood) -> Script[Finding]:
@@ -56,7 +56,10 @@ def _other_noise(online: Answer, own: Likelihood) -> Script[Finding]:
         return found
     # Each value's log density is off by about M^-½, or by less with exact moments.
     is_exact = own.method.name == "enkbf" and spec.members >= (exact_members(problem) or math.inf)
-    bound = math.sqrt(np.isfinite(problem.feed.values).sum() / spec.members)
+    bound = math.sqrt(
+        max(np.isfinite(problem.feed.values).sum(), problem.feed.flags * bool(problem.network))
+        / spec.members
+    )
     return unchecked(found.key, **found.figures, evidence=bound / (_EXACT_GAIN if is_exact else 1))
 
 
