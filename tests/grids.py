@@ -1,10 +1,16 @@
-"""Grids, readings and exact answers for the tests of grids. They share no code with the package."""
+"""Grids and readings for the tests, with exact answers that share no code with the package."""
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+import distenkbf as dk
+
 RADIUS = 6371.0
+
+
+def still(t, x, a, dt):
+    return x
 
 
 def in_space(lat, lon):
@@ -107,6 +113,23 @@ class Ocean:
             "Q": {"std": self.std, "length": self.length},
             "x0": {"mean": 0, "cov": {"std": 1, "length": self.length}},
         } | changes
+
+    def problem(self, name="enkbf", **settings):
+        """With all that ranks and checkpoints must agree on."""
+        table = self.table.assign(day=self.table.day - np.arange(len(self.table)) % 3 / 4)
+        table = table[table.day >= 0].sample(frac=1, random_state=0)
+        model = self.model(step=lambda t, x, a, dt: x + dt * (self.step(t, x, a, dt) - x))
+        if name == "hybrid":
+            model["Q"] = {"std": self.std, "length": lambda a: a[0]}
+            model["parameters"] = {"length": {"dist": "lognormal", "mu": 7.6, "sigma": 0.3}}
+        usual = {
+            "members": 11,
+            "cycle": 1,
+            "inflation": "adaptive",
+            "localisation": {"radius": 3000},
+        }
+        readings = dk.Observations(**self.observations(table, gate=6, withhold=0.2))
+        return dk.Model(**model), readings, dk.Method(name, **usual | settings)
 
     def observations(self, table=None, **changes):
         table = (self.table if table is None else table).drop(columns="wild")

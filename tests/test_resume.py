@@ -19,6 +19,7 @@ from cases import (
     start,
 )
 from catalogue import PROBLEMS
+from grids import Ocean
 from scipy import stats
 from studies import DT, Study, counted_series, model, two_dimensional
 
@@ -135,6 +136,10 @@ def test_counts_resume_from_every_row(tmp_path):
 
 def test_a_local_analysis_resumes_from_every_row(tmp_path):
     assert_resumes_from_every_row(two_dimensional("integrated", "enkbf"), tmp_path)
+
+
+def test_a_grid_resumes_from_every_cycle(tmp_path):
+    assert_resumes_from_every_row(Ocean(0, days=9, step=30, wild_share=0.05).problem(), tmp_path)
 
 
 @pytest.mark.parametrize("key", ["sd", "push"])

@@ -165,7 +165,7 @@ def innovations(arrays: dict[str, Array], settings: Mapping[str, Any]) -> Findin
     if not len(odd := np.flatnonzero((signs[0] != 0) | (signs[1] != 0))):
         return judged("innovations", False, **figures)
     k, members = odd[0], settings["filter"].get("members", math.inf)
-    where = f"In '{names[k - 1]}' the variance is {variance[k]:.3g} and the autocorrelation "
+    where = f"In '{['', *names][k]}' the variance is {variance[k]:.3g} and the autocorrelation "
     figures |= {
         "where": f"{where}{correlation[k]:.2f}. " * bool(k),
         "R": "the readings' scatter" if "distribution" in settings["observations"] else "R",

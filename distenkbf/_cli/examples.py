@@ -4,7 +4,7 @@ from pathlib import Path
 
 from .._errors import InputError, suggest
 
-_COPIED = (".toml", ".py", ".c", ".f90")
+_COPIED = (".toml", ".py", ".c", ".f90", ".sh")
 
 
 def _folders() -> dict[str, Path]:
@@ -48,4 +48,8 @@ def write_example(name: str, force: bool) -> str:
             f"Cannot write {error.filename}: {error.strerror}. Go to a folder that you can "
             "write in."
         ) from None
-    return f"Wrote {', '.join(map(str, files))}. Next: distenkbf run {name}.toml -o {name}.h5"
+    return f"Wrote {', '.join(map(str, files))}. Next: " + (
+        f"follow the comment at the top of {name}.toml"
+        if any(path.stem.endswith(("_data", "_twin")) for path in files)
+        else f"distenkbf run {name}.toml -o {name}.h5"
+    )

@@ -167,6 +167,8 @@ def _step(engine: Engine, t: float, dt: float, is_last: bool) -> None:
     apply(engine.advance, t, dt)
     if len(engine.ensemble.positive.rows):
         cut_off(engine.ensemble.positive, engine.ensemble.members)
+    if engine.failures.after_steps:
+        mend(engine.failures)
 
 
 @kernel
@@ -185,7 +187,7 @@ def _assimilate(engine: Engine, pending_dt: float) -> None:
     """Score the reading and analyse. Any withheld noise w is that of a step of `pending_dt`."""
     readings, ensemble, noise, row = engine.readings, engine.ensemble, engine.noise, engine.row
     members, predicted = ensemble.members, ensemble.predicted
-    if engine.failures.are_mended:
+    if engine.failures.before_analyses:
         mend(engine.failures)
     _score(engine, pending_dt)
     _plan_update(engine)
@@ -310,7 +312,9 @@ def _strike_out_diverged(engine: Engine) -> None:
     sizes, failures = ensemble.means[:, :1], engine.failures
     if not failures.are_mended:
         measure_sizes(ensemble, sizes)
-    elif engine.analyses_first:  # A step has come since they were last mended.
+    elif (
+        engine.analyses_first and failures.before_analyses
+    ):  # A step has come since they were last mended.
         mend(failures)
     for g in range(len(scores)):
         is_lost = (

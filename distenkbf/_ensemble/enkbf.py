@@ -46,8 +46,11 @@ class EnKBF(Filter):
         self.members, self.resolved = group.members, group.resolved
         self.snapshot_members = layout.members
         self._replacer = Replacer(group.engine.failures, layout, self.readings, seed)
+        failures, is_shaped = group.engine.failures, group.row.noise.draws.is_shaped
+        failures.after_steps = is_shaped
+        failures.before_analyses = not is_shaped or problem.model.sigma is not None
         self._watch = Watch(ensemble=group.ensemble, pause=group.engine.pause)
-        if analysis is None and group.row.noise.draws.is_shaped:
+        if analysis is None and is_shaped:
             group.engine.after_row = Pointer(watch_for_outliers, self._watch)
 
     def advance(self, stop: int, every: int = 0) -> list[Rows]:

@@ -26,6 +26,8 @@ MANY = 0.2  # a choice: the share of the members
 class Failures(Record):
     ensemble: Ensemble
     are_mended: bool = unset()  # but groups among several are lost whole
+    after_steps: bool = unset()  # since noise with exact moments would spread NaN too
+    before_analyses: bool = unset()
     sizes: Stack = unset()
     replace: Pointer = unset()
     are_too_many: Flags = unset()  # one flag

@@ -1,16 +1,6 @@
-"""Covariances that are too large to form: a random field's, and a user's ensemble's.
+"""Covariances that are too large to form: a random field's, and a user's ensemble's."""
 
-A field is white noise on knots, smoothed by the kernel exp(-d² / length²), which makes its
-correlation exp(-r² / 2 length²) (Higdon 1998). Each cell's weights are scaled to give it exactly
-its variance. They are found afresh at each step, since a table of them would outweigh the ensemble.
-
-An unknown length has a ladder of lattices, each twice as coarse as the last. A group mixes the two
-coarsest that are fine enough for it, so that its noise is smooth in the length, and its cost
-bounded.
-"""
-
-import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
 
@@ -20,50 +10,22 @@ from .._arrays import Array
 from .._errors import InputError, describe
 from .._grid.datasets import as_states
 from .._grid.ensembles import Members
-from .._grid.grid import Grid, Variable, line_of
+from .._grid.grid import Grid, line_of
 from .._kernels.calls import Call, Function
-from .._kernels.compile import kernel
-from .._kernels.lanes import assign_line
 from .._kernels.maps import LinearMap, map_of_matrices
-from .._kernels.neighbours import Neighbours, find_neighbours, make_neighbours
-from .._kernels.records import Matrix, Pointer, Record, Vector
+from .._kernels.records import Pointer, array_at
 from .._validation import Table, validate
+from .convolution import Ladder
 from .covariance import WILD, Covariance, Roots
-from .knots import REACH, Knots, knots_for
 from .model import Equation
 
 _MOST_DENSE = 5000  # states, as for the Kalman filters
-_KNOTS_A_CELL = 8  # beyond which a ladder need go no finer, for the field is then all but white
 _MOST_RUNGS = 12  # each way from the prior's median
 
 
 class _Field(Table):
     std: Any
     length: Any
-
-
-class _Lattice(Record):
-    knots: Neighbours
-    amplitudes: Vector  # the roots of their areas
-    first_draw: int
-    places: Matrix  # of all the states
-    first: int  # the variable's rows
-    stop: int
-
-
-@kernel
-def _add_smoothed(lattice: _Lattice, call: Call, g: int, stds: Vector, share: float) -> None:
-    knots, white, out = lattice.knots, call.noise[g, lattice.first_draw :], call.out[g]
-    weights = knots.squares
-    for i in range(lattice.first, lattice.stop):
-        if stds[i] > 0:
-            count, squares = find_neighbours(knots, lattice.places[i]), 1e-300
-            for n in range(count):
-                weights[n] = lattice.amplitudes[knots.found[n]] * math.exp(-(REACH**2) * weights[n])
-                squares += weights[n] ** 2
-            scale, row = call.dt * share * stds[i] / math.sqrt(squares), out[i]
-            for n in range(count):
-                assign_line(row, row, scale * weights[n], white[knots.found[n]])
 
 
 class _Structured(Covariance):
@@ -109,8 +71,11 @@ class RandomField(_Structured):
         self._outline = np.concatenate(
             [np.append(own.sum(), reach) for own, reach in found] + [stds]
         )
-        self._scales = [self._scale_of(own) for _, own in [*found, *others]]
-        self._has_ladder = any(not np.array_equal(own, lengths) for _, own in others)
+        scales = np.clip(
+            [self._scale_of(own) for _, own in found + others], -_MOST_RUNGS, _MOST_RUNGS
+        )
+        is_known = all(np.array_equal(own, lengths) for _, own in others)
+        self._scales = None if is_known else (scales.min(), scales.max())
 
     @property
     def _has_function(self) -> bool:
@@ -154,36 +119,12 @@ class RandomField(_Structured):
         counts = np.isfinite(typical)
         return float(np.log2(lengths[counts] / typical[counts]).min()) if counts.any() else 0.0
 
-    def _ladder(self, variable: Variable) -> Iterator[tuple[int, Knots]]:
-        """Its rungs, from the coarsest, with their knots."""
-        grid, lengths = self._grid, self._typical[1]
-        if not self._has_ladder:
-            yield 0, knots_for(grid, variable, lengths, 1)
-            return
-        ends = np.clip([min(self._scales), max(self._scales)], -_MOST_RUNGS, _MOST_RUNGS)
-        for rung in range(math.floor(ends[1]), math.floor(ends[0]) - 2, -1):
-            yield rung, (knots := knots_for(grid, variable, 2.0**rung * lengths, 4))
-            if len(knots.areas) > _KNOTS_A_CELL * math.prod(variable.shape):
-                return
-
     @cached_property
-    def _lattices(self) -> list[dict[int, _Lattice]]:
-        """For each variable, by rung."""
-        grid, found, draws = self._grid, list[dict[int, _Lattice]](), 0
-        for variable in grid.variables:
-            found.append({})
-            for rung, (places, areas) in self._ladder(variable):
-                reaches = REACH * 2.0 ** (rung + self._has_ladder) * self._typical[1]
-                knots, order = make_neighbours(places, grid.periods, reaches, np.arange(len(areas)))
-                found[-1][rung] = _Lattice(
-                    knots=knots,
-                    amplitudes=np.sqrt(areas[order] / areas.max()),
-                    first_draw=draws,
-                    places=grid.places,
-                    first=variable.rows.start,
-                    stop=variable.rows.stop,
-                )
-                draws += len(areas)
+    def _ladders(self) -> list[Ladder]:
+        found = list[Ladder]()
+        for variable in () if self.is_zero else self._grid.variables:
+            first = sum(own.draws for own in found)
+            found.append(Ladder(self._grid, variable, self._typical[1], self._scales, first))
         return found
 
     @property
@@ -192,21 +133,7 @@ class RandomField(_Structured):
 
     @property
     def draws(self) -> int:
-        lattices = [] if self.is_zero else self._lattices
-        return sum(len(own.amplitudes) for rungs in lattices for own in rungs.values())
-
-    def _terms(self, lengths: Array) -> Iterator[tuple[_Lattice, float, Array]]:
-        """The lattices that make a field of these lengths, with their shares and the lengths."""
-        scale = self._scale_of(lengths)
-        for rungs in self._lattices:
-            rung = math.floor(scale)
-            if min(rungs) < rung <= max(rungs):
-                angle = math.pi / 2 * math.sin(math.pi / 2 * (scale - rung)) ** 2
-                yield rungs[rung - 1], math.cos(angle), lengths
-                yield rungs[rung], math.sin(angle), lengths
-            else:  # No length may be less than its lattice is made for.
-                end = max(rungs) if rung > max(rungs) else min(rungs)
-                yield rungs[end], 1.0, lengths * 2.0 ** max(end - scale, 0)
+        return sum(own.draws for own in self._ladders)
 
     def roots_for_groups(self, parameters: Array, groups: int) -> Roots:
         found = [self._at_or_none(a) for a in parameters.T] if self.varies else [self._typical]
@@ -214,18 +141,14 @@ class RandomField(_Structured):
             [own is None for own in found] * (1 if self.varies else parameters.shape[1]), bool
         )
         levels = [own or self._typical for own in found]
-        work = [
-            (g, stds, *term)
-            for g, (stds, lengths) in enumerate(levels if self.varies else levels * groups)
-            for term in self._terms(lengths)
-            if not self.is_zero
-        ]
         call = Call(x=np.empty((0, 0, 0)), a=np.empty((0, 0, 0)))
+        described = call.words_of("noise")
 
         def add() -> None:
-            for g, stds, lattice, share, lengths in work:
-                lattice.knots.per_reach[:] = 1 / (REACH * lengths)
-                _add_smoothed(lattice, call, g, stds, share)
+            members = array_at(described.tolist()).shape[2]
+            for g, (stds, lengths) in enumerate(levels if self.varies else levels * groups):
+                for ladder in self._ladders:
+                    ladder.add(call, members, g, stds, lengths, self._scale_of(lengths))
 
         variances = np.array([stds**2 for stds, _ in levels]).reshape(-1, self.size)
         implicit = LinearMap(is_implicit=True, function=Function(call=call, run=Pointer(add)))

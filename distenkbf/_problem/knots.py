@@ -16,7 +16,8 @@ from .._grid.grid import EARTH_RADIUS, HORIZONTAL, Grid, Variable, in_space
 # In correlation lengths. This spacing and this reach each leave an error of 0.002 in a correlation.
 SPACING, REACH = 0.85, 2.5
 _FEWEST_RINGS, _FEWEST_ROUND = 12, 6  # of knots on the sphere, and round a periodic axis
-_MOST_KNOTS_A_CELL = 12  # on the sphere; with more, even neighbours correlate by under 0.02
+# On the sphere, beyond both of these the cells themselves serve, as few have a neighbour in reach.
+_MOST_KNOTS_A_CELL, _FEW_KNOTS = 30, 2**15
 
 
 class Knots(NamedTuple):
@@ -54,8 +55,8 @@ def _on_the_sphere(north: Array, east: Array, spacing: float, reach: float) -> K
     turned = np.unique(east[np.isfinite(east)] % 360)
     gaps = np.diff(turned, append=turned[0] + 360)
     west, width = turned[(gaps.argmax() + 1) % len(gaps)], 360 - gaps.max()
-    cells = np.broadcast(north, east).size
-    if last - first < _MOST_KNOTS_A_CELL * cells:
+    most = max(_MOST_KNOTS_A_CELL * np.broadcast(north, east).size, _FEW_KNOTS)
+    if last - first < most:
         latitudes = (np.arange(first, last + 1) + 0.5) * step - 90
         radii = np.cos(np.radians(latitudes))
         round_each = np.ceil(360 * radii / step)
@@ -63,13 +64,21 @@ def _on_the_sphere(north: Array, east: Array, spacing: float, reach: float) -> K
         margins = np.where(sines < 1, np.degrees(np.arcsin(sines.clip(0, 1))), 180)
         firsts = np.floor((west - margins) / 360 * round_each)
         counts = np.minimum(np.ceil((width + 2 * margins) / 360 * round_each) + 2, round_each)
-        if counts.sum() <= _MOST_KNOTS_A_CELL * max(cells, _FEWEST_RINGS**2):
+        if counts.sum() <= most:
             ring = np.repeat(np.arange(len(counts)), counts.astype(int))
             along = firsts[ring] + np.arange(len(ring)) - (np.cumsum(counts) - counts)[ring]
             places = in_space(latitudes[ring], 360 * along / round_each[ring])
             return Knots(np.column_stack(places), (radii / round_each)[ring])
     own = np.column_stack(in_space(*map(np.ravel, np.broadcast_arrays(north, east))))
     return _even(own[np.isfinite(own).all(axis=1)])
+
+
+def nearest_knots(places: Array, knots: Array, lengths: Array) -> Array:
+    """The number of the knot that is nearest to each place."""
+    from scipy.spatial import KDTree
+
+    scaled = [np.nan_to_num(own / lengths) for own in (knots, places)]
+    return np.asarray(KDTree(scaled[0]).query(scaled[1])[1], np.int64)
 
 
 def knots_for(grid: Grid, variable: Variable, lengths: Array, longest: float) -> Knots:

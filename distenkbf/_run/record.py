@@ -203,9 +203,10 @@ def headline(
     told = [f"States: x = [{_listed(states)}]"] * bool(states)
     told += [f"Grid: {grid.describe()}"] if (grid := request.model.grid) else []
     if network := problem.network:
+        analyses = np.count_nonzero(np.diff(network.firsts))
         told.append(
-            f"Readings: {len(network.values):,} on the grid, in {len(network.firsts) - 1:,} "
-            f"analyses, with up to {network.most_at_once:,} at one"
+            f"Readings: {len(network.values):,} on the grid, in {analyses:,} "
+            f"analys{'e' if analyses > 1 else 'i'}s, with up to {network.most_at_once:,} at one"
         )
     if inputs:
         between = "held" if inputs.holds else "linear"

@@ -22,6 +22,7 @@ from cases import (
     pendulum,
 )
 from catalogue import PROBLEMS as CATALOGUE
+from grids import Ocean
 from scipy import stats
 from studies import DT, Study, counted_series, model, two_dimensional
 
@@ -137,6 +138,11 @@ PROBLEMS = {
     "counts in groups": lambda: (*counted_series(), hybrid(groups=2, members=30, dt=0.25)),
     **{f"local {k}": lambda k=k: two_dimensional(k, "enkbf") for k in ("discrete", "integrated")},
     "local in groups": lambda: two_dimensional("discrete", "hybrid"),
+    "a grid": lambda: Ocean(0, days=4, step=20, wild_share=0.05).problem(),
+    "a grid in groups": lambda: Ocean(0, days=3, ships=20, step=30).problem(
+        "hybrid", groups=2, members=6, refine=False, budget=10
+    ),
+    "a grid, unlocalised": lambda: Ocean(0, days=3, step=30).problem(localisation=None),
     "adaptive": lambda: (*field("discrete"), dk.Method(members=11, inflation="adaptive")),
     "bootstrap": lambda: (linear_model(), rough("increments"), dk.Method("bootstrap", members=50)),
     "kalman_bucy": lambda: (linear_model(), rough("increments"), dk.Method("kalman_bucy")),
