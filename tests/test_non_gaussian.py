@@ -1,5 +1,7 @@
 """Readings that are not Gaussian, and states that stay positive."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -233,8 +235,8 @@ def test_the_root_of_a_negative_state_is_named_as_the_cause():
         lambda t, x, a: -x, sigma=lambda t, x, a: np.sqrt(x), x0=[0.1], states=["rate"]
     )
     advice = r'NaN when rate is below zero.*model.positive = \["rate"\]'
-    with pytest.raises(dk.RunError, match=advice):
-        dk.run(model, dk.Observations("discrete", np.zeros(30), dt=0.1, R=1))
+    result = dk.run(model, dk.Observations("discrete", np.zeros(30), dt=0.1, R=1))
+    assert re.search(f"Members that failed.*{advice}", result.attrs["warnings"])
     with pytest.raises(dk.RunError, match=advice):
         dk.simulate(model, dk.Observations("discrete", R=1), duration=30, dt=0.1)
 

@@ -8,6 +8,9 @@ import numpy as np
 from .._arrays import BLOCK_VALUES, Array
 from .layout import Layout
 
+# For messages, by rank and by whether they are sent. Transpositions may share them.
+Buffers = dict[tuple[int, bool], Array]
+
 
 def _compact(rows: Array) -> Array | slice:
     """A run of rows is copied faster as a slice."""
@@ -18,12 +21,13 @@ def _compact(rows: Array) -> Array | slice:
 class Transposition:
     """`wanted` lists the rows for each rank of the team. They travel a block at a time."""
 
-    def __init__(self, layout: Layout, members: Array, wanted: list[Array], whole: Array) -> None:
+    def __init__(
+        self, layout: Layout, members: Array, wanted: list[Array], whole: Array, buffers: Buffers
+    ) -> None:
         team, self._members = layout.team, members
         shares = [share.members for share in layout.shares if share.groups == layout.local.groups]
-        height = max(1, 8 * BLOCK_VALUES // (layout.members + team.size * layout.local_members))
-        self._team, self._rounds = team, []
-        self._buffers: dict[tuple[int, bool], Array] = {}
+        height = max(1, 4 * BLOCK_VALUES // (layout.members + team.size * layout.local_members))
+        self._team, self._rounds, self._buffers = team, [], buffers
         for first in range(0, max(map(len, wanted)), height):
             parts = [rows[first : first + height] for rows in wanted]
             theirs = {

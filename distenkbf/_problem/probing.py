@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._arrays import Array
+from .._arrays import Array, blocks
 from .._errors import InputError
 from .forcing import Forcing
 from .functions import blame
@@ -41,9 +41,11 @@ class Probe:
 
     def near_start(self, reaches: Array) -> Array:
         """A state for each reach, a share of x0's own size by which it may differ from that."""
-        wobble = np.sin(np.outer(1.0 + np.arange(len(self.start)) * 0.61, np.arange(len(reaches))))
-        wobble *= reaches * np.where(self.start, self.start, 1)[:, None]
-        return self.folded(self.start[:, None] + wobble)
+        x = np.outer(1.0 + np.arange(len(self.start)) * 0.61, np.arange(len(reaches)))
+        for rows in blocks(0, len(x), len(reaches)):
+            start = self.start[rows, None]
+            x[rows] = start + np.sin(x[rows]) * (reaches * np.where(start, start, 1))
+        return self.folded(x)
 
     def times(self, count: int = 3) -> Iterator[float]:
         """With each of these times, some typical inputs are put in hand."""

@@ -64,7 +64,7 @@ def ensemble_bytes(problem: Problem, method: Recipe, comm: Comm, members: int) -
     values += is_exact * (problem.states + observed) * local
     values += problem.traits.is_weighted * groups * 3 * rows * local
     if isinstance(method.settings, EnsembleSettings) and is_local(problem, method.settings):
-        values += (groups + 1) * observed * members + (local < members) * rows * local
+        values += (groups + 1) * observed * members + (local < members) * rows * local / 8
     elif uses_ensemble_space(problem, members, is_localised):
         values += groups * members * (members + local)
     else:

@@ -137,7 +137,7 @@ def plan_contents(filter: Filter, data: Data, schedule: Schedule, is_refined: bo
         if data.positions:
             add_axis("position", np.array(data.positions.names, dtype=str))
         for name, values in network.table.items():
-            add(name, *("reading", "position")[: values.ndim], values=values.copy())
+            add(name, *("reading", "position")[: values.ndim], values=values)
         for name in _OF_A_READING:
             add(f"reading_{name}", "reading")
     if grid := problem.model.grid:
@@ -222,6 +222,8 @@ class ThinHistory:
 
 
 def _joined(parts: list[Rows]) -> Rows:
+    if len(parts) == 1:
+        return parts[0]
     return {name: np.concatenate([rows[name] for rows in parts]) for name in parts[0]}
 
 

@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from .._arrays import blocks
 from .._errors import InputError
 from .._problem.model import Equation
 from .._problem.problem import Problem
@@ -82,9 +83,12 @@ def _numbers_read(function: Any) -> str:
 
 def _signature(array: Any) -> dict[str, list[float]]:
     """Sums that tell arrays apart, and that rounding on another processor hardly changes."""
-    values = np.nan_to_num(np.asarray(array, dtype=float).ravel(), posinf=0, neginf=0)
-    weights = 1.5 + np.sin(1 + np.arange(len(values)))
-    return {"about": [float(abs(values) @ weights), float(values @ weights), float(len(values))]}
+    values, sums = np.asarray(array, dtype=float).ravel(), np.zeros(2)
+    for block in blocks(0, len(values), 1):
+        own = np.nan_to_num(values[block], posinf=0, neginf=0)
+        weights = 1.5 + np.sin(1 + np.arange(block.start, block.stop))
+        sums += abs(own) @ weights, own @ weights
+    return {"about": [*sums.tolist(), float(len(values))]}
 
 
 def fingerprint(
@@ -129,8 +133,14 @@ def fingerprint(
         arrays["model.grid"] = np.concatenate([grid.masked, *along])
     if network:
         found["observations.withhold"] = sensor.withholds
-        each = network.times, network.values, network.is_withheld, network.H.indices, network.H.data
-        arrays["the data's readings"] = np.concatenate(each if data.truth is None else each[::2])
+        each = {"times": network.times, "values": network.values, "flags": network.is_withheld}
+        each |= {"cells": network.H.indices, "positions": network.H.data}
+        # A twin's values may differ by rounding that has grown.
+        arrays |= {
+            f"the data's {name}": own
+            for name, own in each.items()
+            if not (data.truth and name == "values")
+        }
     found["observations.distribution"] = sensor.distribution and sensor.distribution.name
     found["model.x0.time"] = problem.model.start_time
     found["model.states"] = _digest(" ".join(model.state_names).encode())

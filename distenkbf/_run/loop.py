@@ -244,7 +244,9 @@ class Run:
         with slabs.writing(path, InputError):
             comm.on_root(lambda: create_file(path, planned))
             self._remove_checkpoint()
-        return FileStore(comm, path, destination.claim, planned), run, None
+        store = FileStore(comm, path, destination.claim, planned)
+        planned.arrays.clear()  # The file has them now.
+        return store, run, None
 
     def _remove_checkpoint(self) -> None:
         if destination := self._destination:

@@ -63,8 +63,8 @@ class Store(ABC):
         return len(self._masked) > 0 and self.dimensions[name][-1:] == ("state",)
 
     def write(self, values: dict[str, Array], first_row: int = 0) -> None:
+        """Masked cells become NaN in the arrays that are given, too."""
         for name in filter(self._are_masked, values):
-            values = values | {name: values[name].copy()}
             values[name][..., self._masked] = np.nan
         self._write(values, first_row)
 

@@ -18,7 +18,7 @@ import math
 
 import numpy as np
 
-from ..._arrays import Array
+from ..._arrays import BLOCK_VALUES, Array
 from ..._errors import InputError
 from ..._kernels.compile import helper, kernel
 from ..._kernels.krylov import Krylov, divide, divide_by_root, dot, four_dots, make_krylov, span
@@ -29,7 +29,7 @@ from ..._kernels.random import fill_normals
 from ..._kernels.records import Flags, Indices, Line, Matrix, Pointer, Record, Stack, Vector, unset
 from ..._kernels.team import team_sum
 from ..._parallel.layout import Layout
-from ..._parallel.transposition import Transposition
+from ..._parallel.transposition import Buffers, Transposition
 from ..._problem.problem import Problem
 from ..._problem.settings import EnsembleSettings, HybridSettings
 from ..inflation import Inflation, adapted, mark_read_rows, widening
@@ -41,6 +41,7 @@ from .contract import DENSITY, DISTANCE, Analysis, Row, settle
 
 # Beyond this many entries in the tapered gain, the local analysis is the default.
 _LARGE_GAIN = 2**20
+_TURNS = 8  # so that no rank holds a second copy of its share, and yet they seldom wait
 _NOWHERE = np.empty((0, 0))
 # For each reading: its normalised innovation, what it says of inflation, and how surely.
 _MISS, _SLOPE, _INFORMATION = range(3)
@@ -92,6 +93,9 @@ class _Rows(Record):
     places: Matrix  # none for global parameters
     first: int  # the number of the row that has the first of those
     is_inflated: bool
+    # On several ranks they may come in turns, each of as many rows as `held_at` has.
+    turns: int
+    turn: Indices  # one number: that in hand
     gather: Pointer = unset()
     scatter: Pointer = unset()
 
@@ -129,6 +133,7 @@ class LocalAnalysis:
         self, row: Row, layout: Layout, places: Places, inflation: Inflation, correction: Correction
     ) -> None:
         self._layout, self._places, self._ensemble = layout, places, row.ensemble
+        self._buffers: Buffers = {}
         self._slabs, (groups, size, _) = Slabs(places, layout.team.size), row.innovations.shape
         width, slopes = (
             whole_vectors(layout.members),
@@ -139,7 +144,7 @@ class LocalAnalysis:
             inflation=inflation,
             correction=correction,
             is_banded=places.is_banded,
-            placed=self._rows(self._slabs.rows(), places.of_rows),
+            placed=self._rows(self._slabs.rows(), places.of_rows, turns=_TURNS),
             parameters=self._rows([places.global_rows] * layout.team.size, _NOWHERE),
             first_member=layout.local.members.start,
             basis=aligned(groups, slopes, width),
@@ -159,19 +164,41 @@ class LocalAnalysis:
             inflation.are_own[rows.numbers] = True
         self.analysis = Analysis(score=Pointer(_score, local), update=Pointer(_update, local))
 
-    def _rows(self, wanted: list[Array], places: Array, first: int = 0) -> _Rows:
+    def _rows(self, wanted: list[Array], places: Array, first: int = 0, turns: int = 1) -> _Rows:
         """`wanted` has each rank's, counted from the `first` row of the ensemble."""
         layout, members = self._layout, self._ensemble.members
         wanted = [first + rows for rows in wanted] if first else wanted
-        own = wanted[layout.team.rank]
+        own, turn = wanted[layout.team.rank], np.zeros(1, np.int64)
         found = _Rows(
-            values=members, held_at=own, numbers=own, places=places, first=first, is_inflated=True
+            values=members,
+            held_at=own,
+            numbers=own,
+            places=places,
+            first=first,
+            is_inflated=True,
+            turns=1,
+            turn=turn,
         )
         if layout.is_split:
-            found.values = aligned(1, len(own), layout.members, layout.members)
-            moves = Transposition(layout, members[0], wanted, found.values[0])
-            found.held_at = np.arange(len(own))
-            found.gather, found.scatter = Pointer(moves.gather), Pointer(moves.scatter)
+            most = max(map(len, wanted))
+            height = max(-(-most // turns), BLOCK_VALUES // layout.members)
+            found.turns, found.held_at = (
+                max(1, -(-most // height)),
+                np.arange(min(height, len(own))),
+            )
+            found.values = aligned(1, len(found.held_at), layout.members, layout.members)
+            moves = [
+                Transposition(
+                    layout,
+                    members[0],
+                    [rows[k * height :][:height] for rows in wanted],
+                    found.values[0],
+                    self._buffers,
+                )
+                for k in range(found.turns)
+            ]
+            found.gather = Pointer(lambda: moves[turn[0]].gather())
+            found.scatter = Pointer(lambda: moves[turn[0]].scatter())
         return found
 
     def place_readings(self, readings: slice, used: Array, moved: Array) -> None:
@@ -179,6 +206,8 @@ class LocalAnalysis:
         local, slabs, rank, places = self._local, self._slabs, self._layout.team.rank, self._places
         where, first = places.of_readings[readings], self._ensemble.predicted_row
         near = slabs.near(where, used)
+        for name in ("near", "carried", "anomalies"):  # They go before their successors come.
+            local.held.pop(name, None)
         local.neighbours, components = make_neighbours(
             where, places.periods, places.reaches, near[rank]
         )
@@ -385,8 +414,9 @@ def _analyse(local: _Local, rows: _Rows) -> None:
     anomalies, terms, is_placed = local.work[0], local.terms, len(rows.places) > 0
     for g in range(len(rows.values)):
         factor, shift, basis = local.sums[g], local.shift[g], local.basis[g]
-        for n in range(len(rows.numbers)):
-            values, number = rows.values[g, rows.held_at[n]], rows.numbers[n]
+        numbers = rows.numbers[rows.turn[0] * len(rows.held_at) :]
+        for n in range(min(len(numbers), len(rows.held_at))):
+            values, number = rows.values[g, rows.held_at[n]], numbers[n]
             _split(local, g, values, 1.0, anomalies, terms)
             before = dot(anomalies, anomalies)[0] + dot(terms[1:], terms[1:])[0]
             if is_placed:
@@ -418,9 +448,11 @@ def _update(local: _Local) -> None:
     mark_read_rows(local.inflation, local.row.readings.reading)
     for which in range(2 if local.row.readings.carries or local.row.moves_predictions else 1):
         rows = local.carried if which else local.placed
-        rows.gather()
-        _analyse(local, rows)
-        rows.scatter()
+        for turn in range(rows.turns):
+            rows.turn[0] = turn
+            rows.gather()
+            _analyse(local, rows)
+            rows.scatter()
     _analyse(local, parameters)
     for n in range(len(parameters.numbers) if ensemble.team.is_split else 0):
         assign(

@@ -54,7 +54,8 @@ def set_noise_terms(noise: Noise, problem: Problem, a: Array, rates: Array) -> A
     groups = len(rates)
     noise.model, Q, lacks_Q = problem.Q.roots_for_groups(a, groups)
     noise.error, R, lacks_R = problem.R.roots_for_groups(a, groups)
-    rates[:, : problem.states] = diagonals(Q)
+    if noise.draws.is_shaped:
+        rates[:, : problem.states] = diagonals(Q)
     if problem.network:  # Each row's readings bring their own.
         noise.column_levels = np.broadcast_to(R, (groups, R.shape[1]))
         R = np.ones((1, problem.observed))
