@@ -3,10 +3,15 @@
     python benchmarks/calibration.py [catalogue] [one_pass] [wave] [variants] [--sets N]
 
 On one core `catalogue` and `wave` take some tens of minutes, and `variants` about one. `--cache
-FOLDER` keeps the catalogue's references.
+FOLDER` keeps the catalogue's references, and the study `references` only fills it.
+
+The catalogue's fits are judged by `is_right` in tests/catalogue/scores.py. A fit is silent if it
+has no warning and none of `NOTES`. Its evidence is covered if it misses by no more than twice the
+printed error plus 0.1.
 """
 
 import argparse
+import os
 import pickle
 import sys
 import tempfile
@@ -16,6 +21,7 @@ from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from itertools import product
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from scipy import stats
@@ -25,11 +31,13 @@ import distenkbf as dk
 
 ROOT = Path(__file__).parents[1]
 sys.path.insert(0, str(ROOT / "tests"))
-from catalogue import PROBLEMS  # noqa: E402
-from catalogue.scores import Scores, scores  # noqa: E402
+from catalogue import HARD, PROBLEMS  # noqa: E402
+from catalogue.scores import Scores, ends_are_right, is_right, scores  # noqa: E402
 from exact import grid_moments, scalar_increment_likelihood, wave_posterior  # noqa: E402
 
 FIRST_SEED = 100  # The tests, and the work on the defaults, used the seeds below 10.
+STUDIED = PROBLEMS | HARD
+NOTES = ("faint, far", "prior's bound")  # The notes that count as telling of a miss.
 NOT_IN_ONE_PASS = ("theophylline", "vague_priors", "broad_priors")
 HEADERS = ["rms z", "largest abs(z)", "sd ratio: median", "range", "right"]
 
@@ -51,30 +59,101 @@ def final(result):
     return result.posterior_mean[0], result.posterior_std[0]
 
 
-def judged(cache, settings, case):
-    """Is a fit right, right in its core, warned of? Its z, evidence's error, notes and time."""
+def reference(cache, case):
     name, seed = case
-    problem, saved = PROBLEMS[name], cache / f"{name}-{seed}.pickle"
+    saved = Path(cache) / f"{name}-{seed}.pickle"
     if not saved.exists():
-        saved.write_bytes(pickle.dumps(problem.reference(seed)))
-    exact, data, start = pickle.loads(saved.read_bytes()), problem.case(seed), time.process_time()
+        # Another run may share the folder, so the file appears whole.
+        draft = saved.with_suffix(f".{os.getpid()}")
+        saved.parent.mkdir(parents=True, exist_ok=True)
+        draft.write_bytes(pickle.dumps(STUDIED[name].reference(seed)))
+        draft.replace(saved)
+    return pickle.loads(saved.read_bytes())
+
+
+def cases(options, names=None):
+    seeds = range(FIRST_SEED, FIRST_SEED + (options.sets or 10))
+    names = options.problems or names or [name for name in STUDIED if name != "theophylline"]
+    return list(product(names, seeds))
+
+
+def timed_reference(cache, case):
+    start = time.process_time()
+    try:
+        reference(cache, case)
+    except AssertionError as error:
+        return f"FAILED: {error}"
+    return f"{time.process_time() - start:.1f} s"
+
+
+def references(options):
+    """Only fills the cache."""
+    chosen, failures = cases(options), 0
+    with ProcessPoolExecutor(options.processes) as pool:
+        outcomes = pool.map(partial(timed_reference, options.cache), chosen)
+        for case, outcome in zip(chosen, outcomes, strict=True):
+            print(*case, outcome, file=sys.stderr)
+            failures += outcome.startswith("FAILED")
+    if failures:
+        sys.exit(f"{failures} references could not vouch for their accuracy.")
+
+
+class Fit(NamedTuple):
+    is_right: bool
+    # By the older rule, on the plain mean and sd.
+    is_plainly_right: bool
+    is_warned: bool
+    is_noted: bool
+    evidence_miss: float
+    is_evidence_covered: bool
+    seconds: float
+
+
+def judged(cache, settings, case):
+    name, seed = case
+    exact, data, start = reference(cache, case), STUDIED[name].case(seed), time.process_time()
     result = dk.run(*data, dk.Method("hybrid", **settings))
-    spent = time.process_time() - start
-    own, core = scores(result, exact), scores(result, exact, core=True)
-    miss = result.summary()["log_evidence"] - exact.log_evidence
-    is_noted = "faint, far part" in result.attrs["notes"]
-    if result.warnings or is_noted or not (own.is_right and core.is_right):
-        print(case, own.is_right, is_noted, own, core, result.warnings, file=sys.stderr)
-    return (
-        own.is_right,
-        core.is_right,
+    spent, summary = time.process_time() - start, result.summary()
+    evidence, error = np.array([summary["log_evidence"], summary["log_evidence_error"]], float)
+    miss, core = evidence - exact.log_evidence, scores(result, exact, core=True)
+    fit = Fit(
+        is_right(result, exact),
+        scores(result, exact).is_right,
         bool(result.warnings),
-        abs(core.z).max(),
+        any(words in result.attrs["notes"] for words in NOTES),
         abs(miss),
-        is_noted,
-        "from a search" in result.attrs["notes"],
+        abs(miss) <= 2 * error + 0.1,
         spent,
     )
+    parts = [
+        f"{name} {seed}: {'right' if fit.is_right else 'WRONG'}",
+        f"core z {abs(core.z).max():.2f}, ratio {core.ratio.min():.2f} to {core.ratio.max():.2f}",
+        f"{(~ends_are_right(result, exact)).sum()} ends wrong",
+        f"evidence {miss:+.2f}, printed error {error:.2f}",
+        f"{spent:.1f} s",
+        *["plain moments wrong"] * (not fit.is_plainly_right),
+        *["noted"] * fit.is_noted,
+        *result.warnings,
+    ]
+    print("; ".join(parts), file=sys.stderr, flush=True)
+    return fit
+
+
+def tally(label, fits):
+    fits = Fit(*map(np.array, zip(*fits, strict=True)))
+    is_silent = ~fits.is_warned & ~fits.is_noted
+    return {
+        "problem": label,
+        "fits": len(is_silent),
+        "right": fits.is_right.sum(),
+        "wrong, silent": (~fits.is_right & is_silent).sum(),
+        "right, warned": (fits.is_right & fits.is_warned).sum(),
+        "plain moments wrong": (~fits.is_plainly_right).sum(),
+        "and silent": (~fits.is_plainly_right & is_silent).sum(),
+        "evidence error": np.nanmedian(fits.evidence_miss),
+        "covered": f"{fits.is_evidence_covered.mean():.0%}",
+        "seconds": round(fits.seconds.sum()),
+    }
 
 
 def one_pass(options):
@@ -84,40 +163,16 @@ def one_pass(options):
 
 
 def catalogue(options, names=None, **settings):
-    seeds = range(FIRST_SEED, FIRST_SEED + (options.sets or 10))
-    names = options.problems or names or [name for name in PROBLEMS if name != "theophylline"]
+    chosen = cases(options, names)
     with tempfile.TemporaryDirectory() as folder, ProcessPoolExecutor(options.processes) as pool:
-        found = pool.map(
-            partial(judged, Path(options.cache or folder), settings), product(names, seeds)
-        )
-        found = np.reshape(list(found), (len(names), len(seeds), -1))
-
-    def counts(fits):
-        is_right, is_core_right, is_warned = fits[:, :3].T.astype(bool)
-        return [
-            f"{is_right.sum()} ({is_core_right.sum()})",
-            f"{(~is_right & ~is_warned).sum()} ({(~is_core_right & ~is_warned).sum()})",
-            (is_right & is_warned).sum(),
-            f"{fits[~is_right & ~is_warned, 5].sum():.0f} ({fits[is_right, 5].sum():.0f})",
-            f"{np.median(fits[:, 3]):.2f}",
-            f"{np.median(fits[:, 4]):.2f}",
-            f"{fits[:, 6].sum():.0f}",
-            f"{fits[:, 7].sum():.0f}",
-        ]
-
-    rows = [[name, *counts(fits)] for name, fits in zip(names, found, strict=True)]
-    rows.append([f"all {found[..., 0].size}", *counts(np.vstack(found))])
-    headers = [
-        "right (in the core)",
-        "wrong, unwarned (in the core)",
-        "right, warned",
-        "wrong, noted (right, noted)",
-        "z",
-        "evidence",
-        "fell back on search",
-        "seconds",
-    ]
-    print(tabulate(rows, ["problem", *headers], "github"))
+        found = list(pool.map(partial(judged, options.cache or folder, settings), chosen))
+    groups = {name: [name] for name, _ in chosen}
+    groups |= {"all ordinary": PROBLEMS, "all hard": HARD, "all": STUDIED}
+    rows = []
+    for label, members in groups.items():
+        if fits := [fit for (name, _), fit in zip(chosen, found, strict=True) if name in members]:
+            rows.append(tally(label, fits))
+    print(tabulate(rows, "keys", "github", floatfmt=".2f"))
 
 
 WAVE = {
@@ -183,16 +238,18 @@ def variants(arguments):
     )
 
 
+STUDIES = {study.__name__: study for study in (catalogue, one_pass, variants, wave, references)}
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("studies", nargs="*", default=["catalogue", "one_pass", "variants", "wave"])
     parser.add_argument("--sets", type=int)
-    parser.add_argument("--problems", nargs="+", choices=PROBLEMS)
+    parser.add_argument("--problems", nargs="+", choices=STUDIED)
     parser.add_argument("--processes", type=int, default=1)
     parser.add_argument("--cache")
     arguments = parser.parse_args()
+    if "references" in arguments.studies and not arguments.cache:
+        parser.error("the references study needs --cache")
     warnings.simplefilter("ignore", UserWarning)
     for study in arguments.studies:
-        {"catalogue": catalogue, "one_pass": one_pass, "wave": wave, "variants": variants}[study](
-            arguments
-        )
+        STUDIES[study](arguments)

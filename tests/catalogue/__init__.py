@@ -3,7 +3,7 @@
 from . import designed, linear, noise_free, non_gaussian, nonlinear
 from .problem import Case, Problem, Reference
 
-__all__ = ["PROBLEMS", "Case", "Problem", "Reference"]
+__all__ = ["HARD", "PROBLEMS", "Case", "Problem", "Reference"]
 
 PROBLEMS: dict[str, Problem] = (
     linear.PROBLEMS
@@ -12,3 +12,4 @@ PROBLEMS: dict[str, Problem] = (
     | non_gaussian.PROBLEMS
     | designed.PROBLEMS
 )
+HARD: dict[str, Problem] = {}

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import optimize, stats
-from scipy.special import logsumexp, ndtr
+from scipy.special import logsumexp, ndtr, ndtri
 
 MEAN_TOLERANCE = 0.05  # In sds.
 STD_TOLERANCE = 0.03
@@ -23,6 +23,8 @@ class Points(NamedTuple):
     log_weights: np.ndarray
     # Of each value about its point, where a parameter was integrated in closed form.
     variances: np.ndarray
+    # A row for each parameter that was not.
+    scores: np.ndarray
 
     @classmethod
     def join(cls, parts):
@@ -56,6 +58,30 @@ def from_scores(prior, scores):
     return prior.ppf(ndtr(scores))
 
 
+def lattice_quantiles(nodes, weights, levels):
+    """Nodes can be over an sd apart, so the mass's normal score is interpolated between cells."""
+    spacing = np.diff(np.unique(nodes)).min()
+    masses = np.bincount(np.rint((nodes - nodes.min()) / spacing).astype(int), weights)
+    normal = ndtri(np.clip(np.cumsum(np.r_[0, masses]), 1e-15, 1 - 1e-15))
+    edges = nodes.min() + spacing * (np.arange(len(normal)) - 0.5)
+    # Weights at nodes understate a cell's own variance, a twelfth of its width squared.
+    normal /= np.sqrt(1 + np.gradient(normal) ** 2 / 12)
+    return np.interp(ndtri(levels), np.maximum.accumulate(normal), edges)
+
+
+def sample_quantiles(draws, weights, levels):
+    order = np.argsort(draws)
+    return np.interp(levels, np.cumsum(weights[order]) - weights[order] / 2, draws[order])
+
+
+def mixture_quantiles(means, stds, weights, levels):
+    def excess(value, level):
+        return weights @ ndtr((value - means) / stds) - level
+
+    ends = (means - 6 * stds).min(), (means + 6 * stds).max()
+    return [optimize.brentq(excess, *ends, args=(level,)) for level in levels]
+
+
 class Posterior:
     """`linear` is the index of a parameter with a normal prior that only shifts the readings' mean.
 
@@ -85,6 +111,7 @@ class Posterior:
             np.nan_to_num(np.vstack([a, logs])),
             np.where(np.isfinite(log_density), log_density, -1e12),
             np.nan_to_num(np.vstack([variances, 0 * logs])),
+            scores.T,
         )
 
     def integrate_linear(self, a):
@@ -95,6 +122,18 @@ class Posterior:
         slope, precision = (above - below) / 2, 1 + 2 * middle - above - below
         log_marginal = middle + (slope**2 / precision - np.log(precision)) / 2
         return log_marginal, centre + width * slope / precision, width**2 / precision
+
+    def quantiles(self, points, levels, is_lattice):
+        """Of shape (parameters, levels)."""
+        points = points.select(points.weights() > 0)
+        weights, found = points.weights(), np.empty((len(self.priors), len(levels)))
+        rule = lattice_quantiles if is_lattice else sample_quantiles
+        for k, row in zip(self.free, points.scores, strict=True):
+            found[k] = from_scores(self.priors[k], rule(row, weights, levels))
+        if (k := self.linear) is not None:
+            stds = np.sqrt(points.variances[k])
+            found[k] = mixture_quantiles(points.values[k], stds, weights, levels)
+        return found
 
     def log_density(self, scores):
         return self.evaluate(scores).log_weights

@@ -11,7 +11,7 @@ from threadpoolctl import threadpool_limits
 import distenkbf as dk
 
 from .posterior import Posterior, on_lattice
-from .scores import core_moments
+from .scores import LEVELS, core_moments
 
 
 class Case(NamedTuple):
@@ -27,6 +27,8 @@ class Reference(NamedTuple):
     log_evidence: float
     core_mean: np.ndarray
     core_std: np.ndarray
+    # Of shape (parameters, 4), at `LEVELS`.
+    quantiles: np.ndarray
 
 
 def lognormal(median, log_std):
@@ -74,4 +76,5 @@ class Problem:
             points = self.integrate(posterior)
         (mean, std), count = points.moments(), len(priors)
         core = core_moments(points.values[:count], points.weights(), points.variances[:count])
-        return Reference(mean[:count], std[:count], points.log_total(), *core)
+        quantiles = posterior.quantiles(points, LEVELS, self.integrate is on_lattice)
+        return Reference(mean[:count], std[:count], points.log_total(), *core, quantiles)

@@ -5,6 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import stats
 
+# For a normal posterior these lie half an sd to each side of the ends of the 95% interval.
+LEVELS = np.array([0.007, 0.072, 0.928, 0.993])
+
 
 class Scores(NamedTuple):
     """For each parameter: the mean's error in exact sds, and the sd over the exact one."""
@@ -40,3 +43,15 @@ def scores(result, exact, core=False):
         found = core_moments(result.posterior_sample.T, result.posterior_weight)
         wanted = exact.core_mean, exact.core_std
     return Scores((found[0] - wanted[0]) / wanted[1], found[1] / wanted[1])
+
+
+def ends_are_right(result, exact):
+    """For each parameter, whether each end of its printed interval is between its two quantiles."""
+    printed = result.summary()["parameters"].values()
+    ends = np.array([own["interval_95"] or [None, None] for own in printed], dtype=float)
+    return (exact.quantiles[:, ::2] <= ends) & (ends <= exact.quantiles[:, 1::2])
+
+
+def is_right(result, exact):
+    """The calibration study's rule: every parameter's core is right, and so is its interval."""
+    return scores(result, exact, core=True).is_right and bool(ends_are_right(result, exact).all())
