@@ -1,9 +1,11 @@
 """Problems whose exact posteriors share no code with the package."""
 
 from . import designed, linear, noise_free, non_gaussian, nonlinear
+from .hard import HARD
 from .problem import Case, Problem, Reference
+from .single_cases import SINGLE_CASES
 
-__all__ = ["HARD", "PROBLEMS", "Case", "Problem", "Reference"]
+__all__ = ["HARD", "PROBLEMS", "SINGLE_CASES", "Case", "Problem", "Reference"]
 
 PROBLEMS: dict[str, Problem] = (
     linear.PROBLEMS
@@ -12,4 +14,3 @@ PROBLEMS: dict[str, Problem] = (
     | non_gaussian.PROBLEMS
     | designed.PROBLEMS
 )
-HARD: dict[str, Problem] = {}

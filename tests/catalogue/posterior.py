@@ -55,7 +55,10 @@ def from_scores(prior, scores):
         return prior.kwds["scale"] * np.exp(prior.args[0] * scores)
     if prior.dist.name == "norm":
         return prior.args[0] + prior.args[1] * scores
-    return prior.ppf(ndtr(scores))
+    distinct, places = np.unique(scores, return_inverse=True)
+    values = prior.ppf(ndtr(distinct))[places]
+    # Half of a very vague gamma prior underflows to zero.
+    return np.where(values == 0, 1e-100, values)
 
 
 def lattice_quantiles(nodes, weights, levels):
@@ -94,7 +97,8 @@ class Posterior:
         self.scan, self.climbs, self.depth = scan, climbs, depth
         self.free = [k for k in range(len(priors)) if k != linear]
         self.positive = [prior.support()[0] >= 0 for prior in priors]
-        self.true_scores = stats.norm.ppf([priors[k].cdf(truth[k]) for k in self.free])
+        # The truth may lie beyond a prior's bound.
+        self.true_scores = ndtri([priors[k].cdf(truth[k]) for k in self.free]).clip(-5, 5)
 
     def evaluate(self, scores):
         """Points weighted by prior times likelihood, for scores of shape (n, free parameters)."""

@@ -10,7 +10,7 @@ from threadpoolctl import threadpool_limits
 
 import distenkbf as dk
 
-from .posterior import Posterior, on_lattice
+from .posterior import EVIDENCE_TOLERANCE, Posterior, on_lattice
 from .scores import LEVELS, core_moments
 
 
@@ -50,6 +50,8 @@ class Problem:
     kind: str = "discrete"
     integrate: Callable = on_lattice
     search: dict = field(default_factory=dict)
+    # The priors of unknowns that the likelihood takes after the parameters, such as a start.
+    hidden: list = field(default_factory=list)
 
     def simulate(self, generator):
         """Readings at the true parameters, of shape (rows, components)."""
@@ -62,6 +64,15 @@ class Problem:
     def likelihood_of(self, values):
         return lambda a: self.log_likelihood(a, values)
 
+    def finer_likelihood_of(self, values):
+        """A more careful likelihood, if there is one. The two must agree on the posterior."""
+
+    def assert_likelihood_is_accurate(self, values, a, weights):
+        if finer := self.finer_likelihood_of(values):
+            draws = a[:, np.random.default_rng(0).choice(len(weights), 100, p=weights)]
+            error = abs(finer(draws) - self.likelihood_of(values)(draws)).mean()
+            assert error < EVIDENCE_TOLERANCE / 5, f"the likelihood is off by {error:.2g}"
+
     def readings(self, seed):
         return self.simulate(np.random.default_rng(seed))
 
@@ -70,11 +81,14 @@ class Problem:
         return Case(dk.Model(**self.model, parameters=self.priors), observations)
 
     def reference(self, seed):
-        values, priors = self.readings(seed), list(self.priors.values())
-        posterior = Posterior(self.likelihood_of(values), priors, self.truth, **self.search)
+        values, priors = self.readings(seed), [*self.priors.values(), *self.hidden]
+        truth = [*self.truth, *(prior.median() for prior in self.hidden)]
+        posterior = Posterior(self.likelihood_of(values), priors, truth, **self.search)
         with threadpool_limits(1), np.errstate(all="ignore"):
             points = self.integrate(posterior)
-        (mean, std), count = points.moments(), len(priors)
+            a = points.values[: len(priors)]
+            self.assert_likelihood_is_accurate(values, a, points.weights())
+        (mean, std), count = points.moments(), len(self.priors)
         core = core_moments(points.values[:count], points.weights(), points.variances[:count])
-        quantiles = posterior.quantiles(points, LEVELS, self.integrate is on_lattice)
+        quantiles = posterior.quantiles(points, LEVELS, self.integrate is on_lattice)[:count]
         return Reference(mean[:count], std[:count], points.log_total(), *core, quantiles)
