@@ -21,7 +21,8 @@ from .linear import couplings
 from .populations import DosingProblem, OneEffectProblem, dosing_table
 from .posterior import by_sampling
 from .problem import lognormal
-from .tempering import by_tempering
+from .settled import SettledProblem
+from .tempering import by_chains, by_tempering
 
 # Each climb is dear, and these posteriors have one top.
 FEW_CLIMBS = {"scan": 64, "climbs": 2}
@@ -37,9 +38,10 @@ def network(size):
 
 
 def river(t, x, a):
-    """Five reaches: a holds their outflows, four flows back upstream, and their inflows."""
-    down = [0, *(a[i] * x[i] - a[5 + i] * x[i + 1] for i in range(4)), a[4] * x[4]]
-    return [a[9 + i] + down[i] - down[i + 1] for i in range(5)]
+    """Five reaches: a holds their outflows, four flows back upstream, and their usual levels."""
+    excess = [x[i] - a[9 + i] for i in range(5)]
+    down = [0, *(a[i] * excess[i] - a[5 + i] * excess[i + 1] for i in range(4)), a[4] * excess[4]]
+    return [down[i] - down[i + 1] for i in range(5)]
 
 
 def numbered(name, count, prior):
@@ -88,8 +90,8 @@ HARD = {
         integrate=by_sampling,
         search=FEW_CLIMBS,
     ),
-    "river_reaches": LinearProblem(
-        description="A spill passes five reaches, with 24 unknown flows, inflows and noise levels.",
+    "river_reaches": SettledProblem(
+        description="A spill passes five reaches, with 24 unknown flows, levels and noises.",
         model={
             "drift": river,
             "Q": lambda a: [a[14 + i] for i in range(5)],
@@ -98,18 +100,18 @@ HARD = {
         sensor={"R": lambda a: [a[19 + i] for i in range(5)]},
         priors=numbered("outflow", 5, lognormal(0.7, 0.7))
         | numbered("backflow", 4, lognormal(0.2, 0.7))
-        | numbered("inflow", 5, stats.norm(0, 1))
+        | numbered("level", 5, stats.norm(2, 2))
         | numbered("Q", 5, lognormal(0.2, 0.7))
         | numbered("R", 5, lognormal(0.07, 0.7)),
         truth=[
             *(0.6, 0.9, 0.5, 1.1, 0.8),
             *(0.15, 0.3, 0.1, 0.25),
-            *(1.0, 0.3, -0.2, 0.5, 0.0),
+            *(1.0, 1.8, 2.5, 1.5, 3.0),
             *(0.3, 0.15, 0.25, 0.2, 0.35),
             *(0.05, 0.1, 0.06, 0.08, 0.12),
         ],
-        times=0.25 * np.arange(150),
-        integrate=partial(by_sampling, batch=8000),
+        times=0.25 * np.arange(300),
+        integrate=partial(by_chains, moves=2),
         search=FEW_CLIMBS,
     ),
     "exact_square_root": ExactRootProblem(
@@ -204,7 +206,8 @@ HARD = {
         truth=[1.2, 20.0, 0.12, 0.3, 0.25],
         times=DOSING.TIME.to_numpy(),
         table=DOSING,
-        integrate=by_sampling,
+        # An sd that may be zero gives its log a long tail, which no score depends on.
+        integrate=partial(by_sampling, with_logs=False),
         search=FEW_CLIMBS,
     ),
     "counted_colonies": OneEffectProblem(

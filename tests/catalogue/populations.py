@@ -10,12 +10,7 @@ from scipy.special import gammaln, logsumexp
 
 import distenkbf as dk
 
-from .problem import Case, Problem
-
-
-def in_blocks(log_likelihood, a, size=64):
-    """The nodes make large arrays."""
-    return np.concatenate([log_likelihood(a[:, k : k + size]) for k in range(0, a.shape[1], size)])
+from .problem import Case, Problem, in_blocks
 
 
 @dataclass(kw_only=True)

@@ -224,7 +224,7 @@ def on_lattice(posterior):
     raise AssertionError("the lattice disagrees with half of its own nodes")
 
 
-def by_sampling(posterior, batch=3000):
+def by_sampling(posterior, batch=3000, with_logs=True):
     """Importance sampling, until twice the standard errors are within the tolerances."""
     generator = np.random.default_rng(0)
     tops, _ = posterior.explore()
@@ -253,6 +253,8 @@ def by_sampling(posterior, batch=3000):
         weights, (mean, std) = points.weights(), points.moments()
         z = (points.values - mean[:, None]) / std[:, None]
         squares = z**2 + points.variances / std[:, None] ** 2
+        if not with_logs:
+            z, squares = z[: len(posterior.priors)], squares[: len(posterior.priors)]
         if (
             1 / (weights**2).sum() > 2000
             and 2 * np.linalg.norm(weights * z, axis=1).max() < MEAN_TOLERANCE

@@ -39,6 +39,11 @@ def uniform(low, high):
     return stats.uniform(low, high - low)
 
 
+def in_blocks(log_likelihood, a, size=64):
+    """Keeps a likelihood's arrays small enough for the processor's cache."""
+    return np.concatenate([log_likelihood(a[:, k : k + size]) for k in range(0, a.shape[1], size)])
+
+
 @dataclass(kw_only=True)
 class Problem:
     description: str

@@ -1,7 +1,5 @@
 """Problems that a test fits to one data set, and that the calibration study leaves out."""
 
-from functools import partial
-
 import numpy as np
 from scipy import stats
 
@@ -11,9 +9,9 @@ from .kalman import LinearProblem
 from .kinetics import OdeProblem, lorenz, runge_kutta
 from .linear import couplings
 from .populations import OneEffectProblem
-from .posterior import by_sampling
 from .problem import lognormal, uniform
-from .tempering import by_tempering
+from .settled import SettledProblem
+from .tempering import by_chains, by_tempering
 
 LORENZ_START = [-5.9, -5.5, 24.6]
 # Rotations between neighbours, and weaker couplings at random, which leave it stable.
@@ -39,7 +37,7 @@ SINGLE_CASES = {
         truth=[10.0, 28.0, 8 / 3],
         times=0.4 * np.arange(13),
         solution=runge_kutta(lorenz, 40),
-        integrate=partial(by_tempering, count=3000),
+        integrate=by_tempering,
     ),
     "coupled_populations": RingProblem(
         description="A ring of 24 populations with multiplicative noise, whose logs are read.",
@@ -107,7 +105,7 @@ SINGLE_CASES = {
         solution=decay_solution,
         search=FEW_CLIMBS,
     ),
-    "forty_eight_parameters": LinearProblem(
+    "forty_eight_parameters": SettledProblem(
         description="Six states with every coupling, noise level and reading's error unknown.",
         model={
             "drift": network(6),
@@ -120,7 +118,7 @@ SINGLE_CASES = {
         | numbered("R", 6, lognormal(0.07, 0.7)),
         truth=[*NETWORK.flat, 0.6, 0.4, 0.8, 0.5, 0.7, 0.45, 0.05, 0.08, 0.06, 0.1, 0.07, 0.09],
         times=0.25 * np.arange(400),
-        integrate=partial(by_sampling, batch=15_000),
+        integrate=by_chains,
         search={"scan": 16, "climbs": 1},
     ),
 }
