@@ -282,6 +282,40 @@ def test_a_run_file_an_export_and_a_start_from_that(restarts, tmp_path):
     assert {"sst (K): mean", "sst (K): sd", "their normalised innovations"} <= set(titles)
 
 
+def moved_by_one_reading(grid, radius, **place):
+    size = sum(own.size for own in grid.data_vars.values())
+    members = np.random.default_rng(0).normal(size=(5, size))
+    table = pd.DataFrame({"time": [0.0], "h": 1.0} | place)
+    result = dk.run(
+        dk.Model(step=still, grid=grid, Q=0, x0={"ensemble": members}),
+        dk.Observations("discrete", table, positions=list(place), R=1),
+        dk.Method(localisation={"radius": radius}),
+    )
+    return abs(result.state_mean[0] - members.mean(axis=0)) > 1e-12
+
+
+def test_a_planes_own_axes_place_it_whether_staggered_or_beside_other_coordinates():
+    zeros, noise = np.zeros((4, 10)), np.random.default_rng(1).uniform(size=(2, 4, 10))
+    coords = {"y": np.arange(4.0), "x": np.arange(10.0), "xu": np.arange(10) + 0.5}
+    coords |= {"bathymetry": (("y", "x"), noise[0]), "area": (("y", "x"), noise[1])}
+    grid = xr.Dataset({"h": (("y", "x"), zeros), "u": (("y", "xu"), zeros)}, coords)
+    moved = moved_by_one_reading(grid, 0.6, x=5, y=1).reshape(2, 4, 10)
+    assert [np.flatnonzero(own.any(axis=0)).tolist() for own in moved] == [[4, 5, 6], [4, 5]]
+
+
+def test_a_rotated_grid_takes_true_positions():
+    pole = {"grid_north_pole_latitude": 37.5, "grid_north_pole_longitude": 177.5}
+    field = ("rlat", "rlon"), np.zeros((5, 5)), {"grid_mapping": "pole"}
+    axes = {
+        name: (name, np.arange(-2.0, 3), {"standard_name": f"grid_{role}"})
+        for name, role in (("rlat", "latitude"), ("rlon", "longitude"))
+    }
+    grid = xr.Dataset({"h": field}, axes | {"pole": ((), 0, pole)})
+    # The rotated origin lies a quarter turn from that pole, beyond the true one.
+    assert np.flatnonzero(moved_by_one_reading(grid, 30, lat=53.5, lon=-2.5)).tolist() == [17]
+    assert np.flatnonzero(moved_by_one_reading(grid, 30, lat=52.5, lon=-0.86)).tolist() == [13]
+
+
 @pytest.mark.parametrize("name", ["curvilinear", "levels", "mesh"])
 def test_other_grids_are_drawn_and_exported(name, tmp_path):
     cells = anywhere(200)
@@ -319,6 +353,7 @@ PLANE = with_units(xr.DataArray(np.zeros((3, 3)), {"y": [0, 1, 2], "x": [0, 1, 2
         ({"x0": {"ensemble": GRID}}, "one more, such as 'member'"),
         ({"x0": {"ensemble": "nowhere/*.nc"}}, "no file matches"),
         ({"x0": {"ensemble": MEMBERS}, "members": 7}, "has 3. Remove filter.members"),
+        ({"x0": {"mean": {"sst": GRID[::-1]}}}, "its 'lat' runs from"),
         ({"x0": GRID.values.T}, "does not match the grid"),
         ({"grid": with_units(GRID, lat="furlongs")}, "unknown units 'furlongs'"),
         ({"grid": GRID.assign_coords(lat=GRID.lat.values * 111)}, "no latitude in degrees"),

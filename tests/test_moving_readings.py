@@ -135,6 +135,43 @@ def test_cycling_by_start_from_gives_the_unbroken_run():
         dk.run(model, dk.Observations("discrete", late, **given), method, start_from=earlier)
 
 
+@pytest.mark.parametrize("calendar", ["standard", "noleap", "360_day"])
+def test_files_with_their_own_first_dates_are_cycled_on_one_clock(calendar):
+    ocean = Ocean(9, days=4, ships=30, step=30)
+    table = ocean.table.drop(columns="wild").rename(columns={"day": "time"})
+
+    def readings(rows):
+        points = rows.assign(time=2 * rows.time + 57).to_xarray()
+        points.time.attrs = {"units": "days since 2001-01-01", "calendar": calendar}
+        return dk.Observations(
+            "discrete", points, positions=["lat", "lon"], R=0.04, time_unit="days", withhold=0.3
+        )
+
+    model = dk.Model(
+        **ocean.model(x0={"mean": 0, "cov": 1, "time": np.datetime64("2001-02-26", "ns")})
+    )
+    method = dk.Method(members=10, localisation={"radius": 3000})
+    whole, first = (dk.run(model, readings(own), method) for own in (table, table[table.time < 2]))
+    later = dk.run(model, readings(table[table.time >= 2]), method, start_from=first)
+    np.testing.assert_allclose(later.state_mean[-1], whole.state_mean[-1], atol=1e-9)
+    assert whole.time[0] == (-2 if calendar == "360_day" else -1)
+    dates = xr.decode_cf(later.to_grid()).time.dt.strftime("%m-%d").values[-1]
+    assert dates == ("03-04" if calendar == "360_day" else "03-05")
+    on_land = table[-1:].assign(time=4, lat=0.0, lon=30.0)
+    assert dk.run(model, readings(on_land), method, start_from=later).reading_status.tolist() == [3]
+
+
+def test_an_analysis_that_is_too_sure_of_withheld_readings_says_so():
+    ocean = Ocean(1, days=6, ships=200, step=20)
+    readings = dk.Observations(**ocean.observations(withhold=0.3))
+    assert (
+        dk.run(dk.Model(**ocean.model()), readings, dk.Method(members=10)).summary()["checks"][
+            "withheld"
+        ]
+        == "failed"
+    )
+
+
 def test_the_hybrid_finds_a_fields_sd_and_length():
     ocean = Ocean(7, days=12, ships=25, step=30)
     priors = {"std": stats.lognorm(0.5, scale=0.3), "length": stats.lognorm(0.4, scale=2500)}

@@ -16,7 +16,7 @@ import numpy as np
 from .._errors import InputError
 from .._parallel.comm import Comm
 from .._parallel.job import job
-from .._problem.assembly import assemble, on_the_clock_of, takes_inputs
+from .._problem.assembly import assemble, on_the_clock_of, takes_inputs, without_sds
 from .._problem.data import Data, Inputs, default_every
 from .._problem.forcing import Forcing
 from .._problem.model import Equation
@@ -179,7 +179,8 @@ class Experiment:
         return equation
 
     def _true_states(self) -> int:
-        model, forcing = self._true_model(), Forcing(self._observations._inputs())
+        model, forcing = self._true_model(), Forcing(self._observations._inputs(), np.zeros(1))
+        model, _ = without_sds(model, self._observations._sensor)
         a, inputs = model.parameters.probes(1), forcing.examples(0.0, 1)
         return len(Start(model, self._observations._sensor, None, forcing, (a, a), inputs).typical)
 

@@ -6,6 +6,7 @@ from typing import Any
 from .._errors import InputError, suggest
 from .._grid.datasets import read_grid
 from .._problem import builtin as builtins
+from .._problem.effects import Effects, with_sds
 from .._problem.model import INTEGRATORS, Equation, parse_names, parse_start
 from .._problem.priors import Parameters
 
@@ -21,6 +22,7 @@ _KEYS = [
     "positive",
     "compile",
     "grid",
+    "random_effects",
 ]
 
 
@@ -37,6 +39,8 @@ class Model:
 
     `grid` is a netCDF file or an xarray object whose variables are the state. `x0` may then also be
     {"ensemble": ...}, and `Q` or `x0`'s cov a random field, {"std": ..., "length": ...}.
+
+    `random_effects` maps parameters that differ between series to the priors of their sds.
     """
 
     def __init__(
@@ -54,6 +58,7 @@ class Model:
         states: Sequence[str] | None = None,
         positive: Any = None,
         grid: Any = None,
+        random_effects: Mapping[str, Any] | None = None,
         **options: Any,
     ) -> None:
         known = _KEYS + ([] if builtin is None else builtins.option_names(builtin))
@@ -67,7 +72,8 @@ class Model:
         is_named, integrator = integrator is not None, "euler" if integrator is None else integrator
         if integrator not in INTEGRATORS:
             raise InputError(
-                f"model.integrator = {integrator!r} is not 'euler', 'rk4' or 'rk4_split'."
+                f"model.integrator = {integrator!r} is not 'euler', 'rk4', 'rk4_split' or "
+                "'rosenbrock'."
             )
         if integrator != "euler" and drift is None:
             raise InputError("model.integrator applies to drift alone; remove it.")
@@ -90,6 +96,11 @@ class Model:
             Q, x0 = made.Q if Q is None else Q, made.x0 if x0 is None else x0
         if Q is None and sigma is None:
             raise InputError("model.Q is missing: give the noise covariance per unit time, or 0.")
+        if random_effects:
+            entries = with_sds(entries, random_effects)
+            recipe["random_effects"] = list(random_effects)
+            if grid is not None or builtin:
+                raise InputError("model.random_effects needs a model of your own, with no grid.")
         priors = Parameters(entries)
         cells = None if grid is None else read_grid(grid)
         if cells and states:
@@ -114,6 +125,7 @@ class Model:
             compile=compile,
             state_names=parse_names(states),
             positive=positive,
+            effects=Effects(list(random_effects), priors) if random_effects else None,
         )
 
     def __repr__(self) -> str:

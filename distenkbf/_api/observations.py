@@ -202,7 +202,7 @@ class Observations:
         names = [str(key) for key in self._settings.input_keys]
         names = self._data.inputs.names if self._data and self._data.inputs else names
         return Inputs(
-            np.empty(0), np.empty((0, len(names))), names, given.interpolation == "hold"
+            np.empty(0), np.empty((0, len(names))), names, given.kinds(names or ["u"])
         ), False
 
     def _column_names(self) -> list[str]:

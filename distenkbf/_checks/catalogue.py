@@ -36,6 +36,7 @@ WARNINGS = {
     + " With so many, the answer leans to wherever the model survives. {advice}",
     "step.chosen": 'The step may be too coarse: at dt = {dt:.3g}, a finer one still {moves}. Give a smaller filter.dt, with model.integrator = "rk4_split".',
     "step.given": "filter.dt = {dt:g} is too coarse: a step half as long {moves}. Start a run without filter.dt, and it will choose the step. If the model is meant to be discrete, give it as a `step`.",
+    "quadrature": "A finer integral over the random effects {moves}: some series allow several values of theirs. Give fewer parameters a random effect, or narrow the priors of their sds.",
     "state_step": "The step is too coarse for the states: at dt = {dt:.3g}, a finer one {moves}. Give a smaller filter.dt.",
     "members": "The ensemble's own noise {moves}, which is not in the error bars. Raise {setting} from {members}.",
     "members.widened": _WIDENED,
@@ -46,9 +47,12 @@ WARNINGS = {
     "linearity": f"{{name}} acts too nonlinearly for the EnKBF: the likelihood does not bear out its estimate and error bar. Use {_HYBRID}.",
     "divergence": "The model gives NaN or diverges in {share:.0%} of the prior, such as where about {region}{pressing}. The answer leaves it out, and is wrong if the truth lies there. Mend the model there, or exclude it in the priors. {advice}",
     "far_mass": "The estimates leave out a far part of the posterior, with about {share:.0%} of its mass, which reaches {place}. Narrow the priors if such values are impossible.",
+    "evidence": "The log evidence is uncertain by about {error:.1g}, since finer filters or other routes to the posterior give other values. That often goes with estimates that are off. Run again with another seed, and compare.",
     "smoother.diverged": "The smoother diverged, so smoothed_mean and smoothed_std are empty.",
     "smoother": "{members} members are few to smooth {states} states, so smoothed_std may be far too small. Raise filter.members.",
     "gate.rows": "The gate dropped {dropped} of {count} {unit}, too many to be bad fixes: the model or its noise levels do not fit, or observations.gate is too tight.",
+    "positions": "{off:,} of the {count:,} readings are off the grid or in masked cells, and are not used. Check the positions' units and signs, or leave those readings out.",
+    "withheld": "The withheld readings of '{name}' lie {ratio:.2g} times as far from the analysis as its spread and their errors allow, so its error bars are too narrow. Raise Q or filter.members, add inflation, or lower the radius.",
     "gate.unsettled": "The gate drops other rows or readings with every fit, so {count} of them are in doubt. Blank the bad readings, or widen observations.gate.",
     "forecast": "The forecast diverged, at least for some of the posterior, so it is empty. Shorten output.forecast.",
     "exact_readings": "An exact reading needs model noise that reaches it. Give it a positive R, or raise that Q.",
@@ -65,9 +69,10 @@ WARNINGS = {
 }
 # For a check that passed, but has something to say.
 NOTES = {
-    "far_mass.faint": "The estimates leave out a faint, far part of the posterior, which reaches {place}. With it the sd of {name} would be roughly {std:.1g}. Quote the 95% interval, or narrow the priors if such values are impossible.",
+    "far_mass.faint": "The sd of {name} depends on a faint, far part of the posterior, which reaches {place}: it is {core:.2g} without the outer 1%, and roughly {std:.1g} with it. Quote the 95% interval, or narrow the priors if such values are impossible.",
     "members.widened": _WIDENED,
     "failed_members": _REPLACED,
+    "prior_bound": "The posterior runs up against its prior's bound: {places}. That bound, and not the data, decides that end of the interval. Move it, unless values beyond it are impossible.",
     "search.after_one_pass": "The one pass failed its own checks, so the estimates and states are from a search, as with filter.refine = true. The parameters' history is still the pass's.",
     "shape.particles": "The state is far from Gaussian, so the likelihood is a particle filter's.",
 }

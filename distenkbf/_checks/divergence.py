@@ -84,4 +84,9 @@ def divergence(posterior: Posterior, likelihood: Likelihood) -> Script[list[Find
         "pressing": ", and the posterior presses against that region" * bool(is_pressed),
         "advice": named or problem.functions.positivity_advice() or _STRAYING * may_stray,
     }
-    return [judged("divergence", True, share=share, **figures)]
+    # A step that is unstable looks like a model that is.
+    stiff = (
+        likelihood.ladder.stiff(likelihood.spec.step) if is_pressed and not is_undefined else None
+    )
+    remedy = likelihood.spec._replace(step=stiff) if stiff else None
+    return [judged("divergence", True, share=share, **figures)._replace(remedy=remedy)]

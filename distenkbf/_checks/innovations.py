@@ -27,7 +27,7 @@ _SMALL, _PER_STATE = 20, 1.5  # members, below which noise cannot have exact mom
 _FEW_MEMBERS = " Or there are too few members: raise filter.members, or add inflation."
 
 
-def _departures(size: Array, correlation: Array, count: Array) -> tuple[Array, Array]:
+def departures(size: Array, correlation: Array, count: Array) -> tuple[Array, Array]:
     """-1, 0 or 1 for each entry's variance and for its autocorrelation."""
     limit = NormalDist().inv_cdf(1 - _FALSE_ALARMS / 2 / len(count))
     # The cube root of a chi-squared variable is nearly normal (Wilson and Hilferty).
@@ -111,7 +111,7 @@ def normalised_innovations(arrays: Mapping[str, Array]) -> Array:
     return np.where(arrays["reading_status"] == Fate.USED, found, np.nan)
 
 
-def _worth(squares: Array) -> float:
+def worth(squares: Array) -> float:
     """How many independent ones would give their mean as surely, by the method of batch means."""
     if len(squares) < 2 * _BATCHES:
         return len(squares)
@@ -136,8 +136,8 @@ def _independent(arrays: dict[str, Array], count: Array) -> tuple[Array, float]:
     order = order[np.lexsort((along[order], rows[order]))]
     squares, columns = squares[order], arrays["reading_observed"][order]
     if "position" in arrays:
-        count = np.array([_worth(squares[columns == k]) for k in range(len(count))])
-    return count, _worth(squares)
+        count = np.array([worth(squares[columns == k]) for k in range(len(count))])
+    return count, worth(squares)
 
 
 def innovations(arrays: dict[str, Array], settings: Mapping[str, Any]) -> Finding:
@@ -151,14 +151,14 @@ def innovations(arrays: dict[str, Array], settings: Mapping[str, Any]) -> Findin
     means = [np.average(each, weights=count) for each in (variance, correlation)]
     # Fitting makes a few innovations small and alike, but nothing excuses their being huge.
     sizes, counts = np.append(means[0], variance), np.append(pooled, independent)
-    is_huge = (counts > 0) & (_departures(sizes, 0 * sizes, np.maximum(counts, 1))[0] > 0)
+    is_huge = (counts > 0) & (departures(sizes, 0 * sizes, np.maximum(counts, 1))[0] > 0)
     # Among many components that are seldom read, that is only an outlier.
     is_huge[1:] &= len(count) <= _MOST_COMPONENTS
     if not (used := (np.append(pooled, count) >= _FEWEST) | is_huge).any():
         return unchecked("innovations.few_readings", needed=_FEWEST)
     names, used[0] = arrays["observed"][used[1:]], True
     variance, correlation = sizes[used], np.append(means[1], correlation)[used]
-    signs = _departures(variance, correlation, counts[used])
+    signs = departures(variance, correlation, counts[used])
     figures: dict[str, Any] = {"variance": float(variance[0]), "correlation": float(correlation[0])}
     if np.isnan(arrays["innovation_autocorrelation"]).all():  # No place was read twice.
         figures["correlation"] = None

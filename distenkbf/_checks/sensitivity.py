@@ -38,6 +38,7 @@ STEP, MEMBERS = Tolerance(0.1, 0.2, 0.1, 0.2), Tolerance(0.15, 0.5, 0.3, 0.3)
 # little clears its shape. Kernels are blunt: they clear it, or condemn it, only by these margins.
 _QUIET, _SUSPECT, _MISSHAPEN = Shift(0.05, "", 0.2), Shift(0.2, "", 2.0), Shift(0.5, "", 10.0)
 _KERNEL_MEMBERS, _KERNEL_COMPONENTS, _MOST_MEMBERS = 512, 4, 1024
+_HIGHEST_ORDER = 33  # of a quadrature; what that leaves, more nodes will not mend
 INTERPOLATED = 0.3  # in sds, as for the members
 _NOISY_EVIDENCE = 1.0  # tuned on the catalogue: with noise, a lesser change is seldom the step's
 _MATTERS = Shift(0.3, "", 2.0)  # what particles must show to take over
@@ -173,6 +174,16 @@ def _ensemble_dials(likelihood: Likelihood) -> list[Dial]:
     return [Dial("members", MEMBERS, more, after, measures_noise=True), *[radius] * is_localised]
 
 
+def _quadrature_dial() -> Dial:
+    def finer(spec: FilterSpec) -> FilterSpec:
+        return spec._replace(order=2 * spec.order - 1)
+
+    def after(spec: FilterSpec, _: Shift) -> FilterSpec | None:
+        return finer(spec) if finer(spec).order <= _HIGHEST_ORDER else None
+
+    return Dial("quadrature", STEP, finer, after)
+
+
 def _ensemble_error(gauge: DrawsGauge, posterior: Posterior) -> Script[Finding]:
     """The error that a small ensemble leaves in the mean, which is to widen the error bars.
 
@@ -212,7 +223,8 @@ def _interpolation(gauge: DrawsGauge) -> Script[Finding]:
 def _is_plain(likelihood: Likelihood) -> bool:
     """Whether kernels or particles can take the place of its analysis."""
     settings, network = likelihood.settings, likelihood.problem.network
-    return settings.state_filter == "enkbf" and not (settings.localisation or network)
+    is_special = settings.localisation or network or likelihood.spec.order
+    return settings.state_filter == "enkbf" and not is_special
 
 
 def _kernel_shift(gauge: DrawsGauge) -> Script[Shift | None]:
@@ -315,6 +327,7 @@ def sensitivity(posterior: Posterior, likelihood: Likelihood) -> Script[list[Fin
         # Particles have taken a finer step already, and their noise takes many runs to see through.
         unasked = math.inf if likelihood.is_smooth else gauge.usually_expensive / gauge.seeds
         dials.append(step_dial(likelihood)._replace(unasked=unasked))
+    dials += [_quadrature_dial()] if spec.order else []
     if is_gaussian and likelihood.has_small_ensemble:
         findings.append((yield from _ensemble_error(gauge, posterior)))
     for dial in dials:

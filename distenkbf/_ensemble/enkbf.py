@@ -18,7 +18,7 @@ from .noise.source import Moments, NoisePlan
 from .outliers import Watch, share_out_outliers, watch_for_outliers
 from .sampled import AnalysisMaker, SampledGroups
 
-# The most parameters whose posterior filter runs can check, or refine.
+# The most parameters whose Gaussian a few filter runs can check.
 MOST_CHECKED = 12
 
 

@@ -41,6 +41,7 @@ class Groups(ABC):
         self.weights = np.full(layout.groups, 1 / layout.groups)
         self._totals: list[str] = []
         self._scored: list[Rows] = []
+        self._of_series: Array | None = None  # (series, Na, group), if each has its own `a`
 
     @abstractmethod
     def _spread_start(self, a: Array, covariance: Covariance) -> Array:
@@ -68,6 +69,22 @@ class Groups(ABC):
         own = self._give_parameters(a)
         if self.problem.Q.varies or self.problem.R.varies:
             self._lose(self._set_noise_levels(own))
+
+    def give_each_series(self, a: Array) -> None:
+        """Its own parameters, as (series, Na, group)."""
+        self._of_series = a
+        self._open_series()
+
+    def _open_series(self) -> None:
+        if self._of_series is not None:
+            self._give_parameters(self._of_series[self.readings.in_series])
+        self.start_afresh()
+        self._resume_series()
+        self.engine.noise.overdue[...] = 0
+
+    def _resume_series(self) -> None:
+        if self._of_series is not None:
+            self.set_parameters(self._of_series[self.readings.in_series])
 
     def _lose(self, is_undefined: Array) -> None:
         """Groups whose parameters make no sense diverge at the next row."""
@@ -122,8 +139,7 @@ class Groups(ABC):
         while self.readings.row < stop and not engine.pause[0]:
             if opens_series(self.readings):
                 begin_series(self.readings)
-                self.start_afresh()
-                engine.noise.overdue[...] = 0
+                self._open_series()
             take_rows(engine, stop)
             found += [self._take_history()] if engine.history.count else []
         return found
@@ -185,3 +201,4 @@ class Groups(ABC):
         engine.row.is_ruled_out[...] = state["ruled_out"][own] if "ruled_out" in state else False
         self.ensemble.draws, engine.noise.overdue[...] = int(state["draws"]), state["overdue"]
         refresh_parameters(self.ensemble)
+        self._resume_series()

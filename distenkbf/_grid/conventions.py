@@ -10,9 +10,13 @@ from .._errors import InputError
 
 LATITUDE, LONGITUDE, VERTICAL = "latitude", "longitude", "vertical"
 _NAMES = {
-    LATITUDE: re.compile(r"(nav_|geo|grid_|[tuvxr])?lat(itude)?s?(_\w+|cell|[tuvhq])?", re.I),
-    LONGITUDE: re.compile(r"(nav_|geo|grid_|[tuvxr])?lon(g|gitude)?s?(_\w+|cell|[tuvhq])?", re.I),
-    VERTICAL: re.compile(r"depth\w?|p?lev(el)?|z|height|altitude|pres(sure)?", re.I),
+    LATITUDE: re.compile(r"(nav_|geo|grid_|[tuvxr])?lat(itude)?s?(_\w{1,3}|cell|[tuvhq])?", re.I),
+    LONGITUDE: re.compile(
+        r"(nav_|geo|grid_|[tuvxr])?lon(g|gitude)?s?(_\w{1,3}|cell|[tuvhq])?", re.I
+    ),
+    VERTICAL: re.compile(r"depth\w?|p?lev(el)?|z|height|altitude|pres(sure)?|z_?[tuvwcfl]", re.I),
+    "x": re.compile(r"x(_\w+|[tuvcfgqh])?", re.I),
+    "y": re.compile(r"y(_\w+|[tuvcfgqh])?", re.I),
 }
 _UNITS = {
     LATITUDE: re.compile(r"deg(rees?)?[_ ]?n(orth)?", re.I),
@@ -22,6 +26,7 @@ _DEGREES, _RADIANS = re.compile(r"deg(rees?)?|°|", re.I), re.compile(r"rad(ians
 _MEMBER = re.compile(r"members?(_id)?|ens(emble)?(_member)?|reali[sz]ations?|number", re.I)
 # Attributes by which one variable points to another that only describes it.
 _POINTERS = ("bounds", "climatology", "grid_mapping", "cell_measures", "formula_terms")
+FROM_RADIANS = "Converted from radians."
 # Those that stay true of a mean or a member, and of a coordinate.
 KEPT_ATTRIBUTES = ("units", "long_name", "standard_name", "axis", "positive", "modulo")
 
@@ -53,7 +58,7 @@ def is_rotated(name: str, attributes: Any) -> bool:
 
 def in_degrees(name: str, role: str, values: Array, attributes: Any, source: str) -> Array:
     units, proper = units_of(attributes), f"degrees_{'north' if role == LATITUDE else 'east'}"
-    if _RADIANS.fullmatch(units):
+    if is_in_radians(attributes):
         values = np.degrees(values)
     elif not (_UNITS[role].fullmatch(units) or _DEGREES.fullmatch(units)):
         raise InputError(
@@ -61,12 +66,26 @@ def in_degrees(name: str, role: str, values: Array, attributes: Any, source: str
             f"'{proper}', or rename the coordinate if it is not a {role}."
         )
     limit = 90.001 if role == LATITUDE else 720
-    if (largest := np.nanmax(abs(values))) > limit:
+    if (largest := np.nanmax(abs(values), initial=0)) > limit:
         raise InputError(
             f"{source}: the {role} '{name}' reaches {largest:g}, which is no {role} in degrees. "
             "Mend its values or its units."
         )
     return values
+
+
+def unrotated(north: Array, east: Array, mapping: Any) -> tuple[Array, Array]:
+    """The true latitude and longitude, in degrees, from a `rotated_latitude_longitude` mapping."""
+    pole = np.radians(mapping["grid_north_pole_latitude"])
+    north, east = np.radians(north), np.radians(east - mapping.get("north_pole_grid_longitude", 0))
+    x, y, z = np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)
+    x, z = x * np.sin(pole) - z * np.cos(pole), x * np.cos(pole) + z * np.sin(pole)
+    true_east = np.degrees(np.arctan2(y, x)) + mapping["grid_north_pole_longitude"]
+    return np.degrees(np.arcsin(z.clip(-1, 1))), true_east % 360 - 180
+
+
+def is_in_radians(attributes: Any) -> bool:
+    return bool(_RADIANS.fullmatch(units_of(attributes)))
 
 
 def is_angle(attributes: Any) -> bool:
@@ -79,6 +98,8 @@ def is_member_axis(dataset: Any, axis: str) -> bool:
 
 
 def is_time_axis(dataset: Any, axis: str) -> bool:
+    if _MEMBER.fullmatch(axis):
+        return False
     if re.fullmatch(r"(\w+_)?time(_\w+)?|t", axis, re.I):
         return True
     if axis not in dataset.variables:
@@ -89,8 +110,9 @@ def is_time_axis(dataset: Any, axis: str) -> bool:
 
 
 def describing_variables(dataset: Any) -> set[str]:
-    """Cells' bounds and areas, map projections and the like."""
-    return {
+    """Cells' bounds and areas, map projections, a mesh's tables and the like."""
+    tables = {name for name, own in dataset.variables.items() if "cf_role" in own.attrs}
+    return tables | {
         word
         for variable in dataset.variables.values()
         for key in _POINTERS

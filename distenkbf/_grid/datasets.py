@@ -1,6 +1,7 @@
 """A netCDF file or an xarray object into a grid; and fields on that grid into states."""
 
 import contextlib
+import itertools
 import os
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
@@ -12,7 +13,7 @@ from .._arrays import Array
 from .._errors import InputError, describe, suggest
 from .._validation import Table, validate
 from . import conventions
-from .conventions import KEPT_ATTRIBUTES, LATITUDE, LONGITUDE, units_of
+from .conventions import FROM_RADIANS, KEPT_ATTRIBUTES, LATITUDE, LONGITUDE, units_of
 from .grid import Coordinate, Grid, Variable
 
 _FILL = 1e30  # netCDF pads with 1e37, whether or not an attribute says so
@@ -80,6 +81,7 @@ def _coordinate(dataset: Any, name: str, source: str) -> Coordinate:
     role, values = conventions.role_of(name, attributes), numbers_in(array)
     if role in (LATITUDE, LONGITUDE):
         values = conventions.in_degrees(name, role, values, attributes, source)
+        attributes |= {"comment": FROM_RADIANS} if conventions.is_in_radians(attributes) else {}
         rotated = conventions.is_rotated(name, attributes)
         true = "degrees_north" if role == LATITUDE else "degrees_east"
         attributes |= {
@@ -115,6 +117,16 @@ def _surface(found: list[Coordinate], source: str) -> list[Coordinate]:
     if None not in sphere:
         return [own for own in sphere if own]
     plane = [own for own in found if len(own.dims) == 2 and own not in sphere]
+    marked = [own for own in plane if own.role in ("x", "y")]
+    # Beside axes that have coordinates of their own, others are such as depths and areas.
+    is_placed = any(
+        own.dims == (own.name,)
+        and (np.diff(own.values) != 1).any()
+        or own.role in ("x", "y")
+        and len(own.dims) == 1
+        for own in found
+    )
+    plane = marked if len(marked) == 2 or is_placed else plane
     if len(plane) == 2 and plane[0].dims == plane[1].dims:
         return plane
     angles = [
@@ -128,11 +140,46 @@ def _surface(found: list[Coordinate], source: str) -> list[Coordinate]:
     return []
 
 
+def _about_the_true_pole(dataset: Any, array: Any, pair: list[Coordinate]) -> list[Coordinate]:
+    name = array.attrs.get("grid_mapping") or array.encoding.get("grid_mapping")
+    mapping = dataset[name].attrs if name in dataset.variables else {}
+    is_rotated = pair and conventions.is_rotated(pair[0].name, pair[0].attributes)
+    if not (is_rotated and "grid_north_pole_latitude" in mapping and len(pair[0].dims) == 1):
+        return pair
+    true = conventions.unrotated(pair[0].values[:, None], pair[1].values, mapping)
+    return [
+        Coordinate(
+            role,
+            role,
+            pair[0].dims + pair[1].dims,
+            values,
+            {"units": f"degrees_{towards}", "standard_name": role},
+        )
+        for role, towards, values in zip(
+            (LATITUDE, LONGITUDE), ("north", "east"), true, strict=True
+        )
+    ]
+
+
+def _require_one_space(variables: list[Variable], source: str) -> None:
+    """Off the sphere, two axes that go by different names would never be compared."""
+    for pair in itertools.combinations(variables, 2):
+        one, other = ({own.role for own in each.coordinates} for each in pair)
+        if one - other and other - one and LATITUDE not in one & other:
+            raise InputError(
+                f"{source}: '{pair[0].name}' has the axis '{min(one - other)}' and "
+                f"'{pair[1].name}' has '{min(other - one)}'. If both measure one direction, give "
+                'both the same attribute, such as axis = "X". Otherwise choose among them, with '
+                "model.grid = { file = ..., variables = [...] }."
+            )
+
+
 def _placed(dataset: Any, name: str, first: int, source: str) -> Variable:
     array = dataset[name]
     dims = tuple(dim for dim in array.dims if dim not in outer_axes(dataset, array))
     found = [_coordinate(dataset, own, source) for own in _candidates(dataset, array, dims)]
-    chosen = _surface(found, source)
+    found = [own for own in found if np.isfinite(own.values).any()]
+    chosen = _about_the_true_pole(dataset, array, _surface(found, source))
     for dim in (dim for dim in dims if not any(dim in own.dims for own in chosen)):
         counted = Coordinate(
             dim, conventions.role_of(dim, {}), (dim,), 1.0 * np.arange(array.sizes[dim]), {}
@@ -197,11 +244,12 @@ def read_grid(given: Any) -> Grid:
         for name in names:
             first = variables[-1].rows.stop if variables else 0
             variables.append(_placed(dataset, name, first, source))
+        _require_one_space(variables, source)
         missing = [_is_missing(dataset, variable) for variable in variables]
     for name in (name for name, own in zip(names, missing, strict=True) if own.all()):
         raise InputError(
-            f"{source}: every cell of '{name}' is NaN at some time, and so would be masked. Give "
-            "a file with values wherever the model has them."
+            f"{source}: every cell of '{name}' is NaN at some time or has no place, and so "
+            "would be masked. Give a file with values wherever the model has them."
         )
     return Grid(tuple(variables), np.flatnonzero(np.concatenate(missing)))
 
@@ -308,9 +356,13 @@ def as_states(given: Any, grid: Grid, key: str, suffix: str = "") -> Array:
     try:
         if (isinstance(given, list | tuple) or np.ndim(given)) and len(given) == len(names):
             for variable, own in zip(grid.variables, given, strict=True):
+                if is_dataset(own):
+                    own = _from_dataset(own, Grid((variable,), grid.masked), key, suffix)
                 found[variable.rows] = _filled(own, variable.shape)
         else:
             found[:] = _filled(given, grid.variables[0].shape)
+    except InputError:
+        raise
     except (TypeError, ValueError):
         raise InputError(
             f"{key} does not match the grid, which is {grid.describe()}. Give one number, one for "

@@ -46,8 +46,8 @@ def _member_axis(dataset: Any, array: Any, own_axes: int, source: str) -> str:
     if len(outer) != 1 or conventions.is_time_axis(dataset, outer[0]):
         raise InputError(
             f"{source}: '{array.name}' has the axes {dict(array.sizes)}, but an ensemble needs "
-            "the grid's and one more, such as 'member'. For one file a member, give a pattern "
-            'like "member_*.nc".'
+            "the grid's and one more, such as 'member'. Rename a time axis that is to be it. For "
+            'one file a member, give a pattern like "member_*.nc".'
         )
     return str(outer[0])
 

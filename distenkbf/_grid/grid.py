@@ -15,7 +15,7 @@ import numpy as np
 
 from .._arrays import Array, finite_array
 from .._errors import InputError, suggest
-from .conventions import LATITUDE, LONGITUDE, units_of
+from .conventions import LATITUDE, LONGITUDE, role_by_name, units_of
 
 EARTH_RADIUS = 6371.0  # km
 HORIZONTAL = "horizontal"
@@ -174,6 +174,11 @@ class Grid:
         roles = {name: own for name, own in roles.items() if own[0] in self.columns}
         flat = [HORIZONTAL] if self.is_sphere else [r for r in self.columns if r in ("x", "y")]
         roles |= {HORIZONTAL: flat} if flat else {}
+        roles |= {
+            name: roles[role]
+            for name in given
+            if name not in roles and (role := role_by_name(name) or "") in roles
+        }
         for name in given.keys() - roles.keys():
             hint = suggest(name, roles)
             if self.is_sphere:

@@ -37,8 +37,9 @@ class Stencil(NamedTuple):
 
 def _along(values: Array, at: Array, period: float, wraps: bool) -> Stencil:
     """On one axis, in any order. Positions may lie whole periods away."""
-    if len(values) == 1:
-        return Stencil(np.zeros((len(at), 1), np.int64), 1.0 * np.isfinite(at)[:, None])
+    if len(values) == 1:  # A lone level reaches as far below itself as the surface is above.
+        is_on = abs(at - values[0]) <= abs(values[0]) + _ROUNDING
+        return Stencil(np.zeros((len(at), 1), np.int64), 1.0 * is_on[:, None])
     order = np.argsort(values)
     knots = values[order]
     before, after = (knots[1] - knots[0]) / 2, (knots[-1] - knots[-2]) / 2

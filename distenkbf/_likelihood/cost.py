@@ -11,11 +11,13 @@ from .._ensemble.analyses.weighted import fewest_members
 from .._ensemble.kalman import why_not_kalman
 from .._ensemble.noise.draws import members_for_exact_moments, room_for_exact_moments
 from .._ensemble.noise.maps import model_draws
+from .._problem.model import calls_a_step
 from .._problem.problem import Problem
 from .._problem.readings import all_substeps
 from .._problem.settings import EnsembleSettings, HybridSettings, Recipe, is_changed
 from .linear import distinct_spans, is_small_and_linear
 from .noise_free import is_noise_free
+from .quadrature import USUAL_STEPS, first_order, stencil
 from .spec import FilterSpec, Path, Scoring, Step
 
 LARGEST_GROUP = 2**22  # values, or 32 MB: an ensemble does not grow beyond this unasked
@@ -28,7 +30,7 @@ MORE_MEMBERS = 4  # the factor that halves a sampling error
 def _stages_and_steps(problem: Problem, step: Step) -> tuple[int, int]:
     """The model's calls in one step, and the steps in one pass."""
     steps = int(all_substeps(problem.feed.spans, step.dt).sum()) * (1 + step.is_cut)
-    return (1 if step.integrator == "euler" else 4), steps
+    return calls_a_step(step.integrator, problem.states), steps
 
 
 def run_cost(
@@ -63,8 +65,17 @@ def run_cost(
     return float(1e-9 * (starts + steps * (step + overhead) + len(feed.times) * (row + 150)))
 
 
+def nodes_of(problem: Problem, spec: FilterSpec) -> int:
+    """The passes over a series that integrate its random effects."""
+    assert problem.model.effects
+    size = problem.model.effects.count
+    return int(spec.order**size + USUAL_STEPS * len(stencil(size)))
+
+
 def likelihood_cost(problem: Problem, settings: EnsembleSettings, spec: FilterSpec) -> float:
     """Of one value among many, by the path that it takes."""
+    if spec.order:
+        return nodes_of(problem, spec) * likelihood_cost(problem, settings, spec._replace(order=0))
     feed, size = problem.feed, problem.states + problem.observed
     if spec.is_linear:
         spans = len(distinct_spans(feed.spans)[0])
@@ -136,6 +147,10 @@ def first_spec(
     `is_continuous` says that the model is its differential equation, and the step only a means.
     """
     spec = _first_filter(problem, settings, step, seed)
+    if effects := problem.model.effects:
+        spec = spec._replace(order=first_order(effects.count))
+        if is_noise_free(problem):  # A series' few rows cannot repay a table of transitions.
+            return spec._replace(path=Path.NOISE_FREE)
     is_free = settings.state_filter != "feedback_particle" and not settings.refine_members
     is_kalman = (is_free or not spec.members) and not why_not_kalman(problem, settings)
     if is_kalman and is_small_and_linear(problem):

@@ -1,6 +1,8 @@
 """Filter runs for given parameter values, shared out over the ranks."""
 
 from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -21,14 +23,17 @@ from .._problem.feed import Feed
 from .._problem.problem import Problem
 from .._problem.readings import feed
 from .._problem.settings import HybridSettings
-from .cost import LARGEST_GROUP
+from .cost import LARGEST_GROUP, nodes_of
 from .lanes import LaneRuns, PlainRuns
 from .linear import Itinerary, LinearRuns
 from .noise_free import NoiseFreeRuns
+from .population import OwnParameters, PopulationRuns, own_parameters
 from .spec import FilterSpec, Path, Scoring
 
 # A rank takes at once as many values as a 256 kB cache holds, and no smaller group is split.
 _BATCH_VALUES = 2**15
+_FEW_LANES, _MANY_LANES = 256, 2048  # of the runs that are kept for single series
+_NODES_AT_ONCE = 2**16  # of a quadrature: enough to hide Python's share of the work
 # Takes a filter through its rows, from any saved state; a checkpoint must also hold the last state.
 Sweep = Callable[[Any, State | None, State], None]
 
@@ -111,6 +116,39 @@ class Evaluator:
         # Kept for use again, since each that splits its groups holds a communicator.
         self._layouts: dict[tuple[int, int, bool], Layout] = {}
         self._itineraries: dict[tuple[int, tuple[int, ...]], Itinerary] = {}
+        self._of_rows: dict[tuple[int, int], Evaluator] = {}
+        self._kept: dict[tuple[FilterSpec, int], Any] = {}
+
+    def _conditional(self, spec: FilterSpec, rows: slice, a: Array) -> Array:
+        """On this rank alone, for rows of one series whose effects are in `a` already."""
+        if spec.path is Path.NOISE_FREE:
+            return self._noise_free(spec._replace(order=0), rows, a)
+        if (key := (rows.start, rows.stop)) not in self._of_rows:
+            problem = replace(self._problem, feed=self._problem.feed.alone(rows))
+            self._of_rows[key] = Evaluator(Comm(), problem, self._settings)
+        count, dropped = rows.stop - rows.start, tuple(row - rows.start for row in spec.dropped)
+
+        def sweep(runs: Any, *_: Any) -> None:
+            with self._problem.functions.forgiving(max(1, spec.members)):
+                runs.advance(count)
+
+        spec = spec._replace(order=0, dropped=dropped)
+        return self._of_rows[key].log_likelihoods(spec, a, count, sweep)
+
+    def _noise_free(self, spec: FilterSpec, rows: slice, a: Array) -> Array:
+        """The same, by runs that are kept: making them takes longer than a short series does."""
+        lanes, found = _FEW_LANES if a.shape[1] <= 4 * _FEW_LANES else _MANY_LANES, []
+        if (spec, lanes) not in self._kept:
+            alone = Evaluator(Comm(), self._problem, self._settings)
+            blank = np.repeat(a[:, :1], lanes, axis=1)
+            self._kept[spec, lanes] = alone._in_lanes(spec, blank, len(self._problem.feed.times))
+        for first in range(0, a.shape[1], lanes):
+            found.append(self._kept[spec, lanes].of_series(rows, a[:, first : first + lanes]))
+        return np.concatenate(found)
+
+    def own_parameters(self, spec: FilterSpec, a: Array, number: int = 0) -> OwnParameters:
+        conditional, key = partial(self._conditional, spec), (spec.seed, number)
+        return own_parameters(self._comm, self._problem, conditional, a, spec.order, key)
 
     def _values_a_group(self, spec: FilterSpec) -> int:
         rows = self._problem.states + self._problem.observed
@@ -161,6 +199,8 @@ class Evaluator:
         with problem.functions.forgiving(layout.members), np.errstate(all="ignore"):
             groups = state_filters(problem, settings, layout, readings, a, plan, analysis, lagged)
         feed(readings, data)
+        if spec.order and a is not None:
+            groups.give_each_series(self.own_parameters(spec, a, number).draws)
         # Likelihoods can be compared only on the same data, so the gate is not theirs to work.
         readings.cuts_steps, readings.limits = spec.step.is_cut, np.empty(0)
         readings.dropped = self._dropped(spec)[slice(None) if len(data.first_readings) else rows]
@@ -178,6 +218,8 @@ class Evaluator:
     def _batch(self, spec: FilterSpec, rows: int) -> int:
         """The points that all ranks take at once."""
         problem, ranks = self._problem, self._comm.size
+        if spec.order:
+            return ranks * max(1, _NODES_AT_ONCE // nodes_of(problem, spec))
         if spec.is_linear:
             return ranks * self._itinerary(spec, rows).batch
         if spec.path is Path.NOISE_FREE:
@@ -188,6 +230,9 @@ class Evaluator:
 
     def _in_lanes(self, spec: FilterSpec, a: Array, rows: int) -> LaneRuns | None:
         comm, problem, step = self._comm, self._problem, spec.step
+        if spec.order:
+            conditional = partial(self._conditional, spec)
+            return PopulationRuns(comm, problem, problem.feed[:rows], conditional, a, spec.order)
         with np.errstate(all="ignore"):
             if spec.path is Path.CONTINUOUS:
                 return LinearRuns(comm, problem, self._itinerary(spec, rows), None, a)

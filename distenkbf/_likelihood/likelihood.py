@@ -52,7 +52,8 @@ class Likelihood:
 
     def pass_cost(self, spec: FilterSpec) -> float:
         """Of one group in a pass of the engine."""
-        return self.cost_of(spec._replace(path=Path.ENGINE))
+        effects = self.cost_of(spec) if spec.order else 0
+        return effects + self.cost_of(spec._replace(path=Path.ENGINE, order=0))
 
     def __call__(self, points: Array, label: str = "Checking") -> Script[Array]:
         """The log-likelihood at each column of normal scores. A check's are no sampler's round."""

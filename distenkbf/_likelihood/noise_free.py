@@ -18,6 +18,7 @@ from .._problem.feed import Feed
 from .._problem.problem import Problem
 from .._problem.readings import (
     Readings,
+    begin_series,
     close_row,
     follow_inputs,
     hold_inputs,
@@ -93,15 +94,13 @@ class NoiseFreeRuns(LaneRuns):
         super().__init__(comm, problem, rows, step.dt, a, 1)
         count, readings = self._a.shape[1], self.readings
         self._x, natural = aligned(1, problem.states, count), aligned(1, *self._a.shape)
-        natural[0], totals = self._a, np.zeros(count)
+        self._natural, totals = natural[0], np.zeros(count)
         with problem.functions.forgiving(1):
             advance = problem.functions.advance(self._x, natural)
             predicted = aligned(1, problem.observed, count)
             density = density_of(problem, readings, self._x, natural, predicted)
         if not problem.traits.is_weighted:
-            variances, is_undefined = problem.R.stack_for_groups(self._a)
             density.own_spreads = aligned(*predicted.shape)
-            density.own_spreads[0], totals[is_undefined] = np.sqrt(variances.T), np.nan
         self._paths = _Paths(
             readings=readings,
             advance=advance,
@@ -111,7 +110,24 @@ class NoiseFreeRuns(LaneRuns):
             totals=totals,
         )
         self._state = {"totals": totals[None], "states": self._x.swapaxes(1, 2)}
+        self._take_parameters()
+
+    def _take_parameters(self) -> None:
+        self._natural[...], totals = self._a, self._state["totals"][0]
+        totals[:] = 0
+        if not self.problem.traits.is_weighted:
+            variances, is_undefined = self.problem.R.stack_for_groups(self._a)
+            self._paths.density.own_spreads[0], totals[is_undefined] = np.sqrt(variances.T), np.nan
         self._start_afresh()
+
+    def of_series(self, rows: slice, a: Array) -> Array:
+        """One series' log-likelihoods at these parameters, or as many as it has lanes for."""
+        self._a[:, : a.shape[1]], self._a[:, a.shape[1] :] = a, a[:, :1]
+        self.readings.row = rows.start
+        begin_series(self.readings)
+        self._take_parameters()
+        self._take(rows.stop)
+        return self._state["totals"][0, : a.shape[1]].copy()
 
     def _start_afresh(self) -> None:
         readings = self.readings

@@ -39,6 +39,7 @@ class FilterSpec(NamedTuple):
     reach: int = 1  # a factor on the localisation's radius
     dropped: tuple[int, ...] = ()  # rows that the gate has left out
     path: Path = Path.ENGINE
+    order: int = 0  # the quadrature's nodes along each random effect; 0 takes the effects as given
 
     @property
     def is_linear(self) -> bool:

@@ -12,7 +12,7 @@ import numpy as np
 
 from .._arrays import Array
 from .._mixture.interpolation import interpolated_groups
-from .._problem.model import SPLIT
+from .._problem.model import SPLIT, STIFF
 from .._problem.problem import Problem
 from .._problem.settings import Recipe
 from .linear import is_small_and_linear
@@ -23,6 +23,8 @@ from .spec import Step
 _MOST_STEPS, _MOST_FIRST_STEPS = 1024, 64
 # The fastest rate times the step at which Euler's step, or RK4's, errs by 3% a step or less.
 _EULER_REACH, _RK4_REACH = 0.25, 1.0
+_STIFF_STEPS = 256  # in a row, which cost about what one stiff step does
+_MOST_STIFF_STATES = 100  # since each member factors its own dense Jacobian
 _MOST_JACOBIAN_ROWS = 200  # beyond which power iteration is cheaper than all the eigenvalues
 _POWER_ITERATIONS = 10  # to settle, and as many to measure
 
@@ -42,6 +44,7 @@ class Ladder(NamedTuple):
     may_split: bool = False  # the noise, by a change of integrator
     longest_span: float = 0.0
     finest: float = 0.0
+    may_be_stiff: bool = False
 
     @property
     def chooses(self) -> bool:
@@ -49,14 +52,20 @@ class Ladder(NamedTuple):
 
     def rival(self, step: Step) -> Step:
         """The finer step against which one is checked."""
-        splits = self.may_split and step.integrator != SPLIT
+        splits = self.may_split and step.integrator not in (SPLIT, STIFF)
         return step._replace(integrator=SPLIT if splits else step.integrator, is_cut=True)
+
+    def stiff(self, step: Step) -> Step | None:
+        """The step that no fast rate makes unstable, if the run may change to it."""
+        return Step(STIFF, None) if self.may_be_stiff and step.integrator != STIFF else None
 
     def after(self, step: Step) -> Step | None:
         """The next rung, if the run may take one."""
-        if self.may_split and step.integrator != SPLIT:
+        if self.may_split and step.integrator not in (SPLIT, STIFF):
             return step._replace(integrator=SPLIT)
         dt = (step.dt or self.longest_span) / 2
+        if dt < self.finest * _MOST_STEPS / _STIFF_STEPS and (stiff := self.stiff(step)):
+            return stiff
         return step._replace(dt=dt) if self.chooses and dt > self.finest else None
 
 
@@ -116,7 +125,16 @@ def plan_ladder(problem: Problem, method: Recipe, spans: Array, may_choose: bool
     # Weights cost more than a step does, and their noise would hide the error of a coarse one.
     # Where likelihoods are next to free, a second online pass would be most of the run.
     is_free = method.refines and (is_noise_free(problem) or is_small_and_linear(problem))
-    if reach > _EULER_REACH or problem.traits.is_weighted or is_free:
+    # Noise would feel a fast rate within any long step, however well the drift were followed.
+    may_be_stiff = problem.Q.is_zero and not (
+        problem.traits.brownian_motions or model.names_integrator
+    )
+    may_be_stiff &= problem.states <= _MOST_STIFF_STATES and not problem.kind.accumulates
+    if model.integrator == STIFF or (
+        may_be_stiff and reach > _STIFF_STEPS * longest / spans.mean()
+    ):
+        given = Step(STIFF, None)
+    elif reach > _EULER_REACH or problem.traits.is_weighted or is_free:
         integrator = model.integrator if model.names_integrator else SPLIT
         count = reach / (_EULER_REACH if integrator == "euler" else _RK4_REACH)
         count = 2 ** np.ceil(np.log2(np.clip(count, 1, _MOST_FIRST_STEPS * longest / spans.mean())))
@@ -124,4 +142,4 @@ def plan_ladder(problem: Problem, method: Recipe, spans: Array, may_choose: bool
     if is_erratic:
         return Ladder(given, Stepping.UNCHECKED)
     finest = float(spans.mean()) / (_MOST_STEPS + 1)
-    return Ladder(given, Stepping.CHOSEN, not model.names_integrator, longest, finest)
+    return Ladder(given, Stepping.CHOSEN, not model.names_integrator, longest, finest, may_be_stiff)

@@ -13,7 +13,7 @@ first sum is Euler's step, or RK4's, so a model that is meant as stepped takes t
 import numpy as np
 
 from .._arrays import Array
-from .._problem.model import SPLIT
+from .._problem.model import SPLIT, STIFF
 from .._problem.problem import Problem
 from .._problem.readings import all_substeps
 from .spec import Step
@@ -119,7 +119,8 @@ class Transitions:
     def across(self, spans: Array) -> tuple[Array, Array]:
         """F and W, as (point, span, row, column)."""
         problem, states = self._problem, self._problem.states
-        found = self._stepped(spans, self._step) if self._step else self._exact(spans)
+        step = None if self._step and self._step.integrator == STIFF else self._step
+        found = self._stepped(spans, step) if step else self._exact(spans)
         rows = states + problem.observed * bool(problem.kind.along)
         change, noise = found[:, :, 0, :rows][..., self._columns], found[:, :, 1, :rows, :rows]
         if problem.kind.sees_model_noise:

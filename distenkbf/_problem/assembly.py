@@ -14,6 +14,7 @@ from .._kernels.positive import Positive
 from .calling import Functions
 from .covariance import Covariance
 from .data import Data, Inputs
+from .dates import time_of
 from .density import ReadingDensity, gaussian_if_it_can_be
 from .feed import Feed, feed_of, singly
 from .fields import state_covariance
@@ -44,7 +45,12 @@ def takes_inputs(model: Equation, sensor: Sensor) -> bool:
 def on_the_clock_of(data: Data, model: Equation) -> Equation:
     if model.start_date is None:
         return model
-    return replace(model, start_time=data.time_of(model.start_date), start_date=None)
+    if (time := time_of(model.start_date, data.time_unit)) is None:
+        raise InputError(
+            f"model.x0.time is the date {model.start_date}, but the data's times are not dates, or "
+            "their calendar lacks that one. Give it as a number, on their own clock."
+        )
+    return replace(model, start_time=time, start_date=None)
 
 
 def gating_for(method: Recipe | None, sensor: Sensor) -> Sensor:
@@ -133,7 +139,9 @@ def assemble(
     """
     if model.start_date is not None:
         raise InputError("model.x0.time is a date, which needs dated data. Give it as a number.")
-    priors, forcing = model.parameters, Forcing(data.inputs if data else inputs)
+    model, sensor = without_sds(model, sensor)
+    starts = data.times[data.starts] if data else np.array([t])
+    priors, forcing = model.parameters, Forcing(data.inputs if data else inputs, starts)
     typical_inputs, far = forcing.examples(t, 8), priors.extremes()
     sensor = matched_by_name(sensor, model.state_names, data.names if data else [])
     sensor = gaussian_if_it_can_be(sensor, priors.probes(2))
@@ -198,6 +206,21 @@ def assemble(
         probe=probe,
         traits=traits,
         responses={name: _condensed(found) for name, found in responses.items()},
+    )
+
+
+def without_sds(model: Equation, sensor: Sensor) -> tuple[Equation, Sensor]:
+    """With functions that are not shown the sds of any random effects."""
+    if not (effects := model.effects):
+        return model, sensor
+
+    def changed(owner: Any, **places: int) -> Any:
+        hidden = {key: effects.hidden_from(getattr(owner, key), k) for key, k in places.items()}
+        return replace(owner, **hidden)
+
+    return (
+        changed(model, drift=2, step=2, sigma=2, Q=0, start_mean=0, start_cov=0),
+        changed(sensor, h=2, R=0, spread=2, log_density=3),
     )
 
 
@@ -294,6 +317,11 @@ def _try_functions(
         halved = probe.at_each_input(lambda _: stepping(dt / 2)(x.copy(), a))
         forcing.cuts_at_jumps = not np.array_equal(halved, whole, True)
         forcing.cuts_at_bends = False
+        if forcing.has_impulses and not forcing.cuts_at_jumps:
+            raise InputError(
+                "An impulse is a tall, brief input, but model.step ignores dt. Give the inputs the "
+                'interpolation "hold", and add them to the state in the step.'
+            )
     if sensor.h is not None:
         responses["h"] = try_out(lambda x, a: operator(t, x, a), x, a, "The function h")
     if model.sigma is not None:

@@ -15,10 +15,11 @@ from .._kernels.compile import kernel
 from .._kernels.lanes import aligned, assign
 from .._kernels.maps import LinearMap, add_mapped, map_of_entries, map_of_matrices
 from .._kernels.records import Indices, Pointer, Record, Stack
+from .._kernels.rosenbrock import block_for, stiff_step
 from .density import ReadingDensity
 from .functions import UserFunction
 from .linear import LinearSystem
-from .model import Equation
+from .model import STIFF, Equation, calls_a_step
 from .probing import Probe, is_affine, positivity_advice
 from .sensor import Operator
 
@@ -26,6 +27,7 @@ from .sensor import Operator
 _SMALLEST_CALL, _LARGEST_CALL = BLOCK_VALUES // 8, BLOCK_VALUES * 16
 # Compiling takes about as long as this many Python calls, and a call as this many values in it.
 _CALLS_A_COMPILATION, _VALUES_A_CALL = 5000, 2000
+_STIFF_BLOCK = 8  # members that take substeps together, and so wait for the slowest
 _TIMES_ASKED = 65  # across the row that failed, among which an error's time is likely to be
 
 
@@ -165,13 +167,16 @@ class Functions:
     def compile_for(self, steps: float, members: int) -> None:
         """Trace the functions, if this many steps of this many members make that pay."""
         self._work, probe = (steps, members), self._probe
-        calls, values = steps * self.model.stages, members * len(probe.start)
+        calls, values = (
+            steps * calls_a_step(self.model.integrator, len(probe.start)),
+            members * len(probe.start),
+        )
         is_long = calls * (1 + values / _VALUES_A_CALL) >= _CALLS_A_COMPILATION
         if not (is_long and self.model.compile and self._given) or self._was_tried:
             return
         from .. import _tracing
 
-        integrator: Any = "euler" if self.model.stages == 1 else "rk4"
+        integrator: Any = "euler" if self.model.integrator == "euler" else "rk4"
         compilers: dict[str, Callable[..., Any]] = {
             "drift": functools.partial(_tracing.compile_drift, integrator=integrator),
             "step": _tracing.compile_step,
@@ -180,6 +185,8 @@ class Functions:
             "spread": _tracing.compile_observation,
             "log_density": _tracing.compile_density,
         }
+        if self.model.integrator == STIFF:  # Its solver wants the rates themselves.
+            compilers["drift"] = _tracing.compile_observation
         self._was_tried = are_pure = True
         for name, function in self._given.items():
             plain = function.plain
@@ -288,6 +295,10 @@ class Functions:
         if model.builtin is not None:
             call.out = aligned(1, model.builtin.work_rows, x.shape[2])
             bound = Function(call=call, run=Pointer(model.builtin.step, call))
+        elif model.integrator == STIFF:
+            width = _STIFF_BLOCK if "drift" in self._compiled else _SMALLEST_CALL // x.shape[1] + 1
+            block = block_for(call, max(1, min(width, len(x) * x.shape[2])))
+            bound = stiff_step(call, self._adding("drift", model.rate, block))
         else:
             name = "step" if model.drift is None else "drift"
             bound = self._bound(name, call, lambda t, dt, x, a: model.advance(t, x, a, dt), x, a)

@@ -216,6 +216,23 @@ class Covariance:
         """One covariance for each column of parameters, or a single one if they do not matter."""
         return self._evaluate(parameters) if self.varies and parameters.size else self.samples[:1]
 
+    def _all_at_once(self, parameters: Array) -> Array:
+        """(column, variance), from a function that works on rows as it does on numbers."""
+        assert self._function is not None
+        value, count = self._function(parameters.copy()), parameters.shape[1]
+        parts = value if isinstance(value, list | tuple) or np.ndim(value) > 1 else [value]
+        rows = np.array([np.broadcast_to(part, count) for part in parts], float)
+        return np.ascontiguousarray(np.broadcast_to(rows, (self.size, count)).T)
+
+    @cached_property
+    def _takes_all_at_once(self) -> bool:
+        with contextlib.suppress(Exception):
+            return self.is_diagonal and all(
+                np.array_equal(self._all_at_once(a), self._evaluate(a))
+                for a in (self._probes, self._probes[:, 1:3])
+            )
+        return False
+
     def stack_for_groups(self, parameters: Array) -> tuple[Array, Array]:
         """Like `stack`, and which columns are wild; those get a stand-in, for they have none."""
         is_wild = np.zeros(parameters.shape[1], bool)
@@ -223,7 +240,10 @@ class Covariance:
             return self.samples[:1], is_wild
         assert self._function is not None
         with contextlib.suppress(Exception):  # Variances alone can be checked all at once.
-            values = np.array([self._function(a.copy()) for a in parameters.T], float)
+            if self._takes_all_at_once:
+                values = self._all_at_once(parameters)
+            else:
+                values = np.array([self._function(a.copy()) for a in parameters.T], float)
             if (
                 values.shape[1:] in ((), (self.size,))
                 and (values >= 0).all()

@@ -1,6 +1,5 @@
 """Observed rows with what they bring, and which of them a history keeps."""
 
-import datetime
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -33,6 +32,8 @@ class Positions:
     names: list[str]
     values: Array  # (row, axis), with NaN for missing
     has_chosen_values: bool  # the user has said which columns hold the readings
+    time_names: list[str]  # of the columns that were taken for the time
+    units: dict[str, str]  # of any columns that state them
 
 
 @dataclass(frozen=True)
@@ -42,19 +43,32 @@ class Inputs:
     times: Array
     values: Array  # (row, input), with NaN for missing
     names: list[str]
-    holds: bool  # each value until the next, in place of a line between them
+    interpolation: tuple[str, ...]  # of each
     starts: Array | None = None  # the first row of each series of the data; None if all share them
+    is_late: Array | None = None  # for each row, whether it follows a reading at its own time
+
+    def are(self, *kinds: str) -> Array:
+        """For each input, whether its interpolation is one of these."""
+        return np.isin(self.interpolation, kinds)
+
+    @property
+    def option(self) -> str | dict[str, str]:
+        """Their `interpolation`, as a user would write it."""
+        kinds = dict(zip(self.names, self.interpolation, strict=True))
+        return self.interpolation[0] if len(set(self.interpolation)) == 1 else kinds
 
 
 def _held_from(inputs: Inputs, time: float, first_rows: Array) -> Inputs:
     """Inputs that begin with their series' first row have those values from this time."""
     starts = np.zeros(1, np.int64) if inputs.starts is None else inputs.starts
     firsts = inputs.times[starts]
-    places = starts[(firsts > time) & np.isin(firsts, first_rows)]
+    places, late = starts[(firsts > time) & np.isin(firsts, first_rows)], inputs.is_late
+    held = np.where(inputs.are("impulse"), 0, inputs.values[places])
     return replace(
         inputs,
         times=np.insert(inputs.times, places, time),
-        values=np.insert(inputs.values, places, inputs.values[places], axis=0),
+        values=np.insert(inputs.values, places, held, axis=0),
+        is_late=None if late is None else np.insert(late, places, False),
         starts=None if inputs.starts is None else starts + np.searchsorted(places, starts),
     )
 
@@ -105,22 +119,6 @@ class Data:
         """The rows of each series."""
         edges = [*self.starts.tolist(), len(self.times)]
         return [slice(*ends) for ends in zip(edges, edges[1:], strict=False)]
-
-    def time_of(self, date: datetime.date) -> float:
-        """On these data's clock, which is in UTC if they had a zone."""
-        import pandas as pd
-
-        unit, _, origin = self.time_unit.partition(" since ")
-        try:
-            given = pd.Timestamp(date)
-            given = given.tz_convert(None) if given.tzinfo else given
-            since = given - pd.Timestamp(datetime.datetime.fromisoformat(origin))
-            return float(since / pd.Timedelta(**{unit: 1}))
-        except (ValueError, TypeError):
-            raise InputError(
-                f"model.x0.time is the date {date}, but the data's times are not dates that count "
-                "in days, hours or the like. Give it as a number, on their own clock."
-            ) from None
 
     def only(self, rows: Array) -> "Data":
         """These rows. Any series are left as they are."""

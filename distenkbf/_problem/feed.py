@@ -1,7 +1,7 @@
 """Rows of data in the form that a pass takes them."""
 
 import itertools
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -34,6 +34,19 @@ class Feed:
         pieces = self.pieces._replace(firsts=firsts, at_rows=at_rows)
         parts = self.times[rows], self.values[rows], self.errors[rows], self.series[rows]
         return Feed(*parts, pieces, self.first_readings[first : stop + 1])
+
+    def alone(self, rows: slice) -> "Feed":
+        """These rows, with their pieces numbered from zero."""
+        own = self[rows]
+        if not len(firsts := own.pieces.firsts):
+            return own
+        lines, first_turns = own.pieces.lines[firsts[0] : firsts[-1]], own.pieces.first_turns
+        pieces = own.pieces._replace(
+            firsts=firsts - firsts[0],
+            lines=lines,
+            first_turns=first_turns[firsts[0] : firsts[-1] + 1],
+        )
+        return replace(own, pieces=pieces)
 
     def __add__(self, later: "Feed") -> "Feed":
         names = "times", "values", "errors", "series"

@@ -14,6 +14,7 @@ from .data import Inputs
 
 # Times this close, as a share of the rows' spacing, are one time written in two ways.
 SAME_TIME = 1e-6
+_SPIKE = 2.0**-24  # an impulse's width, likewise: too short for the rest of the drift to matter
 
 
 class Pieces(NamedTuple):
@@ -33,11 +34,15 @@ _NONE, _NO_LINES = np.empty(0, np.int64), np.empty((0, 0))
 NO_PIECES = Pieces(_NONE, _NO_LINES, _NO_LINES, _NONE, _NO_LINES)
 
 
-def _filled(times: Array, column: Array, holds: bool) -> Array:
+def _filled(times: Array, column: Array, kind: str) -> Array:
+    if kind == "impulse":
+        return np.zeros_like(column)
     known = np.flatnonzero(~np.isnan(column))
     if len(known) in (0, len(column)):
         return column
-    if holds:
+    if kind == "ending":
+        return column[known[np.minimum(np.searchsorted(known, range(len(column))), len(known) - 1)]]
+    if kind == "hold":
         return column[known[np.maximum(np.searchsorted(known, range(len(column)), "right") - 1, 0)]]
     return np.where(np.isnan(column), np.interp(times, times[known], column[known]), column)
 
@@ -52,7 +57,10 @@ def _snapped(knots: Array, times: Array) -> Array:
 
 
 class Forcing:
-    def __init__(self, inputs: Inputs | None) -> None:
+    """`starts` are the times at which the series start from x0."""
+
+    def __init__(self, inputs: Inputs | None, starts: Array) -> None:
+        self.starts = starts
         self.inputs, self.size = inputs, len(inputs.names) if inputs else 0
         self.line = np.zeros(1 + 2 * self.size)
         self._values, self._slopes = self.line[1:].reshape(2, -1)
@@ -66,11 +74,41 @@ class Forcing:
     def hold(self, values: Array) -> None:
         self._values[:], self._slopes[:] = values, 0
 
+    @property
+    def has_impulses(self) -> bool:
+        return bool(self.inputs and self.inputs.are("impulse").any())
+
+    def _rows(self, series: int) -> slice:
+        starts = self.inputs and self.inputs.starts
+        edges = [0, None] if starts is None else [*starts[series : series + 2], None]
+        return slice(*edges[:2])
+
     def _table(self, series: int) -> tuple[Array, Array]:
-        inputs = self.inputs
-        assert inputs is not None
-        edges = [0, None] if inputs.starts is None else [*inputs.starts[series : series + 2], None]
-        return inputs.times[edges[0] : edges[1]], inputs.values[edges[0] : edges[1]]
+        assert self.inputs is not None
+        return self.inputs.times[self._rows(series)], self.inputs.values[self._rows(series)]
+
+    def _spikes(self, series: int, knots: Array, times: Array) -> tuple[Array, Array]:
+        """The impulses as a table of held inputs. One ends at its time, unless it is to be late."""
+        assert self.inputs is not None
+        areas = np.nan_to_num(self._table(series)[1]) * self.inputs.are("impulse")
+        is_late = knots <= self.starts[min(series, len(self.starts) - 1)]
+        if self.inputs.is_late is not None:
+            is_late |= self.inputs.is_late[self._rows(series)]
+        acts, whole = areas.any(axis=1), np.union1d(knots, times)
+        least = max(
+            _SPIKE * np.diff(whole).min(initial=np.ptp(whole)), 16 * np.spacing(abs(whole).max())
+        )
+        width = 2.0 ** np.ceil(np.log2(least))
+        starts, ends = (knots - width * ~is_late)[acts], (knots + width * is_late)[acts]
+        edges = np.union1d(np.append(-np.inf, starts), ends)
+        heights = np.zeros((len(edges), self.size))
+        np.add.at(heights, edges.searchsorted(starts), areas[acts] / (ends - starts)[:, None])
+        return edges, heights
+
+    def has_impulse_at(self, series: int, t: float) -> bool:
+        assert self.inputs is not None
+        knots, values = self._table(series)
+        return bool(np.nan_to_num(values[knots == t][:, self.inputs.are("impulse")]).any())
 
     def first_time(self, series: int) -> float:
         return float(self._table(series)[0][0])
@@ -83,18 +121,23 @@ class Forcing:
         rows: Any = (
             np.column_stack([whole.argmax(0), whole.argmin(0)]).ravel() if len(whole) else []
         )
-        first = self._pieces(*self._table(0), np.array([t])).at_rows
+        first = self.cut(0, np.array([t])).at_rows
         return np.nan_to_num(np.vstack([first, whole[list(dict.fromkeys(rows))][: count - 1]]))
 
     def require_cover(self, series: int, start: float, end: float, what: str, fix: str) -> None:
         assert self.inputs is not None
         end, (knots, values) = end if self.acts_after_start else start, self._table(series)
         slack = SAME_TIME * np.ptp(knots) / len(knots)
-        for name, column in zip(self.inputs.names, values.T, strict=True):
+        kinds = self.inputs.interpolation
+        for name, kind, column in zip(self.inputs.names, kinds, values.T, strict=True):
+            if kind == "impulse":
+                continue
             known = knots[~np.isnan(column)]
             if not len(known):
                 raise InputError(f"The input '{name}' has no value for {what}. {fix}")
-            last = knots[-1] if self.inputs.holds else known[-1]
+            last = knots[-1] if kind == "hold" else known[-1]
+            if kind == "ending" and len(knots) > 1:  # The first period is as long as the next.
+                known[0] -= knots[1] - knots[0]
             if known[0] > start + slack or last < end - slack:
                 raise InputError(
                     f"The input '{name}' covers t = {known[0]:g} to {last:g}, but {what} needs it "
@@ -103,29 +146,38 @@ class Forcing:
 
     def cut(self, series: int, times: Array) -> Pieces:
         """For rows of one series; the first has no piece."""
-        return self._pieces(*self._table(series), times)
-
-    def _pieces(self, knots: Array, values: Array, times: Array) -> Pieces:
         assert self.inputs is not None
-        holds, are_the_rows = self.inputs.holds, np.array_equal(knots, times)
-        values = np.column_stack([_filled(knots, column, holds) for column in values.T])
+        (knots, values), kinds = self._table(series), self.inputs.interpolation
+        are_the_rows, ends = np.array_equal(knots, times), self.inputs.are("ending")
+        own = np.column_stack([_filled(knots, *pair) for pair in zip(values.T, kinds, strict=True)])
         knots = _snapped(knots, times)
+        values = np.where(ends, np.vstack([own[1:], own[-1:]]), own)
+        spikes, heights = np.array([-np.inf]), np.zeros((1, self.size))
+        if self.has_impulses and len(times) > 1:
+            spikes, heights = self._spikes(series, knots, times)
         changes, spans = np.diff(values, axis=0, append=values[-1:]), np.diff(knots, append=np.inf)
-        is_sloped = (spans > 0)[:, None] & (not holds)
+        is_sloped = (spans > 0)[:, None] & self.inputs.are("linear")
         slopes = np.divide(changes, spans[:, None], out=np.zeros_like(changes), where=is_sloped)
 
         def lines_at(t: Array) -> Array:
             k = np.maximum(np.searchsorted(knots, t, "right") - 1, 0)
-            return np.column_stack([t, values[k] + (t - knots[k])[:, None] * slopes[k], slopes[k]])
+            u = values[k] + (t - knots[k])[:, None] * slopes[k]
+            u = np.where(ends & (t < knots[0])[:, None], own[0], u)
+            return np.column_stack([t, u + heights[spikes.searchsorted(t, "right") - 1], slopes[k]])
 
         jumps = (~is_sloped & (changes != 0)).any(axis=1)[:-1]
         bends = ~np.isclose(slopes[1:], slopes[:-1], rtol=1e-9, atol=0).all(axis=1)
         is_within = (times[0] < knots[1:]) & (knots[1:] < times[-1]) & self.acts_after_start
         cuts = knots[1:][is_within & ((jumps & self.cuts_at_jumps) | (bends & self.cuts_at_bends))]
-        edges = np.union1d(times, cuts)
+        cuts = np.concatenate(
+            [cuts, spikes, knots[:1] if ends.any() and self.cuts_at_jumps else []]
+        )
+        edges = np.union1d(times, cuts[(times[0] < cuts) & (cuts < times[-1])])
         turns = np.setdiff1d(knots[1:][is_within & (jumps | bends)], edges)
         # Readings that share a time may each have inputs of their own.
-        at_rows = values if are_the_rows else lines_at(times)[:, 1 : 1 + self.size]
+        at_rows = np.where(self.inputs.are("impulse"), 0, lines_at(times)[:, 1 : 1 + self.size])
+        at_rows = np.where(ends, own[np.minimum(knots.searchsorted(times), len(own) - 1)], at_rows)
+        at_rows = own if are_the_rows else at_rows
         firsts, first_turns = np.searchsorted(edges, times), np.searchsorted(turns, edges)
         return Pieces(
             np.append(0, firsts), lines_at(edges[:-1]), at_rows, first_turns, lines_at(turns)

@@ -13,14 +13,25 @@ from .._errors import InputError, suggest
 from .._grid.datasets import as_states, is_dataset
 from .._grid.ensembles import Members
 from .._grid.grid import Grid
+from .._kernels.calls import Call, Function
+from .._kernels.records import Pointer
+from .._kernels.rosenbrock import block_for, stiff_step
 from .._validation import Table, validate
 from .builtin import Builtin
+from .effects import Effects
 from .functions import as_rows
 from .priors import Parameters
 
 # RK4, with half of each step's noise before it and half after, which makes it second order.
 SPLIT = "rk4_split"
-INTEGRATORS = ("euler", "rk4", SPLIT)
+STIFF = "rosenbrock"  # which splits the noise likewise
+INTEGRATORS = ("euler", "rk4", SPLIT, STIFF)
+_STIFF_WORK = 150  # about ten substeps, whose algebra takes far longer than their calls
+
+
+def calls_a_step(integrator: str, states: int) -> int:
+    """Of the user's function, or the like in other work."""
+    return {"euler": 1, STIFF: _STIFF_WORK * (states + 3)}.get(integrator, 4)
 
 
 class _Start(Table):
@@ -65,16 +76,12 @@ class Equation:
     compile: bool
     state_names: list[str]  # or none
     positive: Any  # as given
+    effects: Effects | None = None
     floor: Array | None = None  # (state, 1), once a problem has found which those are
 
     @property
-    def stages(self) -> int:
-        """Calls of the user's function in a step."""
-        return 1 if self.integrator == "euler" else 4
-
-    @property
     def splits_noise(self) -> bool:
-        return self.integrator == SPLIT
+        return self.integrator in (SPLIT, STIFF)
 
     def called(self, state: int) -> str:
         return self.state_names[state] if self.state_names else f"state {state}"
@@ -116,6 +123,8 @@ class Equation:
             moved = self.step(t, x, a, dt)
             if moved is not x:
                 x[...] = as_rows(moved, x.shape, "The model's step")
+        elif self.integrator == STIFF:
+            self._advance_stiffly(t, x, a, dt)
         elif self.integrator == "euler":
             x += dt * self.rate(t, x, a)
         else:
@@ -127,6 +136,17 @@ class Equation:
             x += dt / 6 * (k1 + 2 * (k2 + k3) + k4)
         if self.grid:
             x[self.masked] = 0
+
+    def _advance_stiffly(self, t: float, x: Array, a: Array, dt: float) -> None:
+        call = Call(x=np.array(x[None], order="C"), a=np.array(a[None], order="C"))
+        block = block_for(call, x.shape[1])
+
+        def find_rates() -> None:
+            block.out[0] = self.rate(block.t, block.x[0].copy(), block.a[0].copy())
+
+        call.t, call.dt = t, dt
+        stiff_step(call, Function(call=block, run=Pointer(find_rates))).run()
+        x[...] = call.x[0]
 
     def rate(self, t: float, x: Array, a: Array) -> Array:
         assert self.drift is not None
@@ -169,6 +189,8 @@ def parse_start(x0: Any, grid: Grid | None) -> GivenStart:
     if x0 is None:
         raise InputError("model.x0 is missing: give the starting state, or its mean and cov.")
     is_table = isinstance(x0, Mapping) and not is_dataset(x0)
+    if is_table and isinstance(x0.get("time"), np.datetime64):
+        x0 = {**x0, "time": x0["time"].astype("M8[us]").item()}
     given = validate(_Start, x0 if is_table else {"mean": x0}, "model.x0.")
     time, date = (None, given.time) if isinstance(given.time, datetime.date) else (given.time, None)
     if given.ensemble is not None:

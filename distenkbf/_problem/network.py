@@ -5,6 +5,7 @@ filter's rows are then the times of its analyses. A cycle runs from one of those
 holds the readings after its start, up to and with its end.
 """
 
+import datetime
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -17,13 +18,15 @@ import numpy as np
 from .._arrays import Array
 from .._errors import InputError
 from .data import Data, Truth
+from .dates import time_of
 from .forcing import SAME_TIME
 from .model import Equation
-from .positions import Located, locate, required_grid
+from .positions import Located, locate, required_grid, unit_notes
 from .readings import substeps
 from .sensor import Operator, Sensor
 
 _STOPS = 16  # a choice: in a cycle, at which the model may stop though its step is longer
+_MANY = 10  # a choice: readings, which are not all off the grid by chance
 _MOST_CYCLES = 10**7  # more can only be a mistaken unit
 
 
@@ -199,12 +202,16 @@ def network_of(
     times, values = data.times[rows], data.values[rows, columns]
     located = locate(data, required_grid(model.grid), rows, columns) if data.positions else None
     H = located.H if located else _where_columns_read(operator, columns)
-    if not (is_on := np.diff(H.indptr) > 0 if located else np.ones(len(rows), bool)).any():
+    is_on = np.diff(H.indptr) > 0 if located else np.ones(len(rows), bool)
+    # A quiet day's few readings may all be on land, and must not stop a cycle of runs.
+    if not is_on.any() and (model.start_time is None or len(rows) >= _MANY):
         raise _refuse_all_off(data, model)
     is_withheld = np.zeros(len(rows), bool) if data.is_withheld is None else data.is_withheld[rows]
     if sensor.withholds:
         places = data.positions.values[rows].T if data.positions else np.empty(0)
-        is_withheld = _picked(sensor.withholds, times.round(6), columns, *places)
+        # A clock starts at its file's first row, so dates are counted from one that is fixed.
+        since = times - (time_of(datetime.date(2000, 1, 1), data.time_unit) or 0)
+        is_withheld = _picked(sensor.withholds, since.round(4), columns, *places)
     errors = np.zeros(len(rows)) if data.errors is None else data.errors[rows, columns]
 
     order = np.argsort(rows if data.source_rows is None else data.source_rows[rows], kind="stable")
@@ -242,7 +249,9 @@ def network_of(
         times=ends,
         values=(sums / np.where(counts, counts, np.nan)).reshape(shape),
         errors=None if data.errors is None else least.reshape(shape),
-        notes=data.notes + _notes(data, is_on, located),
+        notes=data.notes
+        + _notes(data, is_on, located)
+        + (unit_notes(data, model.grid) if model.grid and located else []),
         truth=_truth_at(data, ends),
         source_rows=None,
         positions=data.positions and replace(data.positions, values=np.empty((0, 0))),

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._arrays import Array, blocks
 from .._errors import InputError
-from .._grid.conventions import role_by_name
+from .._grid.conventions import FROM_RADIANS, LATITUDE, LONGITUDE, role_by_name, units_of
 from .._grid.grid import Coordinate, Grid, Variable
 from .._grid.interpolation import stencil_of
 from .data import Data
@@ -40,6 +40,11 @@ def with_value_columns(data: Data, grid: Grid | None) -> Data:
     if data.positions is None:
         return data
     grid, were_chosen = required_grid(grid), data.positions.has_chosen_values
+    for name in (name for name in data.positions.time_names if _variable_named(grid, name)):
+        raise InputError(
+            f"The column '{name}' was taken for the time, but is named after a variable of the "
+            "grid. Name the time's column with observations.time."
+        )
     is_named = np.array([_variable_named(grid, name) is not None for name in data.names])
     if len(grid.variables) == 1 and (were_chosen or len(is_named) == 1):
         return data
@@ -100,6 +105,45 @@ def variables_read(data: Data, grid: Grid) -> list[Variable]:
     return [_variable_named(grid, name) or grid.variables[0] for name in data.names]
 
 
+def unit_notes(data: Data, grid: Grid) -> list[str]:
+    """Where the readings' file spells other units than the grid's."""
+    assert data.positions
+    names = data.positions.names
+    pairs: dict[str, str] = {}
+    for name, variable in zip(data.names, variables_read(data, grid), strict=True):
+        axes = {
+            names[k]: own
+            for k, own in axes_for(variable, names).items()
+            if own.role not in (LATITUDE, LONGITUDE)
+        }
+        pairs |= {key: units_of(own.attributes) for key, own in axes.items()} | {
+            name: units_of(variable.attributes)
+        }
+    return [
+        f"'{name}' is in '{own}', and the grid's in '{theirs}'. Nothing is converted, so they "
+        "must be the same."
+        for name, theirs in pairs.items()
+        if theirs
+        and (own := data.positions.units.get(name, ""))
+        and own.casefold() != theirs.casefold()
+    ]
+
+
+def _require_degrees(data: Data, variable: Variable) -> None:
+    assert data.positions
+    for k, own in axes_for(variable, data.positions.names).items():
+        if own.role == LATITUDE and own.attributes.get("comment") == FROM_RADIANS:  # noqa: SIM102
+            if (
+                np.nanmax(abs(data.positions.values[:, k]), initial=0)
+                <= np.pi / 2
+                < np.nanmax(abs(own.values))
+            ):
+                raise InputError(
+                    f"The readings' '{data.positions.names[k]}' seems to be in radians, as the "
+                    "grid's is. Give the readings' positions in degrees."
+                )
+
+
 def locate(data: Data, grid: Grid, rows: Array, columns: Array) -> Located:
     """The readings at these rows and columns of the table."""
     from scipy import sparse
@@ -121,6 +165,7 @@ def locate(data: Data, grid: Grid, rows: Array, columns: Array) -> Located:
     parts, order = [sparse.csr_array((0, grid.states))], [np.empty(0, np.int64)]
     places, is_on_land = np.empty((len(rows), len(grid.columns))), np.zeros(len(rows), bool)
     for column, variable in enumerate(variables):
+        _require_degrees(data, variable)
         axes_read, own = axes_for(variable, names), np.flatnonzero(columns == column)
         for some in (own[block] for block in blocks(0, len(own), 1, _READINGS_AT_ONCE)):
             at = data.positions.values[rows[some]]

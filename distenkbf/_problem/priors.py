@@ -7,7 +7,6 @@ support: u is the parameter itself (normal), its log (lognormal), or its normal 
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -18,6 +17,7 @@ from .._errors import InputError, suggest
 from .._kernels.transforms import LOGNORMAL, NORMAL, OTHER, UNIFORM, to_natural
 from .._validation import Table, validate
 from .covariance import checked_covariance, dense, roots
+from .quantiles import Quantiles
 
 _MAX_PARAMETERS = 10**7  # more can only be a mistaken size
 
@@ -29,7 +29,7 @@ class _Prior:
     shape: int = NORMAL
     low: float = 0.0
     high: float = 1.0
-    distribution: Any = None
+    quantiles: Quantiles | None = None
 
 
 class _Normal(Table):
@@ -105,8 +105,7 @@ def _from_random_variable(variable: Any, name: str) -> _Prior:
         raise InputError(
             f"{name}: a prior must be continuous, and only a normal one may be a vector."
         )
-    quantiles = SimpleNamespace(ppf=variable.icdf, isf=variable.iccdf)
-    return _Prior(np.zeros(1), np.ones(1), OTHER, distribution=quantiles)
+    return _Prior(np.zeros(1), np.ones(1), OTHER, quantiles=Quantiles(variable))
 
 
 def _from_scipy(frozen: Any, name: str) -> _Prior:
@@ -119,7 +118,9 @@ def _from_scipy(frozen: Any, name: str) -> _Prior:
             f"{name} must be a number or a frozen continuous scipy.stats distribution, "
             "such as scipy.stats.norm(0, 1)."
         )
-    median = finite_array(frozen.median(), f"The median of the prior of {name}")
+    with np.errstate(all="ignore"):  # A vague prior's median may overflow.
+        median = np.asarray(frozen.median()).clip(-1e300, 1e300)
+    median = finite_array(median, f"The median of the prior of {name}")
     if frozen.dist.name == "norm":
         return _normal(_Normal(mean=median, std=frozen.std()), name)
     if median.ndim:
@@ -130,7 +131,7 @@ def _from_scipy(frozen: Any, name: str) -> _Prior:
     if frozen.dist.name == "lognorm" and low == 0:
         sigma = frozen.args[0] if frozen.args else frozen.kwds["s"]
         return _from_table({"dist": "lognormal", "mu": np.log(median), "sigma": sigma}, name)
-    return _Prior(np.zeros(1), np.ones(1), OTHER, distribution=frozen)
+    return _Prior(np.zeros(1), np.ones(1), OTHER, quantiles=Quantiles(frozen))
 
 
 class Parameters:
@@ -180,7 +181,8 @@ class Parameters:
         self.fixed = np.array(fixed, dtype=float)
         self.transforms = np.array(transforms, dtype=float).reshape(-1, 4)
         self.estimated_rows = self.transforms[:, 0].astype(int)
-        self._others = [(rows.start, p) for rows, p in self._priors if p.shape == OTHER]
+        self._others = {rows.start: p.quantiles for rows, p in self._priors if p.quantiles}
+        self._probed: dict[int, Array] = {}
         self.has_others = bool(self._others)
         self.all_normal = all(prior.shape == NORMAL for _, prior in self._priors)
         self.mean = np.concatenate([np.empty(0), *(prior.mean for _, prior in self._priors)])
@@ -221,13 +223,42 @@ class Parameters:
 
     def fill_others(self, unbounded: Array, natural: Array) -> None:
         """The rows of (group, Na, member) `natural` whose priors no kernel knows."""
-        for k, prior in self._others:
-            from scipy.special import ndtr
+        for k, quantiles in self._others.items():
+            natural[:, self.estimated_rows[k]] = quantiles(unbounded[:, k])
 
-            score, frozen = unbounded[:, k], prior.distribution
-            tail = ndtr(-abs(score))
-            values = np.where(score < 0, frozen.ppf(tail), frozen.isf(tail))
-            natural[:, self.estimated_rows[k]] = values
+    def one_natural(self, k: int, unbounded: Array) -> Array:
+        """Values of the k-th estimated parameter, in any shape."""
+        from scipy.special import ndtr
+
+        _, shape, offset, scale = self.transforms[k]
+        if shape == UNIFORM:
+            return np.asarray(offset + scale * ndtr(unbounded))
+        if shape == OTHER:
+            return self._others[k](unbounded)
+        return np.exp(unbounded) if shape == LOGNORMAL else unbounded
+
+    def one_unbounded(self, k: int, natural: Array) -> Array:
+        """The inverse of that."""
+        from scipy.special import ndtri
+
+        shape = self.transforms[k, 1]
+        if shape in (UNIFORM, OTHER):
+            return np.asarray(ndtri(self.shares_below(k, natural)))
+        return np.log(natural) if shape == LOGNORMAL else natural
+
+    def shares_below(self, k: int, natural: Array) -> Array:
+        """The prior's distribution function, for one that is neither normal nor lognormal."""
+        _, _, offset, scale = self.transforms[k]
+        return np.asarray(
+            self._others[k].cdf(natural) if k in self._others else (natural - offset) / scale
+        )
+
+    def hard_bounds(self, k: int) -> tuple[float | None, float | None]:
+        """The ends at which its prior is cut off."""
+        _, shape, offset, scale = self.transforms[k]
+        if shape == UNIFORM:
+            return offset, offset + scale
+        return self._others[k].hard_bounds if shape == OTHER else (None, None)
 
     def natural(self, unbounded: Array) -> Array:
         """The model's `a`, (Na, n), from (parameter, n) unbounded values."""
@@ -248,8 +279,12 @@ class Parameters:
 
     def probes(self, count: int) -> Array:
         """Typical values of `a`, the prior's median first, for checking a user's functions."""
-        scores = np.sin(np.outer(1.3 + np.arange(self.count) * 0.77, np.arange(count)))
-        return self.natural(self.unbounded(scores))
+        if count not in self._probed:
+            scores = np.sin(np.outer(1.3 + np.arange(self.count) * 0.77, np.arange(count)))
+            self._probed[count] = a = self.natural(self.unbounded(scores))
+            for k, quantiles in self._others.items():  # A resumed run compares all their digits.
+                a[self.estimated_rows[k]] = quantiles.exactly(scores[k])
+        return self._probed[count].copy()
 
     def extremes(self) -> Array:
         """Values of `a` far out in the priors' tails."""

@@ -155,13 +155,6 @@ class Operator:
     def is_sparse(self) -> bool:
         return hasattr(self.matrix, "tocoo")
 
-    @property
-    def outline(self) -> Array:
-        """Numbers by which a resumed run knows a linear one."""
-        if self.is_sparse:
-            return np.concatenate([self.matrix.indptr, self.matrix.indices, self.matrix.data])
-        return self.matrix if self.selection is None else self.selection
-
     def reading_names(self, state_names: list[str]) -> list[str]:
         """Names for data that have none."""
         if state_names and self.selection is not None:

@@ -89,6 +89,10 @@ class _Series:
         self._reader = reader
         self._problem, self._rows, self._seeds, self._a = problem, rows, seeds, a
         self._number = int(rows.series[0]) if len(rows.series) else 0
+        if effects := problem.model.effects:
+            # The number is offset, lest a fit with the same seed draw the truth's own effects.
+            drawn = [effects.drawn(seed, 2**32 + self._number, 1) for seed in seeds]
+            self._a = effects.applied(a, np.hstack(drawn))
         self.values = np.zeros((len(rows.times), problem.observed, len(seeds)))
         self._spreads = np.zeros_like(self.values[: len(rows.times) * problem.traits.is_weighted])
         self._inputs = (

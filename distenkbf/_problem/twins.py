@@ -150,7 +150,7 @@ def twin_data(
         replace(data, source_rows=None, is_withheld=None).starting_at(model.start_time),
     )
     given = keep if whole.source_rows is None else np.flatnonzero(whole.source_rows >= 0)
-    problem.forcing.inputs = whole.inputs
+    problem.forcing.inputs, problem.forcing.starts = whole.inputs, whole.times[whole.starts]
     rows = feed_of(whole, problem.forcing)
     if not design:
         is_small = len(keep) // stride * problem.states * len(seeds) <= _WHOLE_TRUTH_VALUES

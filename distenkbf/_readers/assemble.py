@@ -8,6 +8,7 @@ import numpy as np
 from .._arrays import Array
 from .._errors import InputError
 from .._problem.data import Data, Inputs, Positions
+from .doses import without_dose_rows
 from .inputs import inputs_from_file
 from .options import ReadOptions
 from .records import arrange, open_table, read_values
@@ -41,7 +42,8 @@ def _error_bars(table: Columns, roles: Roles, values: Array, options: ReadOption
 
 def _positions(table: Columns, roles: Roles, rows: Array, options: ReadOptions) -> Positions:
     values = read_values(table, roles.positions, options)[rows]
-    return Positions([*map(table.name, roles.positions)], values, bool(options.wanted))
+    names, times = ([*map(table.name, some)] for some in (roles.positions, roles.time))
+    return Positions(names, values, bool(options.wanted), times, table.units)
 
 
 def _flags(table: Columns, columns: list[int]) -> Array:
@@ -116,8 +118,12 @@ def _with_starting_rows(data: Data, options: ReadOptions) -> Data:
 
 
 def _with_own_inputs(data: Data, values: Array, names: list[str], options: ReadOptions) -> Data:
-    holds, starts = options.forcing.interpolation == "hold", data.starts if data.series else None
-    return replace(data, inputs=Inputs(data.times, values, names, holds, starts))
+    starts, kinds = data.starts if data.series else None, options.forcing.kinds(names)
+    is_new = np.append(True, np.diff(data.times) != 0)
+    is_new[data.starts] = True
+    readings = np.append(0, np.cumsum(~np.isnan(data.values).all(axis=1)))[:-1]
+    is_late = readings > np.maximum.accumulate(readings * is_new)
+    return replace(data, inputs=Inputs(data.times, values, names, kinds, starts, is_late))
 
 
 def read_data(source: Any, options: ReadOptions, differences: bool, may_repeat: bool) -> Data:
@@ -126,7 +132,7 @@ def read_data(source: Any, options: ReadOptions, differences: bool, may_repeat: 
     table = without_numbered_header(table, options, is_path=not (may_repeat or differences))
     if options.geographic:
         put_longitude_first(table, roles)
-    values = read_values(table, roles.observed, options)
+    values = without_dose_rows(table, roles, read_values(table, roles.observed, options), options)
     errors = _error_bars(table, roles, values, options) if roles.errors else None
     if options.geographic:
         require_degrees(table, values)

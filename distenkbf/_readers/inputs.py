@@ -7,7 +7,7 @@ import numpy as np
 
 from .._errors import InputError
 from .._problem.data import Inputs
-from .options import ReadOptions, keys_in
+from .options import InputOptions, ReadOptions, keys_in
 from .records import arrange, open_table, read_values
 from .tables.columns import Absent
 from .tables.ordering import spans
@@ -17,14 +17,14 @@ _OF_THE_DATA_FILE = ("date_format", "decimal", "encoding", "sheet")
 
 
 def _read(
-    source: Any, options: ReadOptions, clock: Clock | None, labels: list[str], holds: bool
+    source: Any, options: ReadOptions, clock: Clock | None, labels: list[str], forcing: InputOptions
 ) -> tuple[Inputs, list[str]]:
     try:
         table, roles = open_table(source, options)
     except Absent as error:
         if options.series is None or error.key != options.series:
             raise
-        return _read(source, options.model_copy(update={"series": None}), clock, labels, holds)
+        return _read(source, options.model_copy(update={"series": None}), clock, labels, forcing)
     if table.source in ("The data", "The table", "The dataset"):
         table.source = "The table of inputs"
     values = read_values(table, roles.observed, options)
@@ -45,7 +45,10 @@ def _read(
         f"{table.source} gives the inputs {table.listing(roles.observed)} at the times in "
         f"{table.listing(roles.time)}."
     )
-    return Inputs(times[rows], values[rows], names, holds, starts), [note, *table.notes]
+    return Inputs(times[rows], values[rows], names, forcing.kinds(names), starts), [
+        note,
+        *table.notes,
+    ]
 
 
 def inputs_from_file(
@@ -71,7 +74,7 @@ def inputs_from_file(
     errors = []
     for attempt in [bare.model_copy(update=shared)] + [bare] * bool(shared):
         try:
-            return _read(forcing.file, attempt, clock, labels, forcing.interpolation == "hold")
+            return _read(forcing.file, attempt, clock, labels, forcing)
         except InputError as error:
             errors.append(str(error))
     is_about_shared = any(key in errors[0] for key in shared)

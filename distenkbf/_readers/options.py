@@ -6,7 +6,7 @@ from typing import Any, Literal
 import numpy as np
 from pydantic import NonNegativeInt, PositiveFloat
 
-from .._errors import InputError
+from .._errors import InputError, suggest
 from .._validation import Table, validate
 
 Key = int | str
@@ -24,11 +24,25 @@ def keys_in(given: Any) -> list[Key]:
     return []
 
 
+_Interpolation = Literal["linear", "hold", "ending", "impulse"]
+
+
 class InputOptions(Table):
     columns: Any = None
     file: Any = None
     time: list[Key] | Key | None = None
-    interpolation: Literal["linear", "hold"] = "linear"
+    interpolation: _Interpolation | dict[str, _Interpolation] = "linear"
+
+    def kinds(self, names: list[str]) -> tuple[str, ...]:
+        """The interpolation of each of these inputs."""
+        if isinstance(self.interpolation, str):
+            return (self.interpolation,) * len(names)
+        for name in sorted(self.interpolation.keys() - set(names)):
+            raise InputError(
+                f"observations.inputs.interpolation has '{name}', which is no input. "
+                f"{suggest(name, names)}"
+            )
+        return tuple(self.interpolation.get(name, "linear") for name in names)
 
 
 class ReadOptions(Table):

@@ -10,6 +10,7 @@ from .._errors import InputError
 from .._grid.grid import Coordinate, Variable
 from .._grid.recording import grid_in
 from .._parallel.comm import Comm
+from .._problem.dates import origin_of
 from .._readers.times.clock import as_dates
 from .._storage import names
 from .._storage.results import Contents
@@ -32,7 +33,19 @@ _UNFILLED = {"_FillValue": None}  # CF allows a coordinate no missing value
 
 
 def _time(axis: str, times: Array, unit: str) -> tuple[Any, ...]:
-    if (dates := as_dates(times, unit)) is None:
+    if (dates := as_dates(times, unit)) is None and (origin := origin_of(unit)):
+        days = {"years": 360, "months": 30} if origin.calendar == "360_day" else {}
+        own = unit.partition(" ")[0]
+        if own in days or own in ("days", "hours", "minutes", "seconds"):  # A model's own calendar.
+            since = f"{'days' if own in days else own} since {origin.isoformat()}"
+            attributes = {
+                "standard_name": "time",
+                "axis": "T",
+                "units": since,
+                "calendar": origin.calendar,
+            }
+            return axis, times * days.get(own, 1), attributes, _UNFILLED
+    if dates is None:
         return (
             axis,
             times,

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._arrays import Array
+from .._checks.network import withheld_readings
 from .._grid.recording import unmasked
 from .._problem.network import Fate
 from .._storage.results import Contents
@@ -22,7 +23,9 @@ def _number(value: Any) -> float | None:
 
 
 def rows_reached(contents: Contents) -> int:
-    return int(np.isfinite(contents.arrays["log_evidence"]).sum())
+    is_known = np.isfinite(contents.arrays["log_evidence"])
+    # With random effects only the last row has any.
+    return len(is_known) if is_known[-1] else int(is_known.sum())
 
 
 def _interval(values: Array, weights: Array) -> list[float]:
@@ -90,25 +93,20 @@ def _twin_scores(
     }
 
 
-def _of_readings(arrays: dict[str, Array]) -> dict[str, Any]:
+def _of_readings(arrays: dict[str, Array], settings: dict[str, Any]) -> dict[str, Any]:
     """Their counts; and by column, how well the withheld ones are estimated from the others."""
     fates, scores = arrays["reading_status"], {}
     counts = {fate.name.lower(): int((fates == fate).sum()) for fate in Fate}
-    held = np.flatnonzero((fates == Fate.WITHHELD) & np.isfinite(arrays["reading_error"]))
-    columns = arrays["reading_observed"][held]
-    # A wide table's columns are all sensors of one field.
-    parts = enumerate(arrays["observed"]) if "position" in arrays else [(columns, "all")]
-    for column, name in parts:
-        if len(own := held[columns == column]):
-            errors = arrays["reading_value"][own] - arrays["reading_posterior_mean"][own]
-            std, noise = arrays["reading_posterior_std"][own], arrays["reading_error"][own]
-            scores[str(name)] = {
-                "count": len(own),
-                "rmse": float(np.sqrt(np.mean(errors**2))),
-                "spread": float(np.sqrt(np.mean(std**2))),
-                "error": float(np.sqrt(np.mean(noise**2))),
-                "coverage_95": float(np.mean(abs(errors) <= 1.96 * np.hypot(std, noise))),
-            }
+    for name, own in withheld_readings(arrays, settings).items():
+        errors = arrays["reading_value"][own] - arrays["reading_posterior_mean"][own]
+        std, noise = arrays["reading_posterior_std"][own], arrays["reading_error"][own]
+        scores[name] = {
+            "count": len(own),
+            "rmse": float(np.sqrt(np.mean(errors**2))),
+            "spread": float(np.sqrt(np.mean(std**2))),
+            "error": float(np.sqrt(np.mean(noise**2))),
+            "coverage_95": float(np.mean(abs(errors) <= 1.96 * np.hypot(std, noise))),
+        }
     return {"readings": {"total": len(fates)} | counts} | ({"withheld": scores} if scores else {})
 
 
@@ -191,7 +189,7 @@ def summarise(contents: Contents) -> dict[str, Any]:
             kind: arrays[f"forecast_{kind}"][-1].tolist() for kind in ("mean", "std")
         }
     if "reading" in arrays:
-        summary |= _of_readings(arrays)
+        summary |= _of_readings(arrays, settings)
     if "row_reading_dropped" in arrays:
         summary["rows"]["values_dropped"] = int(np.nansum(arrays["row_reading_dropped"]))
     if "row_series" in arrays:

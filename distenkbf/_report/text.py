@@ -105,7 +105,7 @@ def _verdict(summary: dict[str, Any]) -> list[str]:
     line += " as far as checked" * (health["verdict"] == "healthy" and bool(not_checked))
     if (variance := health["size"]) is not None:
         is_odd = not 0.7 < variance < 1.4 or abs(health["autocorrelation"] or 0) > 0.3
-        excuse = ", but so few readings can differ by chance" * (is_odd and not health["advice"])
+        excuse = ", but chance could make that difference here" * (is_odd and not health["advice"])
         lagged = "; ideally 1"
         if health["autocorrelation"] is not None:
             lagged = f" and autocorrelation {health['autocorrelation']:.2f}; ideally 1 and 0"

@@ -153,8 +153,8 @@ class TwinFiles:
             else:
                 keys.setdefault(role, []).append(k if self._is_npy else heading)
         keys |= {role: keys[role][0] for role in ("time", "series") if role in keys}
-        if "inputs" in keys and self._options.forcing.interpolation == "hold":
-            keys["inputs"] = {"columns": keys["inputs"], "interpolation": "hold"}
+        if "inputs" in keys and self._data.inputs and self._data.inputs.option != "linear":
+            keys["inputs"] = {"columns": keys["inputs"], "interpolation": self._data.inputs.option}
         unit = self._data.time_unit.partition(" since ")[0]
         return keys | ({"time_unit": unit} if unit else {})
 
@@ -173,7 +173,7 @@ class TwinFiles:
             "file": str(path.absolute()),
             "time": columns[0].heading,
             "columns": [column.heading for column in columns if column.role == "inputs"],
-            "interpolation": "hold" if inputs.holds else "linear",
+            "interpolation": inputs.option,
         }
 
     def _read_again(self, options: ReadOptions) -> Data | None:

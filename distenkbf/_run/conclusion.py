@@ -5,12 +5,15 @@ import contextlib
 import numpy as np
 
 from .._arrays import Array
+from .._checks.bounds import prior_bounds
 from .._checks.catalogue import Report
 from .._checks.finding import Finding, Status
 from .._checks.history import of_result
 from .._checks.innovations import normalised_innovations, of_the_fit
+from .._checks.network import of_a_network
 from .._ensemble.filter import Filter
 from .._ensemble.tallies import COUNT, LAGGED, SQUARES
+from .._likelihood.population import OwnParameters
 from .._problem.problem import Problem
 from .._problem.settings import Recipe
 from .._scripts import Answer
@@ -45,6 +48,29 @@ def filter_datasets(filter: Filter) -> dict[str, Array]:
     )
 
 
+def last_row(whole: dict[str, Array]) -> dict[str, Array]:
+    """Of a history that no online pass has filled: the posterior is what it would end with."""
+    sources = {
+        "parameter_mean": "posterior_mean",
+        "parameter_std": "posterior_std",
+        "log_evidence": "refine_log_evidence",
+    }
+    return {name: whole[source][None] for name, source in sources.items()}
+
+
+def series_datasets(
+    own: OwnParameters, whole: dict[str, Array], problem: Problem
+) -> dict[str, Array]:
+    """A parameter without a random effect is the same for all series."""
+    assert problem.model.effects
+    numbers, found = problem.model.effects.numbers, {}
+    for name, values in (("mean", own.means), ("std", own.stds)):
+        table = np.tile(whole[f"posterior_{name}"], (len(values), 1))
+        table[:, numbers] = values[:, problem.parameters.estimated_rows[numbers]]
+        found[f"series_parameter_{name}"] = table
+    return found
+
+
 def fitted_readings(
     contents: Contents, problem: Problem, method: Recipe, rows: Array
 ) -> dict[str, Array]:
@@ -64,6 +90,8 @@ def fitted_readings(
         if problem.forcing.size:
             problem.forcing.hold(problem.feed.pieces.at_rows[rows[row]])
         a[estimated, 0] = arrays["parameter_mean"][row] if drifts else arrays["posterior_mean"]
+        if problem.model.effects:
+            a[estimated, 0] = arrays["series_parameter_mean"][problem.feed.series[rows[row]]]
         # A mean can lie where no member did, and a finished run must not fail for a picture.
         with np.errstate(all="ignore"), contextlib.suppress(Exception):
             fitted[row] = operator(time, np.array(states[row])[:, None], a.copy())[:, 0]
@@ -107,6 +135,8 @@ def final_answer(filter: Filter) -> Answer:
 
 def closing_findings(contents: Contents, problem: Problem) -> list[Finding]:
     found = of_result(contents.arrays, contents.attributes["rows"], problem)
+    found += of_a_network(contents.arrays, contents.settings) if problem.network else []
+    found += prior_bounds(contents.arrays, problem.parameters)
     # Innovations that are absurd have no more to tell.
     if any(own.code == "exact_readings" and own.status is Status.FAILED for own in found):
         return found

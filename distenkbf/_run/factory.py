@@ -10,7 +10,7 @@ from .._baselines.multiscale import Multiscale
 from .._ensemble.analyses.choices import choose_innovation, uses_ensemble_space
 from .._ensemble.analyses.local import is_local
 from .._ensemble.analyses.weighted import fewest_members
-from .._ensemble.enkbf import MOST_CHECKED, EnKBF
+from .._ensemble.enkbf import EnKBF
 from .._ensemble.filter import Filter, require_known_noise
 from .._ensemble.inflation import require_adaptable
 from .._ensemble.kalman import kalman_layout, why_not_kalman
@@ -64,7 +64,7 @@ def ensemble_bytes(problem: Problem, method: Recipe, comm: Comm, members: int) -
     values += is_exact * (problem.states + observed) * local
     values += problem.traits.is_weighted * groups * 3 * rows * local
     if isinstance(method.settings, EnsembleSettings) and is_local(problem, method.settings):
-        values += (groups + 1) * observed * members + (local < members) * rows * local / 8
+        values += (groups + 1) * observed * members + (local < members) * rows * local // 8
     elif uses_ensemble_space(problem, members, is_localised):
         values += groups * members * (members + local)
     else:
@@ -82,14 +82,24 @@ def require_refinable(problem: Problem, method: Recipe) -> None:
             "Refinement needs constant parameters, but filter.random_walk lets them drift. "
             "Set filter.refine = false."
         )
-    if method.refines and problem.parameters.count > MOST_CHECKED:
+
+
+def _require_population(problem: Problem, method: Recipe) -> None:
+    if not (problem.data and problem.data.series):
         raise InputError(
-            f"Refinement takes at most {MOST_CHECKED} parameters, not {problem.parameters.count}. "
-            'Use method = "enkbf", or set filter.refine = false.'
+            "model.random_effects needs a whole record of several series, such as subjects. Name "
+            "their labels in observations.series."
+        )
+    if not method.refines or method.localisation:
+        raise InputError(
+            'model.random_effects needs method = "hybrid", with no localisation, and with '
+            "filter.refine left on."
         )
 
 
 def _require_usable(problem: Problem, method: Recipe) -> None:
+    if problem.model.effects:
+        _require_population(problem, method)
     has, members = features(problem), method.members or 0
     state_filter = method.as_hybrid.state_filter
     if "network" in has and not (method.name in ("enkbf", "hybrid") and state_filter == "enkbf"):
@@ -161,6 +171,8 @@ def check_likelihood(problem: Problem, method: Recipe) -> Recipe:
         fault = (
             "With observations.gate each value would drop its own rows. Blank the bad ones instead"
         )
+    elif method.name == "bootstrap" and problem.model.effects:
+        fault = 'Particles are too noisy to integrate over random effects. Use "hybrid"'
     elif method.name == "bootstrap" and (
         problem.network
         or problem.kind.accumulates

@@ -9,19 +9,21 @@ from .._checks.divergence import divergence
 from .._checks.finding import Finding
 from .._checks.gate import gate
 from .._checks.gauges import DrawsGauge
-from .._checks.sampling import convergence, far_mass
+from .._checks.sampling import convergence, evidence, far_mass
 from .._checks.sensitivity import Tolerance, sensitivity, step_dial, turn
 from .._likelihood.likelihood import Likelihood
 from .._likelihood.spec import FilterSpec, Path
 from .._samplers import SAMPLERS
-from .._samplers.budget import allowance
-from .._samplers.importance import with_draws
+from .._samplers.budget import MANY, allowance
+from .._samplers.importance import adaptive_importance, with_draws
 from .._samplers.modes import find_modes
 from .._samplers.posterior import Posterior
 from .._samplers.proposals import StudentT
+from .._samplers.routes import with_other_routes
 from .._samplers.spline import interpolate
 from .._scripts import Script
 
+Sampler = Callable[..., Script[Posterior]]
 Check = Callable[[Posterior, Likelihood], list[Finding] | Script[list[Finding]]]
 # Those that may have a remedy come first, since the rest would then be made in vain.
 CHECKS: tuple[Check, ...] = (gate, sensitivity, convergence, divergence, far_mass)
@@ -63,6 +65,7 @@ def fit(likelihood: Likelihood, hints: Sequence[StudentT], start: Posterior | No
         if not likelihood.is_smooth:  # Particles cannot search, so their draws must reach further.
             wider = [own._replace(root=(1 + min(shift, 1)) * own.root) for own in hints]
             posterior = replace(posterior, mixture=wider)
+    findings += [] if posterior.is_empty else evidence(posterior, likelihood, findings)
     return Fit(posterior, likelihood, findings)
 
 
@@ -71,10 +74,16 @@ def sample(
 ) -> Script[tuple[Likelihood, Posterior]]:
     if searches:
         likelihood, posterior = yield from search(likelihood, hints)
-    for sampler in SAMPLERS if posterior.mixture else ():
+    # Particles' noisy values would make a chain stick, and many parameters defeat weights alone.
+    samplers: Sequence[Sampler] = SAMPLERS if likelihood.is_smooth else (adaptive_importance,)
+    if likelihood.is_smooth and posterior.prior.count > MANY:
+        samplers = SAMPLERS[::-1]
+    for sampler in samplers if posterior.mixture else ():
         posterior = yield from sampler(likelihood, posterior.prior, posterior)
-        if posterior.is_empty or posterior.has_converged:
+        if posterior.is_empty or posterior.is_trusted:
             break
+    if likelihood.is_smooth and not posterior.is_empty:
+        posterior = yield from with_other_routes(posterior, likelihood)
     return likelihood, posterior
 
 

@@ -15,6 +15,7 @@ from .._arrays import Array
 from .._ensemble.filter import Filter, State
 from .._errors import InputError
 from .._problem.data import Data
+from .._problem.dates import calendar_of, origin_of, time_of
 from .._problem.forcing import SAME_TIME
 from .._problem.network import why_singly
 from .._problem.positions import with_value_columns
@@ -107,16 +108,16 @@ def _refuse(reason: str) -> InputError:
 def _on_the_clock_of(earlier: Contents, data: Data) -> Data:
     """Dates are counted from a file's first row, and must be from the earlier run's."""
     old, new = earlier.attributes["time_unit"], data.time_unit
-    if old == new:
-        return data
-    (unit, _, then), (own_unit, _, now) = (text.partition(" since ") for text in (old, new))
-    try:
-        import pandas as pd
-
-        shift = (pd.Timestamp(now) - pd.Timestamp(then)) / pd.Timedelta(1, unit)
-    except (ValueError, TypeError):
-        shift = math.nan
-    if unit != own_unit or not math.isfinite(shift):
+    is_alike = old.partition(" ")[0] == new.partition(" ")[0]
+    # Earlier releases did not record the origin on a model's own calendar.
+    if old == new or (is_alike and old.endswith("the first row") and calendar_of(new)):
+        return replace(data, time_unit=old)
+    is_alike &= calendar_of(old) is not None and calendar_of(old) == calendar_of(new)
+    shift = time_of(origin_of(new), old) if is_alike else None
+    # Months differ in length, so only whole ones can be added.
+    if shift is None or (
+        old.startswith(("months", "years")) and round(12 * shift, 9) % (12 if old[0] == "m" else 1)
+    ):
         raise _refuse(
             f"its times are in '{old}', and these in '{new}'. Give the same time_unit, "
             "and let the data begin with the earlier run's first row"
@@ -164,7 +165,20 @@ def _later_readings(earlier: Contents, request: Request) -> Data:
     slack = SAME_TIME * (request.method.cycle or np.diff(arrays["time"]).min(initial=1))
     rows, columns = np.nonzero(~np.isnan(data.values))
     is_within = (start + slack < data.times[rows]) & (data.times[rows] <= end + slack)
-    if (is_new := is_within & ~np.isin(data.values[rows, columns], arrays["reading_value"])).any():
+    known = np.argsort(arrays["reading_time"], kind="stable")
+    times = arrays["reading_time"][known]
+    # Each time becomes the earlier run's own, from which it may differ by rounding.
+    now, then = (
+        times[np.searchsorted(times, own - slack).clip(max=len(times) - 1)]
+        for own in (data.times[rows], times)
+    )
+    is_known = np.isin(
+        now + 1j * data.values[rows, columns], then + 1j * arrays["reading_value"][known]
+    )
+    is_known &= abs(now - data.times[rows]) <= 2 * slack
+    if is_within.sum() > (times > start + slack).sum():  # One has the value of another.
+        is_known[np.flatnonzero(is_within)[-1]] &= not is_known[is_within].all()
+    if (is_new := is_within & ~is_known).any():
         raise _refuse(
             f"{data.place(rows[is_new.argmax()])} is not after t = {end:g}, where that run ended, "
             "but it did not have that reading. Remove it, or run again from before its time"

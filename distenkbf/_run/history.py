@@ -89,6 +89,10 @@ def plan_contents(filter: Filter, data: Data, schedule: Schedule, is_refined: bo
         labels = _labels(data.series)
         add("series", "time", values=labels[problem.feed.series[schedule.kept]])
     add_axis("parameter", np.array(problem.parameters.names, dtype=str))
+    if data.series and problem.model.effects:
+        add_axis("series_label", labels)
+        add("series_parameter_mean", "series_label", "parameter")
+        add("series_parameter_std", "series_label", "parameter")
     add_axis("observed", np.array(data.names, dtype=str))
     add_axis("sample", filter.sample_size)
     for name in dict.fromkeys([*_HISTORY_AXES, *filter.estimate()]):

@@ -5,6 +5,7 @@ import datetime
 import hashlib
 import inspect
 import json
+import math
 import textwrap
 from collections.abc import Mapping
 from pathlib import Path
@@ -83,6 +84,11 @@ def _numbers_read(function: Any) -> str:
 
 def _signature(array: Any) -> dict[str, list[float]]:
     """Sums that tell arrays apart, and that rounding on another processor hardly changes."""
+    if hasattr(array, "tocoo"):  # The same as of its dense form.
+        entries = array.tocoo()
+        weights = 1.5 + np.sin(1 + np.ravel_multi_index((entries.row, entries.col), array.shape))
+        sizes = abs(entries.data) @ weights, entries.data @ weights, math.prod(array.shape)
+        return {"about": [*map(float, sizes)]}
     values, sums = np.asarray(array, dtype=float).ravel(), np.zeros(2)
     for block in blocks(0, len(values), 1):
         own = np.nan_to_num(values[block], posinf=0, neginf=0)
@@ -127,13 +133,16 @@ def fingerprint(
     }
     arrays["observations.R"] = problem.R.samples
     if operator.function is None:
-        arrays["observations.H"] = operator.outline
+        arrays["observations.H"] = (
+            operator.matrix if operator.selection is None else operator.selection
+        )
     if grid := model.grid:
         along = [own.values.ravel() for each in grid.variables for own in each.coordinates]
         arrays["model.grid"] = np.concatenate([grid.masked, *along])
     if network:
         found["observations.withhold"] = sensor.withholds
         each = {"times": network.times, "values": network.values, "flags": network.is_withheld}
+        each |= {"error bars": network.errors} if data.errors is not None else {}
         each |= {"cells": network.H.indices, "positions": network.H.data}
         # A twin's values may differ by rounding that has grown.
         arrays |= {

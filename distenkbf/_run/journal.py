@@ -27,7 +27,7 @@ def signature(task: Task) -> Array:
         spec.seed % 2**20,
         spec.members,
         spec.scoring + 4 * spec.path,
-        spec.reach,
+        spec.reach + 4 * spec.order,
         sum(spec.dropped),
     ]
     found += [getattr(task, "rows", 0), points.size, abs(points).sum() / (1 + points.size)]

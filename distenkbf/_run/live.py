@@ -99,10 +99,11 @@ class LiveRun:
         setup, dt, inputs = self.setup, self.setup.method.dt or 1e-3, self.setup.inputs
         if row.inputs is not None:
             names = [f"u[{k}]" for k in range(len(row.inputs))]
-            holds = inputs is not None and inputs.holds
+            kinds = inputs.interpolation if inputs else ()
+            kinds = kinds if len(kinds) == len(names) else (kinds[:1] or ("linear",)) * len(names)
             # An input of 0 can hide what a function does, so they are also tried with 1.
             tried = np.array([row.inputs, np.where(row.inputs, row.inputs, 1.0)])
-            inputs = Inputs(row.time + np.arange(2.0), tried, names, holds)
+            inputs = Inputs(row.time + np.arange(2.0), tried, names, kinds)
         # Never compiled, since what its functions read may change between rows.
         model, size = replace(setup.model, compile=False), len(row.values) if tries_values else 1
         problem = assemble(model, setup.sensor, None, row.time, dt, inputs, size)
@@ -135,9 +136,16 @@ class LiveRun:
         pair, pieces = [row] if is_first or before is None else [before, row], NO_PIECES
         times, forcing = np.array([own.time for own in pair]), problem.forcing
         if forcing.inputs:
+            forcing.starts = times if is_first else forcing.starts
             if row.inputs is not None:
                 values = np.array([own.inputs for own in pair])
                 forcing.inputs = replace(forcing.inputs, times=times, values=values)
+                is_repeat = not is_first and forcing.starts[0] < times[0] == times[1]
+                if is_repeat and np.nan_to_num(values[1, forcing.inputs.are("impulse")]).any():
+                    raise InputError(
+                        f"{data.source} has an impulse, but the filter has passed that time. Send "
+                        "it with the first row of its time, or give it a later one."
+                    )
             fix = "Add the missing inputs."
             forcing.require_cover(row.part, times[0], times[-1], data.source.lower(), fix)
             pieces = forcing.cut(row.part, times)

@@ -22,7 +22,14 @@ from .._scripts import Answer
 from .._states import smoothing
 from .._states.last_pass import PosteriorPass
 from .._storage.results import Contents, Store
-from .conclusion import add_note, filter_datasets, final_answer, innovation_datasets
+from .conclusion import (
+    add_note,
+    filter_datasets,
+    final_answer,
+    innovation_datasets,
+    last_row,
+    series_datasets,
+)
 from .factory import make_filter
 from .handover import end_rows, keep_end_apart, packed_end, take_over
 from .history import Recorder, Schedule, ThinHistory, owned_share, set_posterior, set_snapshots
@@ -264,6 +271,10 @@ class Passes:
         last = filter.estimate()
         final = {f"posterior_{name}": last[name] for name in ("state_mean", "state_std")}
         self._store.write(final | innovation_datasets(filter))
+        if task.spec.order:
+            own = self._evaluator.own_parameters(task.spec, self._natural(task.points))
+            self._store.write(series_datasets(own, task.datasets, self._problem))
+            self._store.write(last_row(task.datasets), len(self._schedule.kept) - 1)
         answer = {"values": filter.log_likelihoods()}
         self._forecast(filter)
         return answer
@@ -288,7 +299,9 @@ class Passes:
             count = int(paused["count"]) if paused else usual
             a = None if points is None else self._natural(points[:, done : done + count])
             filter = smoothing.Smoothing(
-                self._evaluator.groups(spec, a, slice(None), lagged), spec, kept
+                self._evaluator.groups(spec, a, slice(None), lagged, done * bool(spec.order)),
+                spec,
+                kept,
             )
             own = {"pooled": pooled, "done": np.array(done), "count": np.array(count)}
             self._sweep(task, "Smoothing", filter, paused, own)

@@ -29,6 +29,18 @@ from .._version import __version__
 from .identity import plain
 from .output import OutputSettings
 
+_FILLED = {
+    "linear": "interpolated",
+    "hold": "held from the one before",
+    "ending": "those of the one after",
+}
+_BETWEEN = {
+    "linear": "linear between their times",
+    "hold": "held between their times",
+    "ending": "each over the period that ends at its time",
+    "impulse": "as impulses",
+}
+
 
 @dataclass(frozen=True)
 class Request:
@@ -108,6 +120,19 @@ def _early_inputs_notes(problem: Problem) -> list[str]:
     return []
 
 
+def _first_dose_notes(problem: Problem) -> list[str]:
+    data, forcing = problem.data, problem.forcing
+    for series, rows in enumerate(data.spans if data and forcing.has_impulses else []):
+        assert data
+        is_read = (data.times[rows] == data.times[rows.start]) & ~np.isnan(data.values[rows]).all(1)
+        if is_read.any() and forcing.has_impulse_at(series, data.times[rows.start]):
+            return [
+                f"A reading at the start of {data.called(series)} is of x0, before the impulse at "
+                "that time. If it should see the impulse, set model.x0.time a little earlier."
+            ]
+    return []
+
+
 def _unmeasured_notes(problem: Problem, method: Recipe) -> list[str]:
     """One length on the sphere says nothing of the levels."""
     grid, model, notes = problem.model.grid, problem.model, []
@@ -129,10 +154,11 @@ def attributes(
 ) -> dict[str, Any]:
     data = request.data
     method, notes = request.method, list((problem.data or data).notes)
-    if data.inputs and (count := np.isnan(data.inputs.values).sum()):
-        how = "held from the one before" if data.inputs.holds else "interpolated"
-        notes.append(f"{count} missing values of the inputs are {how}.")
-    notes += _early_inputs_notes(problem) + _unmeasured_notes(problem, method)
+    for kind, how in _FILLED.items():
+        if data.inputs and (count := np.isnan(data.inputs.values[:, data.inputs.are(kind)]).sum()):
+            notes.append(f"{count} missing values of the inputs are {how}.")
+    notes += _early_inputs_notes(problem) + _first_dose_notes(problem)
+    notes += _unmeasured_notes(problem, method)
     if method.ignored:
         notes.append(f"{method.name} does not use filter.{', filter.'.join(method.ignored)}.")
     gaps = np.isnan(
@@ -209,8 +235,8 @@ def headline(
             f"analys{'e' if analyses > 1 else 'i'}s, with up to {network.most_at_once:,} at one"
         )
     if inputs:
-        between = "held" if inputs.holds else "linear"
-        told.append(f"Inputs: u = [{_listed(inputs.names)}], {between} between their times")
+        between = "; ".join(_BETWEEN[kind] for kind in dict.fromkeys(inputs.interpolation))
+        told.append(f"Inputs: u = [{_listed(inputs.names)}], {between}")
     lines = [
         f"distenkbf {__version__} on {comm.size} rank{'s' * (comm.size > 1)}, seed {request.seed}",
         f"Data: {len(data.times)} {'simulated ' * (data.truth is not None)}rows of "

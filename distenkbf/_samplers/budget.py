@@ -8,6 +8,7 @@ import math
 from dataclasses import dataclass
 
 SAMPLING_SECONDS = 16.0  # a choice: what a user at a terminal will wait for
+MANY = 12  # parameters, beyond which weights alone seldom give a posterior
 _FOR_CHECKS = 0.2  # a choice: the share of a budget that samplers must leave
 # Tuned on the catalogue: however expensive the points, a search gets so many for each parameter
 # squared, since a Newton step takes half as many as that; and its draws so many for each.

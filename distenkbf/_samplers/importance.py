@@ -57,6 +57,7 @@ def with_draws(
         ),
         log_volumes=-np.append(coverage, _coverage(sources + fresh, points)),
         sources=sources + fresh,
+        worth=None,
     )
     variance = 0 if pooled.is_empty else 1 / pooled.effective_size - 1 / len(pooled.log_volumes)
     return replace(pooled, evidence_error=math.sqrt(max(variance, 0)))

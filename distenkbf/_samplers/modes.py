@@ -26,11 +26,14 @@ _FAINT = math.exp(-8)  # a share of the mass that a thousand draws would not rea
 
 
 def find_modes(
-    likelihood: LogLikelihood, prior: Prior, hints: Sequence[StudentT] = ()
+    likelihood: LogLikelihood,
+    prior: Prior,
+    hints: Sequence[StudentT] = (),
+    widening: float = _WIDENING,
 ) -> Script[Posterior]:
     """The explored points, with a Laplace approximation at each mode."""
     budget, size, allowed = likelihood.budget, prior.count, allowance(likelihood.cost, prior.count)
-    wide = StudentT(np.zeros(size), _WIDENING * np.eye(size), 1 - _HINTS_SHARE, LIGHT_TAILS)
+    wide = StudentT(np.zeros(size), widening * np.eye(size), 1 - _HINTS_SHARE, LIGHT_TAILS)
     hints = [hint._replace(share=_HINTS_SHARE / len(hints)) for hint in hints]
     wanted = min(
         np.clip(_SECONDS / likelihood.cost, _USUALLY_EXPLORED, _MOST_EXPLORED), _EXPLORING * allowed
@@ -52,7 +55,7 @@ def find_modes(
         return log_posterior(points, (yield from likelihood(points, "Optimising")))
 
     count = int(np.clip(allowed / (_USUAL_ROUNDS * points_a_round(size)), 1, _MOST_STARTS))
-    starts = starts_apart(explored.points, explored.log_densities, count)
+    starts = starts_apart(explored.points, explored.log_densities, count, widening > _WIDENING)
     if not affords(len(starts) * points_a_round(size)):
         return replace(explored, mixture=refitted(explored, hints or [wide]))
     found = yield from optimise(target, starts, affords, _MOST_ROUNDS)

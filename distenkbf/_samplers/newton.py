@@ -20,6 +20,7 @@ Target = Callable[[Array], Script[Array]]
 _REACH, _MET, _FIRST_WIDTH, _APART = 0.3, 2.0, 0.05, 0.5
 # Multiples of Newton's step, and the longest of each in the prior's sds, then of a damped one.
 _FACTORS, _LONGEST = (1, 3, 0.3), (1, 3, 0.3, 0.9)
+_FAR_APART = 5  # times as far, for starts that are to find other modes
 _DAMPED_STEPS, _DAMPING = 3, 3  # and their least damping, over the least curvature
 # It is at a mode when it can gain less than this, and its frame changes by less than this factor.
 _SETTLED, _STEADY = 0.05, 4
@@ -53,10 +54,10 @@ def points_a_round(size: int) -> int:
     return _stencil(size).shape[1] + len(_FACTORS) + _DAMPED_STEPS * (size > 1)
 
 
-def starts_apart(points: Array, values: Array, count: int) -> list[Iterate]:
+def starts_apart(points: Array, values: Array, count: int, is_far: bool) -> list[Iterate]:
     """The best points that lie apart. On a line there is less room, so they may lie nearer."""
     size, found = len(points), list[Iterate]()
-    apart = _APART if size > 1 else 2 * _FIRST_WIDTH
+    apart = (_APART if size > 1 else 2 * _FIRST_WIDTH) * (_FAR_APART if is_far else 1)
     candidates = np.argsort(-values, kind="stable")[: np.isfinite(values).sum()]
     while len(candidates) and len(found) < count:
         best = points[:, candidates[0]]

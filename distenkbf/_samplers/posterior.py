@@ -24,7 +24,7 @@ from .._weights import (
     weighted_covariance,
     weighted_mean_and_std,
 )
-from .budget import Budget, allowance
+from .budget import MANY, Budget, allowance
 from .proposals import Proposal, StudentT
 
 LARGEST_K = 0.7  # beyond which a mean of weights is not to be trusted (Vehtari et al. 2024)
@@ -78,6 +78,7 @@ class Posterior:
     modes: Sequence[StudentT] = ()  # all that were found, however faint
     mixture: Sequence[StudentT] = ()  # an approximation, from which a sampler may start
     sources: Sequence[tuple[Proposal, int]] = field(default=(), repr=False)  # of the points
+    worth: float | None = None  # the effective size, where the points are not independent
     is_interpolated: bool = False  # its log-likelihoods, between those at a few nodes
 
     @classmethod
@@ -133,23 +134,30 @@ class Posterior:
 
     @cached_property
     def effective_size(self) -> float:
-        return effective_size(self.log_weights)
+        return self.worth or effective_size(self.log_weights)
 
     @cached_property
     def pareto_k(self) -> float:
-        return pareto_k(self.log_weights)
+        return 0.0 if self.worth else pareto_k(self.log_weights)
 
     @property
     def needed_size(self) -> float:
         """The ample size if the allowance usually gives so much, and else a rough one."""
         size, budget = self.prior.count, self.likelihood.budget
         points = min(allowance(self.likelihood.cost, size), budget.most_points)
-        return max(_SIZE_EACH * size - _SIZE_SPARED, min(_AMPLE_SIZE, _USUAL_WORTH * points))
+        return max(
+            _SIZE_EACH * min(size, MANY) - _SIZE_SPARED, min(_AMPLE_SIZE, _USUAL_WORTH * points)
+        )
 
     @property
     def has_converged(self) -> bool:
         is_steady = self.pareto_k <= LARGEST_K or self.weights.max() < _SMALL_WEIGHT
         return self.effective_size >= self.needed_size and is_steady
+
+    @property
+    def is_trusted(self) -> bool:
+        """Even small weights with a heavy tail may be the sign of a ridge that has been missed."""
+        return self.has_converged and self.pareto_k <= LARGEST_K
 
     def tempered_weights(self, wanted: float) -> Array:
         """Flattened as little as gives this effective size, if there are points enough."""

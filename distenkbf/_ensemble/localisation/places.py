@@ -62,7 +62,7 @@ def _radii(settings: Localisation, axes: int) -> Array:
 
 def _require_reach(problem: Problem, places: Places) -> None:
     """A radius in degrees, where km are meant, would silently leave most readings unused."""
-    if (network := problem.network) is None or network.places is None:
+    if (network := problem.network) is None or network.places is None or not len(network.values):
         return
     H = network.H[:: max(1, len(network.values) // 1000)]
     own = np.repeat(network.places[:: max(1, len(network.values) // 1000)], np.diff(H.indptr), 0)

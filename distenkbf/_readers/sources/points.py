@@ -29,16 +29,31 @@ def open_points(source: Any, options: ReadOptions) -> Columns | None:
         return None
     with opened(source, "observations.file") as (dataset, name):
         known = [str(own) for own in dataset.variables]
-        times = [own for own in known if conventions.is_time_axis(dataset, own) and own != "t"]
+        describing = conventions.describing_variables(dataset)
+        times = [
+            own for own in known if conventions.is_time_axis(dataset, own) and own not in describing
+        ]
+        times.sort(
+            key=lambda own: (
+                own.lower() != "time",
+                " since " not in conventions.units_of(dataset[own].attrs),
+            )
+        )
+        by_role = {
+            conventions.role_of(own, dataset[own].attrs): own
+            for own in reversed(known)
+            if own not in describing
+        }
         chosen = {
-            "time": options.time_keys
-            or sorted(times, key=lambda own: own.lower() != "time")[:1]
-            or ["time"],
-            "positions": options.position_keys,
+            "time": options.time_keys or times[:1] or ["time"],
+            "positions": [
+                own if own in known else by_role.get(conventions.role_by_name(str(own)) or "", own)
+                for own in options.position_keys
+            ],
             "errors": keys_in(options.errors),
             "withhold": keys_in(options.withhold),
         }
-        taken = conventions.describing_variables(dataset).union(*chosen.values(), times)
+        taken = describing.union(*chosen.values(), times)
         values = [
             own
             for own, array in dataset.data_vars.items()
@@ -56,11 +71,18 @@ def open_points(source: Any, options: ReadOptions) -> Columns | None:
         cells = [
             (numbers_in(own) if own.dtype.kind == "f" else own.values).ravel() for own in arrays
         ]
+        units = {str(own): conventions.units_of(dataset[own].attrs) for own in wanted}
         time_attributes = dict(dataset[chosen["time"][0]].attrs)
     roles = Roles()
     for role, some in chosen.items():
         setattr(roles, role, [wanted.index(own) for own in some])
     rows = np.arange(len(cells[0]))
     return Columns(
-        name, list(map(str, wanted)), cells, rows, time_attributes=time_attributes, roles=roles
+        name,
+        list(map(str, wanted)),
+        cells,
+        rows,
+        time_attributes=time_attributes,
+        roles=roles,
+        units=units,
     )

@@ -61,6 +61,7 @@ class Columns:
     roles: Roles | None = None
     series: Labels | None = None
     series_name: str = "series"
+    units: dict[str, str] = field(default_factory=dict)
 
     def place(self, row: int | np.integer, column: int | None = None) -> str:
         where = f"{self.source}, row {self.rows[row]}"

@@ -2,7 +2,7 @@
 
 import datetime
 import re
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -62,7 +62,10 @@ class Clock(NamedTuple):
         if self.first.epoch is None:
             return self.unit
         if self.first.calendar != REAL:
-            return f"{self.unit} since the first row"
+            epoch: Any = self.first.epoch
+            if not hasattr(epoch, "calendar"):
+                return f"{self.unit} since the first row"
+            return f"{self.unit} since {epoch.isoformat(timespec='seconds')} ({epoch.calendar})"
         return f"{self.unit} since {self.first.epoch.astype('M8[s]')}".removesuffix("T00:00:00")
 
     def _months(self, stamps: Stamps) -> Array:

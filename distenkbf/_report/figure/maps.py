@@ -1,6 +1,5 @@
 """A grid's last mean and spread, its last readings and their innovations, as maps."""
 
-import warnings
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -21,6 +20,7 @@ from .run import Run
 from .sheet import WIDTH, Panel, Row, Section
 
 _MOST_VARIABLES, _MOST_DOTS, _WIDE = 3, 20_000, 4  # a map wider than that has a row to itself
+_PIXELS, _NEIGHBOURS = 300, 7  # along each side; and the one that is as far as a cell reaches
 _HEIGHTS, _LAND = (0.6, 1.9), "0.85"
 
 
@@ -53,9 +53,12 @@ class _Map:
         return self.of(states[self.variable.rows].reshape(self.variable.shape))
 
     @property
+    def levels(self) -> list[Coordinate]:
+        return [own for own in self.variable.coordinates if own not in (self.up, self.across)]
+
+    @property
     def where(self) -> str:
-        others = [own for own in self.variable.coordinates if own not in (self.up, self.across)]
-        return "".join(f", {own.name} {own.values.flat[0]:g}" for own in others)
+        return "".join(f", {own.name} {own.values.flat[0]:g}" for own in self.levels)
 
     @property
     def aspect(self) -> float:
@@ -93,21 +96,28 @@ def _degrees(angle: float, letters: str) -> str:
     return f"{abs(angle):g}°" + letters[int(angle < 0)] * bool(abs(angle) % 180)
 
 
+def _as_pixels(x: Array, y: Array, values: Array) -> tuple[Array, Array, Array]:
+    """Each takes the value of the nearest cell, if one is near. Cells may go round a pole."""
+    from scipy.spatial import KDTree
+
+    is_known = np.isfinite(x + y)
+    cells, values = np.column_stack([x[is_known], y[is_known]]), values[is_known]
+    across, up = np.meshgrid(*np.linspace(cells.min(axis=0), cells.max(axis=0), _PIXELS).T)
+    tree = KDTree(cells)
+    distances, nearest = tree.query(np.column_stack([across.ravel(), up.ravel()]))
+    spacings = tree.query(cells[nearest], [min(_NEIGHBOURS, len(cells))])[0][:, 0]
+    return across, up, np.where(distances <= spacings, values[nearest], np.nan).reshape(up.shape)
+
+
 def _shade(surface: _Map, values: Array, axes: Any, **colours: Any) -> Any:
     x, y = surface.x, surface.y
-    if x.ndim == 2 and surface.across.dims != surface.up.dims:  # Regular, but in any order.
+    if surface.across.dims == surface.up.dims:
+        x, y, values = _as_pixels(x, y, values)
+    else:  # It is regular, but may begin at any longitude.
         along = int(np.ptp(x[0]) > 0)
-        x, y, values = (
-            np.take(own, x.take(0, 1 - along).argsort(), along) for own in (x, y, values)
-        )
-    is_torn = x.ndim < 2 or not all(
-        (abs(np.diff(x, axis=k)) < np.ptp(x) / 2 + 1e-9).all() for k in (0, 1)
-    )
-    if is_torn or not np.isfinite(y).all():  # A mesh, or cells that go round a pole.
-        size = 4 * 72**2 / x.size
-        return axes.scatter(x, y, size, values, "s", linewidths=0, rasterized=True, **colours)
-    with warnings.catch_warnings(action="ignore"):  # Curved cells need not rise along both axes.
-        return axes.pcolormesh(x, y, values, shading="nearest", rasterized=True, **colours)
+        order = x.take(0, 1 - along).argsort()
+        x, y, values = (np.take(own, order, along) for own in (x, y, values))
+    return axes.pcolormesh(x, y, values, shading="nearest", rasterized=True, **colours)
 
 
 def _field(surface: _Map, title: str, values: Array, axes: Any) -> None:
@@ -154,6 +164,9 @@ def _moving_readings(run: Run, surface: _Map, grid: Grid) -> Array:
     is_drawn = (arrays["reading_status"] <= Fate.REJECTED) & np.isin(
         arrays["reading_observed"], columns
     )
+    for own in surface.levels:  # Only those that are nearest to the level that is drawn.
+        if (k := column_for(own, names)) is not None and own.values.size > 1:
+            is_drawn &= abs(positions[:, k] - own.values[0]) <= abs(positions[:, k] - own.values[1])
     if None in along or not is_drawn.any():
         return np.empty((5, 0))
     times = arrays["reading_time"]
@@ -178,7 +191,9 @@ def _fixed_readings(run: Run, surface: _Map) -> Array:
     values, innovations = (
         arrays[name][run.reached - 1, : len(cells)] for name in ("observation", "innovation")
     )
-    is_drawn = (cells >= 0) & (cells < np.prod(variable.shape)) & np.isfinite(values)
+    is_drawn = np.isin(
+        cells, surface.of(np.arange(np.prod(variable.shape)).reshape(variable.shape))
+    ) & np.isfinite(values)
     x, y = (
         np.broadcast_to(variable.spread(own), variable.shape).flat[cells[is_drawn]]
         for own in (surface.across, surface.up)
@@ -215,12 +230,11 @@ def _panels(run: Run, surface: _Map, grid: Grid) -> list[Panel]:
         else _fixed_readings(run, surface)
     )
     if found.size:
-        levels = ", all levels" * bool(surface.where)
         drawn += [
             partial(
                 _dots,
                 surface,
-                f"{name}{levels}: the last readings",
+                f"{name}{surface.where}: the last readings",
                 mean,
                 found[[0, 1, 2, 4]],
                 mean,

@@ -196,6 +196,15 @@ def refined_run(own: Likelihood, smooths: bool) -> Script[Conclusion]:
     return (yield from _states(fitted, smooths))
 
 
+def population_run(own: Likelihood, smooths: bool) -> Script[Conclusion]:
+    """With random effects there is no online pass, since its groups would have to carry them."""
+    own.budget.runs += own.settings.groups * (1 + smooths)
+    if (fitted := (yield from fit(_first_likelihood(own), (), None))).posterior.is_empty:
+        advice = "Try a smaller filter.dt or narrower priors."
+        raise Diverged("Every filter run diverged in some series.", advice)
+    return (yield from _states((yield from _with_step_for_passes(fitted)), smooths))
+
+
 def _checked_pass(own: Likelihood) -> Script[tuple[Answer, Fit]]:
     """Of the checks' remedies it takes only a finer step."""
     groups = group_count(own.problem, own.settings)
@@ -214,9 +223,8 @@ def _checked_pass(own: Likelihood) -> Script[tuple[Answer, Fit]]:
             break
         own = own.under(own.spec._replace(step=finer))
     assert posterior
-    findings = [found._replace(remedy=None) for found in findings]
     findings += (yield from divergence(posterior, own)) + (yield from far_mass(posterior, own))
-    return online, Fit(posterior, own, findings)
+    return online, Fit(posterior, own, [found._replace(remedy=None) for found in findings])
 
 
 def _shows_it_wrong(found: Finding) -> bool:

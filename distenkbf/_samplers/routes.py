@@ -1,0 +1,82 @@
+"""A second route to the posterior, from the prior, which lacks the blind spots of a mode.
+
+Of two routes that disagree, the one with the lower evidence has missed mass. So further ones are
+taken until the best two agree, and what still lies between those enters the evidence's error.
+"""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from .._scripts import Script
+from .budget import SAMPLING_SECONDS
+from .posterior import LogLikelihood, Posterior
+from .proposals import StudentT
+from .smc import patience, runs_from_the_prior, temper
+
+_MOST_ROUTES = 4
+_UNASKED_SECONDS = 2.0  # a choice: nominal, for a route when nothing calls the first into doubt
+# Routes agree within this many sds in a mean, and this log ratio in an sd: half of what is right.
+_SAME_MEAN, _SAME_WIDTH = 0.25, 0.15
+_BY_CHANCE = 2.5  # standard errors of the evidence
+
+
+def _agree(one: Posterior, other: Posterior) -> bool:
+    (first, spread), (second, other_spread) = one.gaussian, other.gaussian
+    stds = np.sqrt([spread.diagonal(), other_spread.diagonal()])
+    error = math.hypot(one.evidence_error, other.evidence_error)
+    return bool(
+        (abs(first - second) < _SAME_MEAN * stds.max(axis=0)).all()
+        and (abs(np.log(stds[0] / stds[1])) < _SAME_WIDTH).all()
+        and abs(one.log_evidence - other.log_evidence) < _BY_CHANCE * error
+    )
+
+
+def _pooled(one: Posterior, other: Posterior) -> Posterior:
+    """Two temperings as one. Each estimates the whole integral, so each counts for half."""
+    return replace(
+        one,
+        points=np.hstack([one.points, other.points]),
+        log_likelihoods=np.append(one.log_likelihoods, other.log_likelihoods),
+        log_volumes=np.append(one.log_volumes, other.log_volumes) - math.log(2),
+        evidence_error=math.hypot(one.evidence_error, other.evidence_error) / 2,
+        worth=one.effective_size + other.effective_size,
+    )
+
+
+def _is_cheap(first: Posterior, likelihood: LogLikelihood) -> bool:
+    runs, budget = runs_from_the_prior(first.gaussian[1]), likelihood.budget
+    seconds = _UNASKED_SECONDS if first.is_trusted else SAMPLING_SECONDS
+    is_within = runs < budget.points_left / 2 and not budget.most_rounds
+    return is_within and (bool(budget.most_runs) or runs * likelihood.cost < seconds)
+
+
+def with_other_routes(first: Posterior, likelihood: LogLikelihood) -> Script[Posterior]:
+    routes, prior = [first], first.prior
+    while len(routes) < _MOST_ROUTES and _is_cheap(first, likelihood):
+        found = yield from temper(likelihood, prior, (), patience(likelihood.cost, prior.count))
+        if found.is_empty:
+            break
+        if len(routes) == 1 and first.has_converged and _agree(first, found):
+            routes.append(found)
+            break
+        # A route that has not converged comes last, whatever its evidence.
+        routes = sorted(
+            [*routes, found], key=lambda own: (not own.has_converged, -own.log_evidence)
+        )
+        if _agree(*routes[:2]):
+            break
+    if len(routes) == 1:
+        return first
+    best, other = routes[:2]
+    gap = best.log_evidence - other.log_evidence
+    excess = math.sqrt(max(gap**2 - other.evidence_error**2, 0))
+    best = _pooled(best, other) if best.worth and other.worth and _agree(best, other) else best
+    mixture = first.mixture if best is first else [StudentT.of(*best.gaussian)]
+    return replace(
+        best,
+        evidence_error=math.hypot(best.evidence_error, excess),
+        modes=first.modes,
+        mixture=mixture,
+    )
