@@ -43,11 +43,11 @@ WARNINGS = {
     "members.unstable": "With other noise or more members the model diverges at these parameters, so the answer favours those at which it happens to survive. Give a smaller filter.dt, or mend the model.",
     "members.particles": 'Other noise {moves}: the particles descend from too few, so their spread is too small. Raise filter.members, or use method = "enkbf".',
     "radius": "Twice the localisation's radius {moves}, which is not in the error bars. Raise localisation.radius, and {setting} from {members} with it.",
-    "shape": 'Between readings the state\'s distribution is far from Gaussian, and the filter takes it for one. That costs about {loss:.0f} in log evidence, and may bias the estimates beyond their error bars. Check them with `distenkbf evidence` on a grid, with method = "bootstrap".',
+    "shape": "Between readings the state's distribution is far from Gaussian, and the filter takes it for one. That costs about {loss:.0f} in log evidence, and may bias the estimates beyond their error bars. Refined, with no filter.refine_members and a larger filter.budget, the run takes a particle filter if one suits; else compare with the truth in `distenkbf repeat`.",
     "linearity": f"{{name}} acts too nonlinearly for the EnKBF: the likelihood does not bear out its estimate and error bar. Use {_HYBRID}.",
     "divergence": "The model gives NaN or diverges in {share:.0%} of the prior, such as where about {region}{pressing}. The answer leaves it out, and is wrong if the truth lies there. Mend the model there, or exclude it in the priors. {advice}",
     "far_mass": "The estimates leave out a far part of the posterior, with about {share:.0%} of its mass, which reaches {place}. Narrow the priors if such values are impossible.",
-    "evidence": "The log evidence is uncertain by about {error:.1g}, since finer filters or other routes to the posterior give other values. That often goes with estimates that are off. Run again with another seed, and compare.",
+    "evidence": "The log evidence is uncertain by about {error:.1f}, since finer filters or other routes to the posterior give other values. That often goes with estimates that are off. Run again with another seed, and compare.",
     "smoother.diverged": "The smoother diverged, so smoothed_mean and smoothed_std are empty.",
     "smoother": "{members} members are few to smooth {states} states, so smoothed_std may be far too small. Raise filter.members.",
     "gate.rows": "The gate dropped {dropped} of {count} {unit}, too many to be bad fixes: the model or its noise levels do not fit, or observations.gate is too tight.",
@@ -64,8 +64,8 @@ WARNINGS = {
     "innovations.small_lagging": "{where}The noise levels are too large, and the model misses part of the dynamics.",
     "innovations.small": "{where}The noise levels are too large. Lower {R} or Q, or learn them with the hybrid.",
     "innovation_shape.cycle": "In '{name}' the innovations have a cycle of period {period:.3g}, with {share:.0%} of their variance: the model misses a periodic forcing, or has the wrong frequency.",
-    "innovation_shape.clusters": "In '{name}' the innovations are calm at some times and wild at others: a noise level changes, which a Gaussian filter cannot learn from a hidden state. Let `sigma` depend on an observed state, or use method = \"bootstrap\".",
-    "innovation_shape.tails": "In '{name}' the innovations have heavy tails (excess kurtosis {kurtosis:.2g}): there are outliers, which observations.gate can drop and a student_t distribution allows for, or the state jumps or its noise changes, which a Gaussian filter cannot follow; method = \"bootstrap\" can.",
+    "innovation_shape.clusters": "In '{name}' the innovations are calm at some times and wild at others: a noise level changes, which a Gaussian filter cannot learn from a hidden state. Let `sigma` depend on an observed state; or on a hidden one, with the hybrid, which can then take a particle filter.",
+    "innovation_shape.tails": "In '{name}' the innovations have heavy tails (excess kurtosis {kurtosis:.2g}): there are outliers, which observations.gate can drop and a student_t distribution allows for, or the state jumps or its noise changes, which a Gaussian filter cannot follow; a refined hybrid can, if the model has it.",
 }
 # For a check that passed, but has something to say.
 NOTES = {
@@ -75,6 +75,7 @@ NOTES = {
     "prior_bound": "The posterior runs up against its prior's bound: {places}. That bound, and not the data, decides that end of the interval. Move it, unless values beyond it are impossible.",
     "search.after_one_pass": "The one pass failed its own checks, so the estimates and states are from a search, as with filter.refine = true. The parameters' history is still the pass's.",
     "shape.particles": "The state is far from Gaussian, so the likelihood is a particle filter's.",
+    "shape.guided": "The state is far from Gaussian and the readings are sharp, so the likelihood is a guided particle filter's. The states are still the Gaussian filter's, and rough where no reading shows them.",
 }
 _EXPENSIVE = "It would cost {runs:,.0f} filter runs, or roughly {seconds:.2g} s of one core. To ask for it, set filter.budget = {budget}."
 # By the cause alone.
@@ -88,7 +89,8 @@ NOT_CHECKED = {
     "few_readings": "It costs nothing, but needs {needed} readings of one component.",
     "moving": "It needs long records of fixed sensors. `plot` shows these innovations' quantiles and their map, at no cost.",
     "nonlinear": f"It would cost a fit of the hybrid. Run with {_HYBRID}, and compare.",
-    "no_particles": 'No particle filter of ours suits these readings or settings. Where method = "bootstrap" does, `distenkbf evidence` with it costs one run for each value compared.',
+    "no_particles": "No particle filter of ours suits these readings or settings. Compare the estimates with the truth in `distenkbf repeat`, at one fit a repeat.",
+    "guided": "Innovations are the Gaussian filter's, which this model does not suit. Compare the data with those of `distenkbf simulate` at the estimates, at the cost of one simulation.",
     "sharp": "The readings are too sharp for a particle filter, which would need over {particles:,} particles. Compare the estimates with the truth in `distenkbf repeat`, at one fit a repeat.",
 }
 

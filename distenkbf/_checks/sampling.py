@@ -23,10 +23,8 @@ from .finding import Finding, evidence_error, judged, unchecked
 _DRAWS_EACH, _FEWEST_DRAWS, _FAR_SHARE = 100, 200, 1 / 8
 _NOTABLE_RATIO = 1.25  # of an sd, near which it is no longer right
 _FAINT = 0.005  # a choice: the mass at each end that lies outside the core
-_CHEAP, _FAR_REACH = (
-    1e-4,
-    2.5,
-)  # choices: nominal seconds a point, and the prior's sds, of a far search
+# Choices, for a far search: the most nominal seconds a point, and its reach in the prior's sds.
+_CHEAP, _FAR_REACH = 1e-4, 2.5
 _LARGE_ERROR = 0.8  # of a log evidence: right fits seldom print over 0.6, and wrong ones often 1
 _NOTABLE_MASS = 0.1  # twice what a 95% interval may leave out, since it is only roughly known
 
@@ -112,10 +110,10 @@ def far_mass(posterior: Posterior, likelihood: Likelihood) -> Script[list[Findin
     modes = [*posterior.modes[1:], *(yield from _far_modes(posterior, likelihood))]
     proposals = [_with_prior_for(posterior, pair) for pair in pairs]
     proposals += [mode._replace(share=1.0) for mode in modes]
-    wider, known = (
-        (yield from with_draws(posterior, proposals, count, "Checking")),
-        len(posterior.weights),
-    )
+    # Tempering has come from afar, and its draws have no density by which others could join them.
+    wider, known = posterior, len(posterior.weights)
+    if posterior.worth is None or size > MANY:
+        wider = yield from with_draws(posterior, proposals, count, "Checking")
     core = _core_stds(posterior)
 
     def ratios(other: Posterior) -> Array:
@@ -124,6 +122,7 @@ def far_mass(posterior: Posterior, likelihood: Likelihood) -> Script[list[Findin
     is_stepped = (
         likelihood.ladder.stepping is not Stepping.EXACT and spec.path is not Path.CONTINUOUS
     )
+    is_stepped &= wider is not posterior
     if ratios(wider).max() > _NOTABLE_RATIO and is_stepped and budget.allows(count):
         # The step was checked only near the modes. Elsewhere it may make mass of its own.
         finer, values = (

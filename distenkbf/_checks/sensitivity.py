@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._likelihood.cost import LARGEST_GROUP, MORE_MEMBERS, exact_members
+from .._likelihood.guided import can_be_guided
 from .._likelihood.likelihood import Likelihood
 from .._likelihood.spec import FilterSpec, Path, Scoring
 from .._likelihood.steps import Stepping
@@ -43,6 +44,7 @@ INTERPOLATED = 0.3  # in sds, as for the members
 _NOISY_EVIDENCE = 1.0  # tuned on the catalogue: with noise, a lesser change is seldom the step's
 _MATTERS = Shift(0.3, "", 2.0)  # what particles must show to take over
 _FEWEST_PARTICLES, _MOST_PARTICLES = 1024, 16384
+_FEWEST_GUIDED, _GUIDED_STEPS = 16, 4  # choices; the steps are those of a usual row, at least
 # The sd of a log-likelihood that is aimed at, and the most that sampling can bear: weights of that
 # noise keep exp(-sd²) of their worth, which is a half and a seventh.
 _WANTED_NOISE, _BEARABLE_NOISE = 0.8, 1.4
@@ -254,11 +256,24 @@ def _is_misshapen(shift: Shift | None) -> bool:
     return bool(shift and (shift.size > _MISSHAPEN.size or shift.evidence > _MISSHAPEN.evidence))
 
 
-def _particles(gauge: DrawsGauge) -> Script[FilterSpec | Finding]:
+def _kinds_of_particles(likelihood: Likelihood) -> list[FilterSpec]:
+    """The filters that suit the problem, with their fewest particles. The plainest is first."""
+    problem, found = likelihood.problem, []
+    spec = likelihood.spec._replace(members=_FEWEST_PARTICLES, scoring=Scoring.PARTICLES)
+    if problem.R.is_diagonal and not (problem.kind.accumulates or problem.traits.reads_exactly):
+        found.append(spec)
+    if can_be_guided(problem):
+        step, usual = spec.step, float(np.median(problem.feed.spans))
+        if likelihood.ladder.chooses:
+            step = step._replace(dt=min(step.dt or usual, usual / _GUIDED_STEPS))
+        found.append(spec._replace(members=_FEWEST_GUIDED, path=Path.GUIDED, step=step))
+    return found if _is_plain(likelihood) else []
+
+
+def _particles(gauge: DrawsGauge, spec: FilterSpec) -> Script[FilterSpec | Finding]:
     """A particle filter whose likelihood is steady enough to sample, or else why there is none."""
     likelihood = gauge.likelihood
-    spec = likelihood.spec._replace(members=_FEWEST_PARTICLES, scoring=Scoring.PARTICLES)
-    most = min(_MOST_PARTICLES, _FEWEST_PARTICLES * int(gauge.usually_expensive / gauge.cost(spec)))
+    most = min(_MOST_PARTICLES, spec.members * int(gauge.usually_expensive / gauge.cost(spec)))
     largest = LARGEST_GROUP // likelihood.problem.states
     most = largest if likelihood.budget.most_runs else most
     while spec.members <= most and gauge.affords(spec):
@@ -295,10 +310,14 @@ def _shape(gauge: DrawsGauge, noise: Finding, has_converged: bool) -> Script[Fin
     shift = yield from _kernel_shift(gauge)
     if shift and not (is_skewed or _exceeds(shift, _SUSPECT)):
         return judged("shape", False, evidence=shift.evidence)
-    has_density = problem.R.is_diagonal and not (problem.kind.accumulates or traits.reads_exactly)
     found: FilterSpec | Finding = unchecked("shape.no_particles")
-    if _is_plain(likelihood) and has_density:
-        found = (yield from _particles(gauge)) if has_converged else unchecked("shape.unconverged")
+    for kind in _kinds_of_particles(likelihood):
+        if not isinstance(found, FilterSpec):
+            found = (
+                (yield from _particles(gauge, kind))
+                if has_converged
+                else unchecked("shape.unconverged")
+            )
     if isinstance(found, FilterSpec):
         shift, finer = (yield from gauge.shift([likelihood.spec], found.reseeded(2))), None
         if (matters := _exceeds(shift, _MATTERS)) and not settings.refine_members:
@@ -339,6 +358,7 @@ def sensitivity(posterior: Posterior, likelihood: Likelihood) -> Script[list[Fin
         spec = found.remedy or spec
     if not is_gaussian:
         shape = "shape" if likelihood.is_smooth else "shape.particles"
+        shape = "shape.guided" if spec.path is Path.GUIDED else shape
         return [*findings, judged("members", False), judged(shape, False)]
     if spec != likelihood.spec and likelihood.may_refit:
         return [*findings, unchecked("shape.unconverged")]

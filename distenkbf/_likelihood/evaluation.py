@@ -24,6 +24,7 @@ from .._problem.problem import Problem
 from .._problem.readings import feed
 from .._problem.settings import HybridSettings
 from .cost import LARGEST_GROUP, nodes_of
+from .guided import GuidedRuns
 from .lanes import LaneRuns, PlainRuns
 from .linear import Itinerary, LinearRuns
 from .noise_free import NoiseFreeRuns
@@ -185,6 +186,8 @@ class Evaluator:
         Common random numbers make the likelihood smooth. But a particle filter's error is large,
         and would tilt the whole posterior if it were common; independent, it averages out.
         """
+        if spec.path is Path.GUIDED:  # It keeps no history, so the states are the usual filter's.
+            spec = spec._replace(scoring=Scoring.USUAL)
         problem, data = (
             self._problem.with_integrator(spec.step.integrator),
             self._problem.feed[rows],
@@ -228,7 +231,7 @@ class Evaluator:
         is_huge = self._values_a_group(spec) > LARGEST_GROUP  # No more than the online pass held.
         return min(usual, self._settings.groups) if is_huge else usual
 
-    def _in_lanes(self, spec: FilterSpec, a: Array, rows: int) -> LaneRuns | None:
+    def _in_lanes(self, spec: FilterSpec, a: Array, rows: int, number: int = 0) -> LaneRuns | None:
         comm, problem, step = self._comm, self._problem, spec.step
         if spec.order:
             conditional = partial(self._conditional, spec)
@@ -238,10 +241,14 @@ class Evaluator:
                 return LinearRuns(comm, problem, self._itinerary(spec, rows), None, a)
             if spec.is_linear:
                 return LinearRuns(comm, problem, self._itinerary(spec, rows), step, a)
-            if spec.path is not Path.NOISE_FREE:
+            if spec.path is Path.ENGINE or spec.path is Path.LINEAR:
                 return None
-            problem = problem.with_integrator(step.integrator)
-            runs = NoiseFreeRuns(comm, problem, problem.feed[:rows], step, a)
+            problem, data = problem.with_integrator(step.integrator), problem.feed[:rows]
+            runs = (
+                GuidedRuns(comm, problem, data, spec, a, number)
+                if spec.path is Path.GUIDED
+                else NoiseFreeRuns(comm, problem, data, step, a)
+            )
         runs.readings.cuts_steps, runs.readings.dropped = step.is_cut, self._dropped(spec)[:rows]
         return runs
 
@@ -267,7 +274,7 @@ class Evaluator:
         while (done := len(values)) < a.shape[1]:
             count = int(paused["count"]) if paused else self._batch(spec, rows)
             some, own = a[:, done : done + count], {"values": values, "count": np.array(count)}
-            lanes = self._in_lanes(spec, some, rows)
+            lanes = self._in_lanes(spec, some, rows, done)
             # Shared series start again after a stop, so then they go the way that can be saved.
             shared = None if paused or lanes else self._shared_series(spec, some, rows, done)
             runs = lanes or shared or FilterRuns(self.groups(spec, some, slice(rows), number=done))

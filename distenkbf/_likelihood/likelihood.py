@@ -93,6 +93,8 @@ class Likelihood:
     def is_exact(self, spec: FilterSpec) -> bool:
         """Whether its value is free of sampling error, and of any assumption about the state."""
         problem, settings, exact = self.problem, self.settings, exact_members(self.problem)
+        if spec.path is Path.GUIDED:
+            return False
         if not spec.members or spec.path or problem.traits.is_deterministic:
             return True
         is_plain = settings.state_filter == "enkbf" and settings.innovation != "deterministic"

@@ -19,7 +19,7 @@ from .._arrays import Array
 Integrand = Callable[[Array, Array], Array]
 
 # In the integrand's own sds: the differences' spacing, and the Newton step that ends the search.
-_SPACING, _ARRIVED = 0.05, 1e-3
+_SPACING, _ARRIVED = 0.05, 0.01
 _LONGEST_STEP, _LEAST_CURVATURE = 1.5, 0.5  # choices, on the prior's scale, whose curvature is 1
 _MOST_CURVATURE, _ABSURD = 1e12, 1e100  # that leave the algebra within a double's range
 _MOST_STEPS, USUAL_STEPS = 30, 5

@@ -29,6 +29,7 @@ class Path(IntEnum):
     NOISE_FREE = 1  # one member, and no analysis
     LINEAR = 2  # a Kalman filter, with the transition that the steps amount to
     CONTINUOUS = 3  # the same with the differential equation's own, whatever the step
+    GUIDED = 4  # particles that are steered towards each reading
 
 
 class FilterSpec(NamedTuple):

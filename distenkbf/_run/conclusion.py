@@ -7,7 +7,7 @@ import numpy as np
 from .._arrays import Array
 from .._checks.bounds import prior_bounds
 from .._checks.catalogue import Report
-from .._checks.finding import Finding, Status
+from .._checks.finding import Finding, Status, unchecked
 from .._checks.history import of_result
 from .._checks.innovations import normalised_innovations, of_the_fit
 from .._checks.network import of_a_network
@@ -133,14 +133,20 @@ def final_answer(filter: Filter) -> Answer:
     return found | {"dropped": np.flatnonzero(filter.readings.dropped)}
 
 
-def closing_findings(contents: Contents, problem: Problem) -> list[Finding]:
+def closing_findings(
+    contents: Contents, problem: Problem, is_guided: bool = False
+) -> list[Finding]:
     found = of_result(contents.arrays, contents.attributes["rows"], problem)
     found += of_a_network(contents.arrays, contents.settings) if problem.network else []
     found += prior_bounds(contents.arrays, problem.parameters)
     # Innovations that are absurd have no more to tell.
     if any(own.code == "exact_readings" and own.status is Status.FAILED for own in found):
         return found
-    return found + of_the_fit(contents.arrays, contents.settings)
+    # A Gaussian filter's innovations can bear out a guided fit, but cannot condemn it.
+    return found + [
+        unchecked(f"{own.code}.guided") if is_guided and own.status is Status.FAILED else own
+        for own in of_the_fit(contents.arrays, contents.settings)
+    ]
 
 
 def verdict_attributes(report: Report) -> dict[str, str]:

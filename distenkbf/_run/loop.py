@@ -266,7 +266,8 @@ class Run:
             findings = (
                 of_online_pass(contents.arrays, conclusion.online, problem, method, kind) + findings
             )
-        self.findings = findings + closing_findings(contents, problem)
+        is_guided = any(own.key == "shape.guided" for own in findings)
+        self.findings = findings + closing_findings(contents, problem, is_guided)
         verdict = report(self.findings, conclusion.filter_runs)
         for note in verdict.notes:
             add_note(store, note)

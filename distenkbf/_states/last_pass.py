@@ -9,7 +9,7 @@ from .._ensemble.kalman import why_not_kalman
 from .._likelihood.cost import exact_members
 from .._likelihood.evaluation import FilterRuns
 from .._likelihood.likelihood import Likelihood
-from .._likelihood.spec import FilterSpec, Last, has_diverged
+from .._likelihood.spec import FilterSpec, Last, Path, has_diverged
 from .._mixture.transport import equally_weighted
 from .._mixture.weighing import EVIDENCE, weigh_groups
 from .._samplers.posterior import Posterior, log_posterior
@@ -22,7 +22,7 @@ _FAR_BELOW = 6
 def spec_for_states(likelihood: Likelihood) -> FilterSpec:
     """With the members that were asked for, unless the fit needed more."""
     problem, settings, spec = likelihood.problem, likelihood.settings, likelihood.spec
-    if spec.members <= settings.members:
+    if spec.members <= settings.members or spec.path is Path.GUIDED:
         return spec._replace(members=spec.members and settings.members)
     may_be_exact = spec.members == exact_members(problem) and not settings.refine_members
     return (
