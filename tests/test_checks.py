@@ -24,7 +24,7 @@ def test_a_sound_fit_passes_every_check_and_its_file_says_so(tmp_path):
     result = dk.open_result(tmp_path / "a.h5")
     codes = "step members shape convergence divergence far_mass state_step smoother innovations"
     assert result.summary()["checks"] == dict.fromkeys(
-        [*codes.split(), "innovation_shape"], "passed"
+        [*codes.split(), "evidence", "innovation_shape"], "passed"
     )
     assert "Health: healthy (" in str(result) and "passed: " in str(result)
 

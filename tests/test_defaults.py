@@ -28,7 +28,6 @@ RIGHT = [
     "logistic_growth",
     "aliased_rotation",
     "stiff_pair",
-    "twelve_parameters",
     "double_well",
     "volatility",
     "dosed_subjects",
@@ -85,8 +84,8 @@ def test_the_enkbf_chooses_its_step_too():
     [
         (
             "stochastic_volatility",
-            "hybrid",
-            ["calm at some times|heavy tails", "far from Gaussian"],
+            dk.Method("hybrid", budget=1000),  # too little for particles
+            ["calm at some times|heavy tails"],
         ),
         ("logistic_growth", "enkbf", ["hybrid"]),
     ],

@@ -68,7 +68,7 @@ def test_interleaved_series_are_each_put_in_order(saved):
     assert data.times.tolist() == data.inputs.times.tolist() == [0, 2, 4, 3, 5]
     assert data.names == ["milk"] and data.values[:, 0].tolist() == [11, 12, 13, 22, 21]
     assert_array_equal(data.inputs.values[:, 0], [1, NAN, 3, 8, 7])
-    assert data.inputs.holds and data.inputs.starts.tolist() == [0, 3]
+    assert data.inputs.option == "hold" and data.inputs.starts.tolist() == [0, 3]
     assert data.place(3) == "data.csv, row 5"
     assert data.notes[0] == "Time: 'day'; readings: 'milk'; inputs: 'feed'; series: 'cow'."
 
@@ -156,7 +156,11 @@ def test_inputs_of_their_own_share_the_clock_of_the_readings(saved):
     )
     for file in (saved(frame.to_csv(), "rain.csv"), frame, offsets, (dates, frame.rain.values)):
         found = data_of(saved(TANK), time_unit="days", inputs={"file": file}).inputs
-        assert found.times.tolist() == [-0.5, 2, 2] and found.starts is None and not found.holds
+        assert (
+            found.times.tolist() == [-0.5, 2, 2]
+            and found.starts is None
+            and found.option == "linear"
+        )
         assert_array_equal(found.values[:, 0], [0.5, NAN, 2])
     alone = read_inputs(ReadOptions(time_unit="hours", inputs={"file": frame}))
     assert alone.times.tolist() == [0, 60, 60] and alone.names == ["rain"]

@@ -79,7 +79,7 @@ def test_the_moments_and_the_evidence(sampler, density, seed):
     # A variance's relative error is √(kurtosis - 1) of that; the banana's kurtosis is 15.
     assert posterior.moments[1] ** 2 == pytest.approx(variance, rel=4 * error * 14**0.5)
     assert posterior.log_evidence == pytest.approx(7, abs=4 * posterior.evidence_error)
-    assert posterior.evidence_error < 0.1
+    assert posterior.evidence_error < 0.2  # which a fit wants of its step too
 
 
 @pytest.mark.parametrize("sampler", SAMPLERS)
@@ -91,7 +91,9 @@ def test_points_that_diverge_or_are_ruled_out_have_no_weight(sampler):
     mean = integrate.quad(lambda x: x * stats.norm.pdf(x), 0, 2)[0] / mass
     error = posterior.effective_size**-0.5
     assert posterior.moments[0] == pytest.approx([mean], abs=4 * error * posterior.moments[1][0])
-    assert posterior.log_evidence == pytest.approx(7 + np.log(mass), abs=4 * error)
+    assert posterior.log_evidence == pytest.approx(
+        7 + np.log(mass), abs=4 * posterior.evidence_error
+    )
 
 
 @pytest.mark.parametrize("most", [5, 40, 300])

@@ -37,6 +37,7 @@ WARNINGS = {
     "step.chosen": 'The step may be too coarse: at dt = {dt:.3g}, a finer one still {moves}. Give a smaller filter.dt, with model.integrator = "rk4_split".',
     "step.given": "filter.dt = {dt:g} is too coarse: a step half as long {moves}. Start a run without filter.dt, and it will choose the step. If the model is meant to be discrete, give it as a `step`.",
     "quadrature": "A finer integral over the random effects {moves}: some series allow several values of theirs. Give fewer parameters a random effect, or narrow the priors of their sds.",
+    "quadrature.narrow": "The error bar of {name} is too narrow to be true for this many series: some allow several values of their own, and the integral over them finds only one. Narrow the priors of {name} and its sd, or fit each series by itself.",
     "state_step": "The step is too coarse for the states: at dt = {dt:.3g}, a finer one {moves}. Give a smaller filter.dt.",
     "members": "The ensemble's own noise {moves}, which is not in the error bars. Raise {setting} from {members}.",
     "members.widened": _WIDENED,

@@ -69,7 +69,7 @@ def nodes_of(problem: Problem, spec: FilterSpec) -> int:
     """The passes over a series that integrate its random effects."""
     assert problem.model.effects
     size = problem.model.effects.count
-    return int(spec.order**size + USUAL_STEPS * len(stencil(size)))
+    return int(spec.order**size + spec.order**2 + USUAL_STEPS * len(stencil(size)))
 
 
 def likelihood_cost(problem: Problem, settings: EnsembleSettings, spec: FilterSpec) -> float:

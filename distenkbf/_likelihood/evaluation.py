@@ -148,7 +148,10 @@ class Evaluator:
         return np.concatenate(found)
 
     def own_parameters(self, spec: FilterSpec, a: Array, number: int = 0) -> OwnParameters:
-        conditional, key = partial(self._conditional, spec), (spec.seed, number)
+        conditional, key = (
+            partial(self._conditional, spec),
+            (spec.seed, number, self._settings.groups),
+        )
         return own_parameters(self._comm, self._problem, conditional, a, spec.order, key)
 
     def _values_a_group(self, spec: FilterSpec) -> int:

@@ -34,6 +34,7 @@ def can_be_guided(problem: Problem) -> bool:
     is_plain = not (traits.is_weighted or problem.kind.accumulates or len(problem.periods))
     is_plain &= not (problem.Q.is_structured or problem.origin.cov.is_structured)
     is_plain &= problem.R.is_diagonal and not len(problem.feed.first_readings)
+    is_plain &= not problem.forcing.has_impulses  # The bridge cannot see one coming.
     return is_plain and is_linear and bool(traits.brownian_motions or not problem.Q.is_zero)
 
 

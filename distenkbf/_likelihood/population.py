@@ -39,16 +39,24 @@ def _integral(
         return integrate(likelihood, a.shape[1], effects.count, order)
 
 
+def _standardised(normals: Array) -> Array:
+    """With exact moments, since a pass has few draws."""
+    if normals.shape[1] <= len(normals):
+        return normals
+    normals = normals - normals.mean(axis=1, keepdims=True)
+    return np.linalg.solve(np.linalg.cholesky(normals @ normals.T / normals.shape[1]), normals)
+
+
 def own_parameters(
     comm: Comm,
     problem: Problem,
     conditional: Conditional,
     a: Array,
     order: int,
-    key: tuple[int, int],
+    key: tuple[int, int, int],
 ) -> OwnParameters:
-    """`key` is a seed, and the number of the first draw. Collective."""
-    effects, spans, (seed, first) = problem.model.effects, problem.feed.series_rows, key
+    """`key` is a seed, the number of the first draw, and how many there are in all. Collective."""
+    effects, spans, (seed, first, total) = problem.model.effects, problem.feed.series_rows, key
     assert effects
     draws, moments = np.zeros((len(spans), *a.shape)), np.zeros((2, len(spans), len(a)))
     for series in range(comm.rank, len(spans), comm.size):
@@ -57,7 +65,8 @@ def own_parameters(
         offsets = nodes - centres[:, None]
         sizes, axes = np.linalg.eigh(np.einsum("dn,dne,dnf->def", weights, offsets, offsets))
         roots = (axes * np.sqrt(abs(sizes))[:, None]) @ axes.swapaxes(1, 2)
-        normals = effects.drawn(seed, series, first + a.shape[1])[:, first:]
+        normals = _standardised(effects.drawn(seed, series, max(total, first + a.shape[1])))
+        normals = normals[:, first : first + a.shape[1]]
         draws[series] = effects.applied(a, centres.T + np.einsum("def,fd->ed", roots, normals))
         values = effects.applied(
             np.repeat(a, nodes.shape[1], axis=1), nodes.reshape(-1, effects.count).T

@@ -11,9 +11,10 @@ from functools import cache
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import logsumexp
+from scipy.special import logsumexp, ndtri
 
 from .._arrays import Array
+from .._samplers.proposals import even_uniforms
 
 # Takes the numbers of some likelihoods, and (likelihood, node, effect) places for each.
 Integrand = Callable[[Array, Array], Array]
@@ -22,7 +23,8 @@ Integrand = Callable[[Array, Array], Array]
 _SPACING, _ARRIVED = 0.05, 0.01
 _LONGEST_STEP, _LEAST_CURVATURE = 1.5, 0.5  # choices, on the prior's scale, whose curvature is 1
 _MOST_CURVATURE, _ABSURD = 1e12, 1e100  # that leave the algebra within a double's range
-_MOST_STEPS, USUAL_STEPS = 30, 5
+_MOST_STEPS, USUAL_STEPS = 30, 4
+_SCAN_REACH = 1.3  # a choice: in the prior's sds, since some series are unusual
 _SLACK = 0.01  # a fall in the log that differences' own error can explain
 
 
@@ -66,10 +68,19 @@ def _log_integrand(likelihood: Integrand, some: Array, places: Array) -> Array:
     return np.where(np.isnan(values), -np.inf, values)
 
 
-def _modes(likelihood: Integrand, count: int, size: int) -> tuple[Array, Array]:
+@cache
+def _scan(size: int, order: int) -> Array:
+    """Places to start from. They grow denser with the order, so a finer rule checks them too."""
+    return np.vstack(
+        [np.zeros(size), _SCAN_REACH * ndtri(even_uniforms(size, order**2, (order,))).T]
+    )
+
+
+def _modes(likelihood: Integrand, count: int, size: int, order: int) -> tuple[Array, Array]:
     """Each mode, and the symmetric root of the covariance that its curvature implies."""
-    centres, steps, best = np.zeros((count, size)), np.zeros((count, size)), np.full(count, -np.inf)
+    steps, best, scan = np.zeros((count, size)), np.full(count, -np.inf), _scan(size, order)
     roots, active = np.tile(np.eye(size), (count, 1, 1)), np.arange(count)
+    centres = scan[_log_integrand(likelihood, active, np.tile(scan, (count, 1, 1))).argmax(axis=1)]
     for _ in range(_MOST_STEPS):
         places = (centres + steps)[active, None] + _SPACING * stencil(size) @ roots[active]
         values = _log_integrand(likelihood, active, places)
@@ -93,7 +104,10 @@ def _modes(likelihood: Integrand, count: int, size: int) -> tuple[Array, Array]:
 
 def integrate(likelihood: Integrand, count: int, size: int, order: int) -> Integral:
     """Over `size` effects, with `order` nodes along each."""
-    (centres, roots), (nodes, log_weights) = _modes(likelihood, count, size), _rule(size, order)
+    (centres, roots), (nodes, log_weights) = (
+        _modes(likelihood, count, size, order),
+        _rule(size, order),
+    )
     places = centres[:, None] + nodes @ roots
     terms = _log_integrand(likelihood, np.arange(count), places) + log_weights
     totals = logsumexp(terms, axis=1)

@@ -121,9 +121,18 @@ def _with_own_inputs(data: Data, values: Array, names: list[str], options: ReadO
     starts, kinds = data.starts if data.series else None, options.forcing.kinds(names)
     is_new = np.append(True, np.diff(data.times) != 0)
     is_new[data.starts] = True
-    readings = np.append(0, np.cumsum(~np.isnan(data.values).all(axis=1)))[:-1]
-    is_late = readings > np.maximum.accumulate(readings * is_new)
-    return replace(data, inputs=Inputs(data.times, values, names, kinds, starts, is_late))
+    is_read = ~np.isnan(data.values).all(axis=1)
+    before = np.cumsum(is_read) - is_read
+    is_late = before > np.maximum.accumulate(before * is_new)
+    inputs = Inputs(data.times, values, names, kinds, starts, is_late)
+    is_dose = is_late & np.nan_to_num(values[:, inputs.are("impulse")]).any(axis=1)
+    doses = np.cumsum(is_dose)
+    for row in np.flatnonzero(is_read & (doses > np.maximum.accumulate(doses * is_new)))[:1]:
+        raise InputError(
+            f"{data.place(row)}: this time has readings both before an impulse and after it. Give "
+            "the later ones a slightly later time."
+        )
+    return replace(data, inputs=inputs)
 
 
 def read_data(source: Any, options: ReadOptions, differences: bool, may_repeat: bool) -> Data:

@@ -7,6 +7,7 @@ import numpy as np
 
 from .._errors import InputError
 from .._problem.data import Inputs
+from .doses import dose_rows
 from .options import InputOptions, ReadOptions, keys_in
 from .records import arrange, open_table, read_values
 from .tables.columns import Absent
@@ -41,6 +42,7 @@ def _read(
         starts = np.cumsum([0, *(own[label].stop - own[label].start for label in labels[:-1])])
         rows = np.concatenate([rows[own[label]] for label in labels])
     names = [table.name(k) for k in roles.observed]
+    dose_rows(table, roles, roles.observed, options, forcing.kinds(names))
     note = (
         f"{table.source} gives the inputs {table.listing(roles.observed)} at the times in "
         f"{table.listing(roles.time)}."

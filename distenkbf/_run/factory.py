@@ -90,6 +90,12 @@ def _require_population(problem: Problem, method: Recipe) -> None:
             "model.random_effects needs a whole record of several series, such as subjects. Name "
             "their labels in observations.series."
         )
+    if problem.sensor.gate:
+        raise InputError(
+            "With model.random_effects, a wild reading would move its series' own parameters, and "
+            "the gate drop the good ones. Remove observations.gate, and use the distribution "
+            '"student_t".'
+        )
     if not method.refines or method.localisation:
         raise InputError(
             'model.random_effects needs method = "hybrid", with no localisation, and with '

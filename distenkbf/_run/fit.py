@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from .._checks.divergence import divergence
+from .._checks.effects import population_width
 from .._checks.finding import Finding
 from .._checks.gate import gate
 from .._checks.gauges import DrawsGauge
@@ -26,7 +27,7 @@ from .._scripts import Script
 Sampler = Callable[..., Script[Posterior]]
 Check = Callable[[Posterior, Likelihood], list[Finding] | Script[list[Finding]]]
 # Those that may have a remedy come first, since the rest would then be made in vain.
-CHECKS: tuple[Check, ...] = (gate, sensitivity, convergence, divergence, far_mass)
+CHECKS: tuple[Check, ...] = (gate, sensitivity, convergence, divergence, far_mass, population_width)
 
 _MOST_FITS = 8  # one for each dial and for the gate, twice over
 _MOST_INTERPOLATIONS = 4  # a choice: what they cannot mend, a search has to

@@ -95,6 +95,11 @@ class Run:
         method = as_stepped(problem, method)
         self._request = request = replace(request, method=method)
         data = problem.data or request.data
+        if earlier and problem.forcing.has_impulses:
+            raise InputError(
+                "start_from cannot tell which impulses the earlier run has taken. Run on all the "
+                "data, or feed the rows to a live Filter."
+            )
         require_refinable(problem, method)
         require_budget(problem, method)
         # A run keeps the step that it began with, though an earlier release chose none.

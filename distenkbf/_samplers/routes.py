@@ -9,27 +9,41 @@ from dataclasses import replace
 
 import numpy as np
 
+from .._arrays import Array
 from .._scripts import Script
+from .._weights import weighted_quantiles
 from .budget import SAMPLING_SECONDS
 from .posterior import LogLikelihood, Posterior
 from .proposals import StudentT
 from .smc import patience, runs_from_the_prior, temper
 
 _MOST_ROUTES = 4
-_UNASKED_SECONDS = 2.0  # a choice: nominal, for a route when nothing calls the first into doubt
+_UNASKED_SECONDS = 1.0  # a choice: nominal, for a route when nothing calls the first into doubt
 # Routes agree within this many sds in a mean, and this log ratio in an sd: half of what is right.
 _SAME_MEAN, _SAME_WIDTH = 0.25, 0.15
 _BY_CHANCE = 2.5  # standard errors of the evidence
 
 
-def _agree(one: Posterior, other: Posterior) -> bool:
-    (first, spread), (second, other_spread) = one.gaussian, other.gaussian
-    stds = np.sqrt([spread.diagonal(), other_spread.diagonal()])
+def _core(posterior: Posterior) -> tuple[Array, Array]:
+    """Medians, and sds as the 90% intervals imply them, which no faint, far mass can move."""
+    low, middle, high = np.transpose(
+        [weighted_quantiles(row, posterior.weights, [0.05, 0.5, 0.95]) for row in posterior.points]
+    )
+    return middle, (high - low) / 3.29
+
+
+def _lead(one: Posterior, other: Posterior) -> float:
+    """Of its log evidence over the other's, in standard errors."""
     error = math.hypot(one.evidence_error, other.evidence_error)
+    return (one.log_evidence - other.log_evidence) / error
+
+
+def _agree(one: Posterior, other: Posterior) -> bool:
+    (first, std), (second, other_std) = _core(one), _core(other)
     return bool(
-        (abs(first - second) < _SAME_MEAN * stds.max(axis=0)).all()
-        and (abs(np.log(stds[0] / stds[1])) < _SAME_WIDTH).all()
-        and abs(one.log_evidence - other.log_evidence) < _BY_CHANCE * error
+        (abs(first - second) < _SAME_MEAN * np.maximum(std, other_std)).all()
+        and (abs(np.log(std / other_std)) < _SAME_WIDTH).all()
+        and abs(_lead(one, other)) < _BY_CHANCE
     )
 
 
@@ -58,6 +72,8 @@ def with_other_routes(first: Posterior, likelihood: LogLikelihood) -> Script[Pos
         found = yield from temper(likelihood, prior, (), patience(likelihood.cost, prior.count))
         if found.is_empty:
             break
+        if len(routes) == 1 and first.has_converged and _lead(first, found) > _BY_CHANCE:
+            break  # Weights seldom overstate an evidence, so it is the tempering that has failed.
         if len(routes) == 1 and first.has_converged and _agree(first, found):
             routes.append(found)
             break

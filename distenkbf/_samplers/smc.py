@@ -23,7 +23,8 @@ _PRIOR_SHARE = 0.25  # a choice: of a start that is not the prior alone
 _ACCEPTANCE = 0.25  # near the best for a random walk
 # The correlation with where they were, to which particles are moved at a stage and at the last.
 _MIXED, _WELL_MIXED = 0.4, 0.2
-_MOST_MOVES, _MOST_ROUNDS, _MOST_STAGES, _USUAL_MOVES = 150, 10, 200, 5
+_RATIO_MIXED = 0.1  # that of log π / q. At 0.4 a heavy-tailed test's log evidence is 0.4 low
+_MOST_MOVES, _MOST_ROUNDS, _MOST_STAGES, _USUAL_MOVES = 150, 10, 200, 6
 _STALL, _LEAST_PROGRESS = 15, 0.01  # moves, and what they must gain
 _LAST_ROUNDS = 2  # of moves at β = 1, whose particles are all kept
 _PATIENCE, _FEWEST_ROUNDS = 3, 60  # choices: in usual waits; and in moves, for many parameters
@@ -110,7 +111,8 @@ class _Mover:
             particles.values = np.where(is_taken, tried.values, particles.values)
             self._size = min(1.0, self._size * math.exp(2 * (is_taken.mean() - _ACCEPTANCE)))
             after = np.vstack([particles.points, particles.log_ratios()])
-            correlations.append(_correlation(before, after))
+            ratio = _correlation(before[-1:], after[-1:]) * wanted / _RATIO_MIXED
+            correlations.append(max(_correlation(before, after), ratio))
 
 
 def particles_for(size: int) -> int:
@@ -142,7 +144,11 @@ def temper(
         for k, (own, n) in enumerate(zip(start, counts, strict=True))
         if n
     ]
-    points = np.hstack(drawn) if start else rng.normal(size=(prior.count, count))
+    points = (
+        rng.permutation(np.hstack(drawn), axis=1)
+        if start
+        else rng.normal(size=(prior.count, count))
+    )
     particles = _Particles(points, (yield from likelihood(points, "Sampling")), start)
     power, log_evidence, ancestors = 0.0, 0.0, np.arange(count)
     for _ in range(_MOST_STAGES):
@@ -153,7 +159,8 @@ def temper(
         log_weights, total = normalised(share * ratios)
         power = 1.0 if share == 1 else power + share * (1 - power)
         log_evidence += total - math.log(count)
-        picks = rng.permutation(systematic_picks(np.exp(log_weights), count, rng.uniform()))
+        # They come in order, so a particle's copies stay in one half.
+        picks = systematic_picks(np.exp(log_weights), count, rng.uniform())
         particles = _Particles(particles.points[:, picks], particles.values[picks], start)
         ancestors = ancestors[picks]
         if power == 1:

@@ -25,6 +25,7 @@ from catalogue import PROBLEMS as CATALOGUE
 from grids import Ocean
 from scipy import stats
 from studies import DT, Study, counted_series, model, two_dimensional
+from test_hard_posteriors import levels
 
 import distenkbf as dk
 from distenkbf._checks import sensitivity
@@ -143,6 +144,7 @@ PROBLEMS = {
         "hybrid", groups=2, members=6, refine=False, budget=10
     ),
     "a grid, unlocalised": lambda: Ocean(0, days=3, step=30).problem(localisation=None),
+    "random effects": lambda: (*levels(0.3), dk.Method("hybrid", groups=4, members=6, budget=400)),
     "adaptive": lambda: (*field("discrete"), dk.Method(members=11, inflation="adaptive")),
     "bootstrap": lambda: (linear_model(), rough("increments"), dk.Method("bootstrap", members=50)),
     "kalman_bucy": lambda: (linear_model(), rough("increments"), dk.Method("kalman_bucy")),
