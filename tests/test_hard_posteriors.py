@@ -10,7 +10,13 @@ from scipy import integrate, stats
 from test_resume import assert_resumes_from_every_row
 
 import distenkbf as dk
+from distenkbf._likelihood.evaluation import Evaluator
 from distenkbf._likelihood.quadrature import integrate as over_effects
+from distenkbf._likelihood.spec import FilterSpec, Path, Scoring, Step
+from distenkbf._parallel.comm import Comm
+from distenkbf._problem.assembly import problem_of
+from distenkbf._problem.readings import seek
+from distenkbf._problem.settings import HybridSettings
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 PROBLEMS = HARD | SINGLE_CASES
@@ -134,6 +140,45 @@ def test_the_quadrature_finds_the_best_of_many_modes():
     z = np.linspace(-8, 8, 16_001)
     exact = integrate.trapezoid(np.exp(likelihood(0, z[:, None])) * stats.norm.pdf(z), z)
     assert over_effects(likelihood, 1, 1, 7).logs == pytest.approx([np.log(exact)], abs=1e-3)
+
+
+@pytest.mark.parametrize("R", [0, 1e-4])
+def test_guided_particles_are_unbiased_and_resume(R):
+    """With three states, of which two are read, gaps, two series and an uncertain start."""
+    noise = np.array([[1, 0.4, 0], [0.4, 0.5, 0.2], [0, 0.2, 0.8]])
+    model = dk.Model(
+        lambda t, x, a: [x[2] - a[0] * x[0], -x[1], -0.5 * x[2]],
+        Q=noise,
+        x0={"mean": [0, 1, 0], "cov": 0.5},
+        parameters={"rate": lognormal(1, 0.5)},
+    )
+    values = np.random.default_rng(0).normal(0.3, 0.4, (12, 2))
+    values[3], values[5, 0] = np.nan, np.nan
+    rows, series = (np.tile(0.3 * np.arange(6), 2), values), np.arange(2).repeat(6)
+    readings = dk.Observations("discrete", rows, series=series, observe=[0, 1], R=R)
+    problem = problem_of(model._equation, readings._sensor, readings._data, None)
+    evaluator, step = Evaluator(Comm(), problem, HybridSettings()), Step("euler", 0.1)
+
+    def values_under(spec, count, pause=0):
+        def sweep(runs, *_):
+            runs.advance(pause)
+            if pause:
+                saved, moved = runs.save(), evaluator._in_lanes(spec, np.ones((1, count)), 12)
+                seek(moved.readings, pause)
+                moved.restore(saved)
+                moved.advance(12)
+                runs.log_likelihoods = moved.log_likelihoods
+            else:
+                runs.advance(12)
+
+        return evaluator.log_likelihoods(spec, np.ones((1, count)), 12, sweep)
+
+    guided = FilterSpec(step, 32, 0, Scoring.PARTICLES, path=Path.GUIDED)
+    found = values_under(guided, 200)
+    ratios = np.exp(found - values_under(FilterSpec(step, 0, 0), 1))
+    assert ratios.mean() == pytest.approx(1, abs=4 * stats.sem(ratios))
+    assert found.std() < 0.8  # as a fit wants it
+    assert np.array_equal(values_under(guided, 3, pause=4), found[:3])
 
 
 def amounts(table, inputs=DOSES, **options):

@@ -107,12 +107,12 @@ def far_mass(posterior: Posterior, likelihood: Likelihood) -> Script[list[Findin
         return [unchecked("far_mass.unconverged")]
     if not budget.allows(count, count <= affordable and not budget.most_rounds):
         return [unchecked("far_mass", runs=count, seconds=count * likelihood.cost)]
-    modes = [*posterior.modes[1:], *(yield from _far_modes(posterior, likelihood))]
-    proposals = [_with_prior_for(posterior, pair) for pair in pairs]
-    proposals += [mode._replace(share=1.0) for mode in modes]
     # Tempering has come from afar, and its draws have no density by which others could join them.
     wider, known = posterior, len(posterior.weights)
     if posterior.worth is None or size > MANY:
+        modes = [*posterior.modes[1:], *(yield from _far_modes(posterior, likelihood))]
+        proposals = [_with_prior_for(posterior, pair) for pair in pairs]
+        proposals += [mode._replace(share=1.0) for mode in modes]
         wider = yield from with_draws(posterior, proposals, count, "Checking")
     core = _core_stds(posterior)
 
