@@ -79,7 +79,7 @@ class Forcing:
         return bool(self.inputs and self.inputs.are("impulse").any())
 
     def _rows(self, series: int) -> slice:
-        starts = self.inputs and self.inputs.starts
+        starts = self.inputs.starts if self.inputs else None
         edges = [0, None] if starts is None else [*starts[series : series + 2], None]
         return slice(*edges[:2])
 

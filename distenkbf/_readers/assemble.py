@@ -122,7 +122,7 @@ def _with_own_inputs(data: Data, values: Array, names: list[str], options: ReadO
     is_new = np.append(True, np.diff(data.times) != 0)
     is_new[data.starts] = True
     is_read = ~np.isnan(data.values).all(axis=1)
-    before = np.cumsum(is_read) - is_read
+    before: Array = np.cumsum(is_read) - is_read
     is_late = before > np.maximum.accumulate(before * is_new)
     inputs = Inputs(data.times, values, names, kinds, starts, is_late)
     is_dose = is_late & np.nan_to_num(values[:, inputs.are("impulse")]).any(axis=1)

@@ -62,7 +62,7 @@ def propose(
     """New points, and the log of the ratio of the reverse proposal's density to the forward's."""
     logs, found = _logs(mixture, points), np.empty(points.shape)
     # The longer the steps that succeed, the better the fit, and so the more are drawn afresh.
-    is_fresh = rng.uniform(size=points.shape[1]) < size / 2
+    is_fresh = np.less(rng.uniform(size=points.shape[1]), size / 2)
     odds = np.where(is_fresh, np.log([[own.share] for own in mixture]), logs)
     picks = (odds + rng.gumbel(size=odds.shape)).argmax(axis=0)
     for k, shape in enumerate(mixture):
