@@ -263,10 +263,13 @@ def _kinds_of_particles(likelihood: Likelihood) -> list[FilterSpec]:
     if problem.R.is_diagonal and not (problem.kind.accumulates or problem.traits.reads_exactly):
         found.append(spec)
     if can_be_guided(problem):
-        step, usual = spec.step, float(np.median(problem.feed.spans))
-        if likelihood.ladder.chooses:
-            step = step._replace(dt=min(step.dt or usual, usual / _GUIDED_STEPS))
-        found.append(spec._replace(members=_FEWEST_GUIDED, path=Path.GUIDED, step=step))
+        ladder, longest = likelihood.ladder, float(np.median(problem.feed.spans)) / _GUIDED_STEPS
+        # The Gaussian filter's own faults may have asked for a step that particles cannot afford.
+        for dt in dict.fromkeys(
+            min(own.dt or longest, longest) for own in (spec.step, ladder.first)
+        ):
+            step = spec.step._replace(dt=dt) if ladder.chooses else spec.step
+            found.append(spec._replace(members=_FEWEST_GUIDED, path=Path.GUIDED, step=step))
     return found if _is_plain(likelihood) else []
 
 
