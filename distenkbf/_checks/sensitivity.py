@@ -265,11 +265,10 @@ def _kinds_of_particles(likelihood: Likelihood) -> list[FilterSpec]:
     if can_be_guided(problem):
         ladder, longest = likelihood.ladder, float(np.median(problem.feed.spans)) / _GUIDED_STEPS
         # The Gaussian filter's own faults may have asked for a step that particles cannot afford.
-        for dt in dict.fromkeys(
-            min(own.dt or longest, longest) for own in (spec.step, ladder.first)
-        ):
-            step = spec.step._replace(dt=dt) if ladder.chooses else spec.step
-            found.append(spec._replace(members=_FEWEST_GUIDED, path=Path.GUIDED, step=step))
+        dts = [min(own.dt or longest, longest) for own in (spec.step, ladder.first)]
+        steps = [spec.step._replace(dt=dt) for dt in dts] if ladder.chooses else [spec.step]
+        guided = spec._replace(members=_FEWEST_GUIDED, path=Path.GUIDED)
+        found += [guided._replace(step=step) for step in dict.fromkeys(steps)]
     return found if _is_plain(likelihood) else []
 
 
@@ -315,12 +314,10 @@ def _shape(gauge: DrawsGauge, noise: Finding, has_converged: bool) -> Script[Fin
         return judged("shape", False, evidence=shift.evidence)
     found: FilterSpec | Finding = unchecked("shape.no_particles")
     for kind in _kinds_of_particles(likelihood):
-        if not isinstance(found, FilterSpec):
-            found = (
-                (yield from _particles(gauge, kind))
-                if has_converged
-                else unchecked("shape.unconverged")
-            )
+        if not has_converged:
+            found = unchecked("shape.unconverged")
+        elif isinstance(found := (yield from _particles(gauge, kind)), FilterSpec):
+            break
     if isinstance(found, FilterSpec):
         shift, finer = (yield from gauge.shift([likelihood.spec], found.reseeded(2))), None
         if (matters := _exceeds(shift, _MATTERS)) and not settings.refine_members:

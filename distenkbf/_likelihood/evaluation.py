@@ -122,18 +122,18 @@ class Evaluator:
 
     def _conditional(self, spec: FilterSpec, rows: slice, a: Array) -> Array:
         """On this rank alone, for rows of one series whose effects are in `a` already."""
+        spec = spec._replace(order=0)
         if spec.path is Path.NOISE_FREE:
-            return self._noise_free(spec._replace(order=0), rows, a)
+            return self._noise_free(spec, rows, a)
         if (key := (rows.start, rows.stop)) not in self._of_rows:
             problem = replace(self._problem, feed=self._problem.feed.alone(rows))
             self._of_rows[key] = Evaluator(Comm(), problem, self._settings)
-        count, dropped = rows.stop - rows.start, tuple(row - rows.start for row in spec.dropped)
+        count = rows.stop - rows.start
 
         def sweep(runs: Any, *_: Any) -> None:
             with self._problem.functions.forgiving(max(1, spec.members)):
                 runs.advance(count)
 
-        spec = spec._replace(order=0, dropped=dropped)
         return self._of_rows[key].log_likelihoods(spec, a, count, sweep)
 
     def _noise_free(self, spec: FilterSpec, rows: slice, a: Array) -> Array:

@@ -9,6 +9,7 @@ from .._arrays import Array
 from .._parallel.comm import Comm
 from .._problem.feed import Feed
 from .._problem.problem import Problem
+from .._weights import weighted_mean_and_std
 from .lanes import LaneRuns
 from .quadrature import Integral, integrate
 
@@ -72,8 +73,7 @@ def own_parameters(
             np.repeat(a, nodes.shape[1], axis=1), nodes.reshape(-1, effects.count).T
         )
         shares = weights.ravel() / (weights.sum() or np.nan)
-        moments[0, series] = mean = values @ shares
-        moments[1, series] = np.sqrt((values - mean[:, None]) ** 2 @ shares)
+        moments[:, series] = weighted_mean_and_std(values, shares)
     return OwnParameters(comm.sum(draws), *comm.sum(moments))
 
 

@@ -50,10 +50,14 @@ class Ladder(NamedTuple):
     def chooses(self) -> bool:
         return self.stepping is Stepping.CHOSEN
 
+    def _splits(self, step: Step) -> bool:
+        return self.may_split and step.integrator not in (SPLIT, STIFF)
+
     def rival(self, step: Step) -> Step:
         """The finer step against which one is checked."""
-        splits = self.may_split and step.integrator not in (SPLIT, STIFF)
-        return step._replace(integrator=SPLIT if splits else step.integrator, is_cut=True)
+        return step._replace(
+            integrator=SPLIT if self._splits(step) else step.integrator, is_cut=True
+        )
 
     def stiff(self, step: Step) -> Step | None:
         """The step that no fast rate makes unstable, if the run may change to it."""
@@ -61,7 +65,7 @@ class Ladder(NamedTuple):
 
     def after(self, step: Step) -> Step | None:
         """The next rung, if the run may take one."""
-        if self.may_split and step.integrator not in (SPLIT, STIFF):
+        if self._splits(step):
             return step._replace(integrator=SPLIT)
         dt = (step.dt or self.longest_span) / 2
         if dt < self.finest * _MOST_STEPS / _STIFF_STEPS and (stiff := self.stiff(step)):

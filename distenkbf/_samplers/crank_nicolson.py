@@ -5,14 +5,13 @@ Within a component they are t-preconditioned Crank-Nicolson steps (Grumitt, Kara
 ridge, and a fresh draw from the mixture crosses between modes.
 """
 
-import math
 from collections.abc import Sequence
 
 import numpy as np
 from scipy.special import logsumexp
 
 from .._arrays import Array
-from .proposals import StudentT
+from .proposals import StudentT, component_logs
 
 DEGREES_OF_FREEDOM = 8.0  # as the method's authors advise
 # Choices: the local components; the points that each needs for each parameter; the rounds of their
@@ -27,10 +26,6 @@ def _fitted(points: Array, share: float, guard: Array | float = 0.0) -> StudentT
     return shape._replace(degrees_of_freedom=DEGREES_OF_FREEDOM)
 
 
-def _logs(mixture: Sequence[StudentT], points: Array) -> Array:
-    return np.array([math.log(own.share) + own.log_density(points) for own in mixture])
-
-
 def mixture_for(points: Array, rng: np.random.Generator) -> list[StudentT]:
     """By hard expectation and maximisation, from cells about random points."""
     (size, count), whole = points.shape, _fitted(points, 1.0)
@@ -41,7 +36,7 @@ def mixture_for(points: Array, rng: np.random.Generator) -> list[StudentT]:
     # Resampling leaves copies, whose cell would have no width.
     guard = 1e-4 * whole.root @ whole.root.T
     for _ in range(_ROUNDS):
-        cells = _logs(local, points).argmax(axis=0)
+        cells = component_logs(local, points).argmax(axis=0)
         local = [
             _fitted(points[:, cells == k], own / count, guard)
             for k, own in enumerate(np.bincount(cells))
@@ -60,7 +55,7 @@ def propose(
     mixture: Sequence[StudentT], points: Array, size: float, rng: np.random.Generator
 ) -> tuple[Array, Array]:
     """New points, and the log of the ratio of the reverse proposal's density to the forward's."""
-    logs, found = _logs(mixture, points), np.empty(points.shape)
+    logs, found = component_logs(mixture, points), np.empty(points.shape)
     # The longer the steps that succeed, the better the fit, and so the more are drawn afresh.
     is_fresh = np.less(rng.uniform(size=points.shape[1]), size / 2)
     odds = np.where(is_fresh, np.log([[own.share] for own in mixture]), logs)
@@ -72,4 +67,4 @@ def propose(
         sizes = np.where(fresh, 1.0, size)
         kicks = sizes * np.sqrt(scales) * (shape.root @ rng.normal(size=old.shape))
         found[:, picks == k] = centre + np.sqrt(1 - sizes**2) * (old - centre) + kicks
-    return found, logsumexp(logs, axis=0) - logsumexp(_logs(mixture, found), axis=0)
+    return found, logsumexp(logs, axis=0) - logsumexp(component_logs(mixture, found), axis=0)

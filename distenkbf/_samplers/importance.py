@@ -15,7 +15,7 @@ from .._scripts import Script
 from .._weights import weighted_covariance
 from .budget import allowance
 from .posterior import LogLikelihood, Posterior, Prior, for_covariance, log_prior
-from .proposals import Proposal, StudentT, TriangularMap
+from .proposals import Proposal, StudentT, TriangularMap, component_logs
 
 _WANTED_SIZE = 400  # leaves a mean within 0.05 sd
 _LARGEST_INFLUENCE = 0.05  # of one point on a variance, which leaves an sd within 3%
@@ -73,7 +73,7 @@ def refitted(posterior: Posterior, mixture: Sequence[StudentT]) -> list[StudentT
     share = _ADDED_SHARE * sum(own.share for own in mixture)
     added = StudentT(place, _ADDED_WIDTH * nearest.root, share)
     mixture = [*sorted(mixture, key=lambda own: -own.share)[: _MOST_COMPONENTS - 1], added]
-    logs = np.array([math.log(own.share) + own.log_density(points) for own in mixture])
+    logs = component_logs(mixture, points)
     found = []
     for old, own in zip(mixture, np.exp(logs - np.logaddexp.reduce(logs)) * weights, strict=True):
         if (mass := own.sum()) > 1e-6:

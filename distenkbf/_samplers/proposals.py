@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from collections.abc import Sequence
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -39,6 +40,11 @@ class Proposal(Protocol):
     def draw(self, count: int, *key: int) -> Array: ...
 
     def log_density(self, points: Array) -> Array: ...
+
+
+def component_logs(mixture: Sequence[Proposal], points: Array) -> Array:
+    """(component, point): the log of each one's share times its density."""
+    return np.array([math.log(own.share) + own.log_density(points) for own in mixture])
 
 
 class StudentT(NamedTuple):

@@ -16,7 +16,7 @@ from .._weights import normalised, systematic_picks, tempering_power
 from .budget import MANY, SAMPLING_SECONDS
 from .crank_nicolson import DEGREES_OF_FREEDOM, mixture_for, propose
 from .posterior import LogLikelihood, Posterior, Prior, log_posterior, log_prior
-from .proposals import StudentT
+from .proposals import StudentT, component_logs
 
 PARTICLES, _FEWEST_PARTICLES, _PARTICLES_EACH = 1000, 200, 20  # the last is for each parameter
 _PRIOR_SHARE = 0.25  # a choice: of a start that is not the prior alone
@@ -37,8 +37,9 @@ class _Particles:
     start: Sequence[StudentT]  # q, with shares that sum to 1; none for the prior
 
     def log_starts(self) -> Array:
-        logs = [math.log(own.share) + own.log_density(self.points) for own in self.start]
-        return np.logaddexp.reduce(logs) if logs else log_prior(self.points)
+        if not self.start:
+            return log_prior(self.points)
+        return np.logaddexp.reduce(component_logs(self.start, self.points))
 
     def log_ratios(self) -> Array:
         """log π / q"""
